@@ -1,0 +1,1 @@
+"""From a process, or from paths, to a lattice, one stage at a time."""

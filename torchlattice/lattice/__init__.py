@@ -1,0 +1,1 @@
+"""The lattice: its data, its file and values computed on it."""

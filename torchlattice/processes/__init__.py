@@ -1,0 +1,1 @@
+"""The process protocol, the built-in models and forward rules."""

@@ -1,0 +1,1 @@
+"""One stage: the constrained quantization problem, its solvers and its gradients."""
