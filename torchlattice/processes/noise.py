@@ -1,0 +1,62 @@
+"""The random numbers that a process is handed."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.inputs import whole_number
+
+_SOBOL_COLUMNS = 1024  # beyond this, Sobol points are no better than random ones
+_SOBOL_ENTRIES = 2**25  # the most that one cached table may hold
+
+
+class Noise:
+    """Independent draws for `rows` rows. Each call gives new columns."""
+
+    def __init__(
+        self, rows: int, random: np.random.Generator, device: torch.device, dtype: torch.dtype = torch.float64
+    ) -> None:
+        self._rows, self._random, self._device, self._dtype = rows, random, device, dtype
+
+    def uniform(self, columns: int) -> Tensor:
+        """Uniform numbers strictly between 0 and 1, (rows, columns)."""
+        margin = torch.finfo(self._dtype).eps
+        return self._unit(columns).to(self._dtype).clamp_(margin, 1 - margin)
+
+    def normal(self, columns: int) -> Tensor:
+        """Standard normal numbers, (rows, columns)."""
+        return torch.special.ndtri(self._unit(columns)).to(self._dtype)
+
+    def _unit(self, columns: int) -> Tensor:
+        bits = self._bits(whole_number(columns, "The number of noise columns", 0))
+        return torch.from_numpy((bits + 0.5) * 2.0**-32).to(self._device)
+
+    def _bits(self, columns: int) -> np.ndarray:
+        return self._random.integers(2**32, size=(self._rows, columns), dtype=np.uint32)
+
+
+class SobolNoise(Noise):
+    """Sobol points in consecutive groups of `group` rows. Each group has a random digital shift of its own."""
+
+    def __init__(
+        self, rows: int, group: int, random: np.random.Generator, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        super().__init__(rows, random, device, dtype)
+        self._group, self._used = group, 0
+
+    def _bits(self, columns: int) -> np.ndarray:
+        first, self._used = self._used, self._used + columns
+        if self._used > min(_SOBOL_COLUMNS, _SOBOL_ENTRIES // self._group):
+            return super()._bits(columns)
+        table = _sobol((self._group - 1).bit_length(), 1 << (self._used - 1).bit_length())
+        shifts = self._random.integers(2**32, size=(self._rows // self._group, 1, columns), dtype=np.uint32)
+        return (table[: self._group, first : self._used] ^ shifts).reshape(self._rows, columns)
+
+
+@lru_cache(maxsize=8)
+def _sobol(log_points: int, columns: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return (qmc.Sobol(columns, scramble=False).random_base2(log_points) * 2.0**32).astype(np.uint32)

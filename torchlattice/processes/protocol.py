@@ -1,0 +1,236 @@
+"""The process protocol, and the one place that calls a user's process and checks what it returns."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError, LatticeError
+from torchlattice.inputs import as_bound, as_tensor, random_source, require_finite, resolve_device, whole_number
+from torchlattice.processes.noise import Noise, SobolNoise
+
+Hidden = Tensor | tuple[Any, ...] | None
+OWN_MEAN = "mean"
+BATCH = 16384  # rows per call of `step`
+
+
+class Process(Protocol):
+    """Optional as well: `forwards(values, t)` and the attributes `names`, `lower`, `upper` and `rules`."""
+
+    def initial(self) -> tuple[Any, Any]: ...
+
+    def step(self, values: Tensor, hidden: Any, t: int, noise: Noise) -> tuple[Any, Any]: ...
+
+
+def map_hidden(function: Callable[..., Tensor], *states: Hidden) -> Hidden:
+    """Apply `function` to the matching tensors of hidden states that have one structure."""
+    if states[0] is None:
+        return None
+    if isinstance(states[0], Tensor):
+        return function(*states)
+    parts = [map_hidden(function, *group) for group in zip(*states, strict=True)]  # type: ignore[arg-type]
+    return getattr(type(states[0]), "_make", tuple)(parts)
+
+
+def _layout(hidden: Any) -> Any:
+    if isinstance(hidden, tuple | list):
+        return [_layout(part) for part in hidden]
+    if hidden is None or isinstance(hidden, Tensor):
+        return None if hidden is None else tuple(hidden.shape)
+    raise InputError(f"hidden must be None, a tensor or a tuple of tensors; got {type(hidden).__name__}.")
+
+
+def variable_names(names: Any, dim: int) -> list[str]:
+    if names is None:
+        return [f"x{variable}" for variable in range(dim)]
+    labels = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(labels) != dim or len(set(labels)) != dim:
+        raise InputError(f"names must be {dim} different names, one per variable; got {labels}.")
+    return labels
+
+
+def call_forwards(rule: Any, values: Tensor, t: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Call a user's forward rule, in float64 if it can, since the lattice is exact for what it returns."""
+    with _blaming(f"forwards() at stage {t}"):
+        try:
+            forwards = rule(values.clone(), t)
+        except RuntimeError:
+            forwards = rule(values.to(dtype, copy=True), t)
+    forwards = as_tensor(forwards, f"The result of forwards() at stage {t}", values.device)
+    if forwards.shape != values.shape:
+        raise InputError(
+            f"forwards() at stage {t} returned shape {tuple(forwards.shape)}; expected {tuple(values.shape)}, "
+            "a row for each row of values."
+        )
+    return forwards
+
+
+@contextmanager
+def _blaming(call: str) -> Iterator[None]:
+    try:
+        yield
+    except LatticeError:
+        raise
+    except Exception as error:
+        raise InputError(f"The process's {call} raised {type(error).__name__}: {error}") from error
+
+
+@contextmanager
+def _private_torch_random(random: np.random.Generator, device: torch.device) -> Iterator[None]:
+    """A process that draws from torch itself (dropout, say) still repeats, and leaves the global state alone."""
+    seed = int(random.integers(2**63))
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield
+
+
+class CheckedProcess:
+    """A user's process behind checks. Values come out as float64, whatever precision it works in."""
+
+    def __init__(self, process: Any, device: str | torch.device | None, random: np.random.Generator) -> None:
+        if isinstance(process, type) or not all(callable(getattr(process, m, None)) for m in ("initial", "step")):
+            raise InputError(
+                f"A process is an object with initial() and step(values, hidden, t, noise); got {process!r:.60}. "
+                "For an array of paths, use from_paths."
+            )
+        self._process = process
+        chosen = None if device is None else resolve_device(device)
+        with _blaming("initial()"), _private_torch_random(random, chosen or torch.device("cpu")):
+            first = process.initial()
+        values, hidden = _pair(first, "initial() (stage 0)")
+        self.start = as_tensor(values, "The values from initial()", chosen)
+        if self.start.ndim != 1 or len(self.start) == 0:
+            raise InputError(f"initial() gave values of shape {tuple(self.start.shape)} for stage 0; expected (d,).")
+        dim, self.device = len(self.start), self.start.device
+        self.names = variable_names(getattr(process, "names", None), dim)
+        require_finite(self.start, "The values from initial() for stage 0", ("variable",), self.names)
+        _layout(hidden)
+        self.hidden = map_hidden(lambda part: part.to(self.device)[None], hidden)
+
+        module = isinstance(process, torch.nn.Module)
+        own = [*process.parameters(), *process.buffers(), values] if module else [values]
+        floats = [item.dtype for item in own if isinstance(item, Tensor) and item.is_floating_point()]
+        self._dtype = floats[0] if floats else torch.float64
+        if module and any(parameter.device != self.device for parameter in process.parameters()):
+            raise InputError(f"The process's parameters are not on {self.device}. Call process.to(device) first.")
+
+        self.lower = as_bound(getattr(process, "lower", None), "lower", dim, -math.inf, self.device)
+        self.upper = as_bound(getattr(process, "upper", None), "upper", dim, math.inf, self.device)
+        self._rule = getattr(process, "forwards", None)
+        rules = [OWN_MEAN] * dim if self._rule is None else getattr(process, "rules", None) or ["custom"] * dim
+        self.rules = [str(rule) for rule in rules]
+        if len(self.rules) != dim:
+            raise InputError(f"The process has {dim} variables but {len(self.rules)} rules. Give one per variable.")
+
+    def forwards(self, values: Tensor, t: int, own_mean: Tensor) -> Tensor:
+        """The market forwards from stage `t`, and `own_mean` for the variables that have none."""
+        if all(rule == OWN_MEAN for rule in self.rules):
+            return own_mean
+        ruled = torch.tensor([rule != OWN_MEAN for rule in self.rules], device=self.device)
+        forwards = torch.where(ruled, call_forwards(self._rule, values, t, self._dtype), own_mean)
+        require_finite(forwards, f"The result of forwards() at stage {t}", ("parent", "variable"), self.names)
+        return forwards
+
+    def step(
+        self, values: Tensor, hidden: Hidden, t: int, random: np.random.Generator, group: int | None = None
+    ) -> tuple[Tensor, Hidden]:
+        """Step every row from stage `t`, in bounded batches. Each run of `group` rows gets its own Sobol points."""
+        parts = []
+        with _private_torch_random(random, self.device):
+            for rows in _batches(len(values), group or 1):
+                count = rows.stop - rows.start
+                if group is None:
+                    noise = Noise(count, random, self.device, self._dtype)
+                else:
+                    noise = SobolNoise(count, min(group, count), random, self.device, self._dtype)
+                state = map_hidden(lambda part, rows=rows: part[rows].clone(), hidden)
+                parts.append(self._step_batch(values[rows], state, t, noise))
+        stepped, states = zip(*parts, strict=True)
+        return torch.cat(stepped), map_hidden(lambda *pieces: torch.cat(pieces), *states)
+
+    def _step_batch(self, values: Tensor, hidden: Hidden, t: int, noise: Noise) -> tuple[Tensor, Hidden]:
+        call, given = f"step() from stage {t} to stage {t + 1}", _layout(hidden)
+        with _blaming(call):
+            result = self._process.step(values.to(self._dtype, copy=True), hidden, t, noise)
+        stepped, state = _pair(result, call)
+        stepped = as_tensor(stepped, f"The values from {call}", self.device)
+        if stepped.shape != values.shape:
+            raise InputError(f"{call} returned values of shape {tuple(stepped.shape)}; expected {tuple(values.shape)}.")
+        require_finite(stepped, f"The values from {call}", ("row", "variable"), self.names)
+
+        def checked(part: Tensor) -> Tensor:
+            if part.ndim == 0 or len(part) != len(values):
+                raise InputError(f"got shape {tuple(part.shape)}; expected {len(values)} rows on the first axis.")
+            require_finite(part, "each entry")
+            return part
+
+        try:
+            if _layout(state) is None and given is not None:
+                raise InputError(f"got None; expected shapes {given}.")
+            return stepped, map_hidden(checked, state)
+        except InputError as error:
+            raise InputError(f"{call} returned a faulty hidden state: {error}") from None
+
+
+def _pair(result: Any, call: str) -> tuple[Any, Any]:
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise InputError(f"{call} must return the pair (values, hidden); hidden may be None.")
+    return result[0], result[1]
+
+
+def _batches(rows: int, group: int) -> Sequence[slice]:
+    """Runs of at most BATCH rows that hold whole groups, or a part of one."""
+    span = max(BATCH // group, 1) * group
+    return [
+        slice(first, min(first + BATCH, start + span, rows))
+        for start in range(0, rows, span)
+        for first in range(start, min(start + span, rows), BATCH)
+    ]
+
+
+def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor) -> Tensor:
+    """Move values from `mean` to `target`: by a factor above a lower bound, as prices move, else by a shift."""
+    floor = torch.where(lower.isfinite(), lower, 0.0)
+    scaled = lower.isfinite() & (mean > floor) & (target > floor)
+    factor = torch.where(scaled, (target - floor) / torch.where(scaled, mean - floor, 1.0), 1.0)
+    return target + factor * (values - mean)
+
+
+@torch.no_grad()
+def fresh_paths(process: Any, steps: int, count: int, seed: int, device: str | torch.device | None = None) -> Tensor:
+    """The model's paths, (count, steps + 1, d), with each step's mean moved onto the forward.
+
+    The model's own conditional mean has no closed form, so its gap to the forward is found by regression.
+    """
+    random = random_source(seed, 1)
+    checked = CheckedProcess(process, device, random)
+    count, lower = whole_number(count, "count"), checked.lower
+    paths = [checked.start.expand(count, -1)]
+    hidden = map_hidden(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
+    for t in range(whole_number(steps, "steps")):
+        stepped, hidden = checked.step(paths[-1], hidden, t, random)
+        forwards = checked.forwards(paths[-1], t, stepped)
+        scaled = lower.isfinite() & (forwards > lower).all(0)
+        unit = torch.where(scaled, forwards - lower, 1.0)
+        gap = unit * _fitted((stepped - forwards) / unit, torch.cat([paths[-1], forwards - paths[-1]], 1), checked)
+        paths.append(move_mean(stepped, forwards + gap, forwards, lower))
+    return torch.stack(paths, 1)
+
+
+def _fitted(response: Tensor, features: Tensor, checked: CheckedProcess) -> Tensor:
+    """Least squares on the features that are known before the step."""
+    known = [True] * len(checked.rules) + [rule != OWN_MEAN for rule in checked.rules]
+    features = features[:, torch.tensor(known, device=checked.device)]
+    spread = features.std(0, correction=0)
+    varies = spread > 1e-12 * features.abs().amax(0)
+    if len(features) < 20 * features.shape[1]:  # too few rows: a fit would take the noise out
+        return torch.zeros_like(response)
+    basis = ((features - features.mean(0)) / spread)[:, varies]
+    slopes = torch.linalg.pinv(basis.T @ basis, rtol=1e-10, hermitian=True) @ (basis.T @ response)
+    return response.mean(0) + basis @ slopes
