@@ -1,15 +1,41 @@
-"""The lattice data type."""
+"""The lattice data type.
 
-from dataclasses import dataclass, field
+Its methods for files, tables and pictures import their modules when called: those depend on this one, and on
+libraries that are slow to load.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
+from torchlattice.inputs import as_bound, whole_number
+from torchlattice.lattice import fields
+from torchlattice.lattice.context import Context
+from torchlattice.lattice.paths import locate, simulate
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from torchlattice.export.tree import ScenarioTree
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Lattice:
-    """A Markov lattice: stages 0 to `steps`, with one node at stage 0. Tensors are float64 on one device."""
+    """A Markov lattice: stages 0 to `steps`, with one node at stage 0. Tensors are float64 on one device.
+
+    Only `nodes` and `transitions` are required. Shapes are checked but constraints are not, so that `check` can
+    audit a faulty lattice. Without `forwards`, each node's forward is the mean of its successors.
+    """
 
     nodes: list[Tensor]  # per stage, (n_t, d)
     transitions: list[Tensor]  # per step, (n_t, n_t+1)
@@ -18,12 +44,55 @@ class Lattice:
     rules: list[str]  # per variable, the forward rule's name; "mean" where there is no market rule
     lower: Tensor  # (d,), -inf where absent
     upper: Tensor  # (d,), inf where absent
-    scale: list[Tensor] | None = None  # per stage, the covariance (d, d) whose inverse is the metric
-    distortion: list[float] | None = None  # per step, the mean squared scaled distance from samples to nodes
-    notes: list[str] = field(default_factory=list)  # what the user should know, such as variance not carried
-    dates: list[str] | None = None  # per stage, ISO 8601
-    config: dict[str, Any] = field(default_factory=dict)  # JSON data: the settings that made it
-    seed: int | None = None
+    scale: list[Tensor] | None  # per stage, the covariance (d, d) whose inverse is the metric
+    distortion: list[float] | None  # per step, the mean squared scaled distance from samples to nodes
+    notes: list[str]  # what the user should know, such as variance not carried
+    dates: list[str] | None  # per stage, ISO 8601
+    config: dict[str, Any]  # JSON data: the settings that made it
+    seed: int | None
+    context: Context  # the history and the model behind it, for the report
+
+    def __init__(
+        self,
+        *,
+        nodes: Any,
+        transitions: Any,
+        forwards: Any = None,
+        names: Sequence[str] | None = None,
+        rules: Sequence[str] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        scale: Any = None,
+        distortion: Any = None,
+        notes: Sequence[str] = (),
+        dates: Sequence[Any] | None = None,
+        config: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        context: Context | None = None,
+    ) -> None:
+        nodes = fields.as_nodes(nodes)
+        stages, dim, device = len(nodes), nodes[0].shape[1], nodes[0].device
+        transitions = fields.as_transitions(transitions, nodes)
+        if rules is None:
+            rules = ["mean" if forwards is None else "given"] * dim
+        if forwards is None:
+            forwards = [matrix @ successors for matrix, successors in zip(transitions, nodes[1:], strict=True)]
+        vars(self).update(
+            nodes=nodes,
+            transitions=transitions,
+            forwards=fields.as_forwards(forwards, nodes),
+            names=fields.as_names(names, dim),
+            rules=fields.as_texts(rules, "rules", dim, "variable"),
+            lower=as_bound(lower, "lower", dim, -math.inf, device),
+            upper=as_bound(upper, "upper", dim, math.inf, device),
+            scale=None if scale is None else fields.as_scale(scale, nodes),
+            distortion=None if distortion is None else fields.as_distortion(distortion, stages - 1),
+            notes=fields.as_texts(notes, "notes"),
+            dates=None if dates is None else fields.as_dates(dates, stages),
+            config=fields.as_config(config),
+            seed=None if seed is None else whole_number(seed, "seed", 0),
+            context=fields.as_context(context, stages, dim),
+        )
 
     @property
     def steps(self) -> int:
@@ -33,6 +102,65 @@ class Lattice:
     def probabilities(self) -> list[Tensor]:
         """Per stage, the probability of reaching each node."""
         reached = [self.nodes[0].new_ones(1)]
-        for transitions in self.transitions:
-            reached.append(reached[-1] @ transitions)
+        with torch.enable_grad():  # a first use under no_grad must not cost later uses their gradients
+            for transitions in self.transitions:
+                reached.append(reached[-1] @ transitions)
         return reached
+
+    def simulate(self, count: int, seed: int = 0) -> Tensor:
+        """Draw `count` paths through the lattice, and return their values (count, steps + 1, d)."""
+        return simulate(self, count, seed)
+
+    def locate(self, paths: Any) -> Tensor:
+        """Return the nearest node numbers (N, steps + 1) for paths (N, steps + 1, d), in each stage's `scale`."""
+        return locate(self, paths)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a safetensors file that `load` reads. An earlier file survives a failed write."""
+        from torchlattice.lattice.storage import save
+
+        save(self, path)
+
+    def export(self, path: str | os.PathLike[str], format: str = "mspformat") -> list[Path]:
+        """Write `mspformat` or `markovian` to a JSON file, or `msppy` or `csv` to a folder. Return the files."""
+        from torchlattice.export.exporting import export
+
+        return export(self, path, format)
+
+    def to_frames(self) -> tuple[DataFrame, DataFrame]:
+        """Return a table with a row per node, and one with a row per arc."""
+        from torchlattice.export.tables import to_frames
+
+        return to_frames(self)
+
+    def to_tree(self, *, steps: int | None = None, max_nodes: int = 1_000_000) -> ScenarioTree:
+        """Expand the first `steps` steps (all by default) to a tree that does not recombine, named as in mpi-sppy."""
+        from torchlattice.export.tree import expand
+
+        return expand(self, steps, max_nodes)
+
+    def plot(self, variables: str | Sequence[str] | None = None) -> Figure:
+        """Draw the nodes, sized by probability, in a panel for each of `variables` (all by default)."""
+        from torchlattice.report.plot import plot
+
+        return plot(self, variables)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Audit the lattice and write one HTML page about it, which works offline."""
+        from torchlattice.report.page import write_report
+
+        write_report(self, path)
+
+    def __repr__(self) -> str:
+        widths = [len(nodes) for nodes in self.nodes]
+        arcs = sum(int(transitions.count_nonzero()) for transitions in self.transitions)
+        dates = f", dates={self.dates[0]}..{self.dates[-1]}" if self.dates else ""
+        return (
+            f"Lattice(steps={self.steps}, names={self.names}, nodes={sum(widths)} "
+            f"(at most {max(widths)} a stage), arcs={arcs}{dates})"
+        )
+
+    def _repr_html_(self) -> str:
+        from torchlattice.report.notebook import notebook_view
+
+        return notebook_view(self)
