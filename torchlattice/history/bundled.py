@@ -1,0 +1,48 @@
+"""The real daily series that ship with `arch`, so that the command runs with no file."""
+
+import math
+from collections.abc import Sequence
+from datetime import date
+from importlib import import_module
+
+import pandas as pd
+
+from torchlattice.errors import InputError
+from torchlattice.history.notes import setting
+from torchlattice.history.reading import read_history
+
+_PRICES = {"sp500": "Adj Close", "nasdaq": "Adj Close", "wti": "DCOILWTICO"}
+
+
+def bundled_history(
+    columns: Sequence[str] | str | None = None,
+    *,
+    start: str | int | date | None = None,
+    end: str | int | date | None = None,
+) -> pd.DataFrame:
+    """Return sp500, nasdaq and wti on the stock market's days. `columns` may also ask for riskfree, in percent."""
+    table = pd.DataFrame({name: _load(name)[column] for name, column in _PRICES.items()}).dropna(subset="sp500")
+    table["riskfree"] = _riskfree().reindex(table.index, method="ffill")
+    history = read_history(table, list(_PRICES) if columns is None else columns, start=start, end=end)
+    history.attrs["notes"] = ["The S&P 500, NASDAQ and WTI series that ship with the arch package."]
+    return history
+
+
+def riskfree_rate(date: str | date | None = None) -> float:
+    """Return the one-month Treasury bill rate last known on `date`, continuously compounded, as a fraction a year."""
+    known = _riskfree().loc[: str(date)[:10] if date is not None else None]
+    if known.empty:
+        raise InputError(f"The bundled risk-free rate starts in 1926, after {date}. Choose a later {setting('end')}.")
+    return 12 * math.log1p(float(known.iloc[-1]) / 1200)
+
+
+def _riskfree() -> pd.Series:
+    """Return percent a year, from arch's percent a month."""
+    returns = _load("frenchdata")["RF"]
+    if returns.index[-1].year == 1970:  # arch 7 takes the file's YYYYMM for nanoseconds
+        returns.index = pd.to_datetime(returns.index.astype("int64").astype(str), format="%Y%m")
+    return 12 * returns
+
+
+def _load(name: str) -> pd.DataFrame:
+    return import_module(f"arch.data.{name}").load()

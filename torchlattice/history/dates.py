@@ -1,0 +1,104 @@
+"""A column of spellings to dates. Day-month order is settled once, for the whole column."""
+
+from collections.abc import Callable, Sequence
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from torchlattice.errors import InputError
+from torchlattice.history.notes import setting
+from torchlattice.history.spellings import Form, Spelling
+
+# Where the year, the month and the day stand.
+_ORDERS = {"dmy": [2, 1, 0], "mdy": [2, 0, 1], "ymd": [0, 1, 2]}
+_POSSIBLE = {Form.YEAR_LAST: ("dmy", "mdy"), Form.SHORT: ("dmy", "mdy", "ymd"), Form.SHORT_NAMED: ("dmy", "ymd")}
+_YEARS_AHEAD = 5
+
+
+def settle(
+    spellings: Sequence[Spelling], order: str | None, quote: Callable[[int], str], notes: list[str]
+) -> pd.DatetimeIndex:
+    """Return the calendar days. `quote(i)` shows entry i and its place, for messages."""
+    parts = np.array([spelling.parts for spelling in spellings])
+    forms = np.array([spelling.form for spelling in spellings])
+    present = [form for form in Form if (forms == form).any()]
+    days = np.empty(len(parts), dtype="datetime64[D]")
+    for form in present:
+        rows = np.flatnonzero(forms == form)
+        orders = _POSSIBLE.get(form, ("ymd",))
+        if order in orders:
+            orders = (order,)
+        readings = {name: _days(parts[rows][:, _ORDERS[name]]) for name in orders}
+        chosen = _choose(readings, form, lambda entry, rows=rows: quote(rows[entry]))  # type: ignore[misc]
+        days[rows] = readings[chosen]
+        if len(orders) > 1:
+            notes.append(f"dates read as {chosen}")
+    if len(present) > 1 and _turns(days):
+        other = int(np.argmax(forms != forms[0]))
+        raise InputError(
+            f"Its dates are spelled in two ways, {quote(0)} and {quote(other)}, and are out of order. A spreadsheet "
+            "may have swapped day and month in some of them. Download it again, or spell all dates alike."
+        )
+    if present == [Form.SHORT_MONTH] and _is_yearless(days):
+        raise InputError(f"Dates such as {quote(0)} seem to have no year. Save them with the year in full.")
+    return pd.DatetimeIndex(days.astype("datetime64[ns]"))
+
+
+def _days(parts: np.ndarray) -> np.ndarray:
+    """Return the dates for rows of (year, month, day), with NaT where there is no such date."""
+    year, month, day = parts.T
+    latest = date.today().year + _YEARS_AHEAD
+    year = np.where(year < 100, latest - (latest - year) % 100, year)
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months) & (year >= 1700) & (year < 2200)
+    return np.where(real, days, np.datetime64("NaT", "D"))
+
+
+def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], str]) -> str:
+    failures = {order: np.isnat(days) for order, days in readings.items()}
+    orders = [order for order in readings if not failures[order].any()]
+    if not orders:
+        best, *others = sorted(readings, key=lambda order: failures[order].sum())
+        entry = int(failures[best].argmax())
+        if any(not failures[order][entry] for order in others):
+            raise InputError(
+                f"Most dates are in {best} order, but not {quote(entry)}. Spell all dates alike: no one "
+                f"{setting('date_order')} fits them."
+            )
+        remedy = f"Correct it, or check {setting('date_order')}." if form in _POSSIBLE else "Correct it."
+        raise InputError(f"There is no such date as {quote(entry)}, in {best} order. {remedy}")
+    if "ymd" in orders and len(orders) > 1:
+        # With the year taken from the wrong end, the dates jump back and forth.
+        lead = _turns(readings["ymd"]) - min(_turns(readings[order]) for order in orders[:-1])
+        orders = ["ymd"] if lead < 0 else orders[:-1] if lead > 0 or form is Form.SHORT_NAMED else orders
+    if all(np.array_equal(readings[order], readings[orders[0]]) for order in orders):
+        return orders[0]
+    monthly = [order for order in orders if _is_monthly(readings[order])]
+    if len(monthly) == 1:
+        return monthly[0]
+    entry = int(np.argmax(readings[orders[0]] != readings[orders[-1]]))
+    raise InputError(
+        f"The order of day and month is ambiguous: {quote(entry)} may be {readings[orders[0]][entry]} or "
+        f"{readings[orders[-1]][entry]}, and no other date settles it. Set {setting('date_order')} to "
+        f"{' or '.join(orders)}."
+    )
+
+
+def _turns(days: np.ndarray) -> int:
+    """Count the steps that go against the column's direction."""
+    steps = np.diff(days.astype(np.int64))
+    return int(min((steps > 0).sum(), (steps < 0).sum()))
+
+
+def _is_monthly(days: np.ndarray) -> bool:
+    """Tell unbroken months or quarters over two years. Read the other way, they are bursts in each January."""
+    steps = np.diff(np.unique(days).astype(np.int64))
+    return bool(steps.sum() >= 700 and steps.min() >= 25 and steps.max() <= min(95, steps.min() + 10))
+
+
+def _is_yearless(days: np.ndarray) -> bool:
+    """Tell 5-Jan, 6-Jan, 7-Jan, which read as months would step by years."""
+    steps = np.abs(np.diff(days.astype(np.int64)))
+    return bool(steps.any() and np.median(steps[steps > 0]) > 300)

@@ -1,0 +1,92 @@
+"""A sheet of cells: the form that every file format is brought to before its layout is studied."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import date, time
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlattice.errors import InputError
+from torchlattice.history import limits
+
+# Text as written, or a number that the file stores as one, which no decimal mark can spoil. Empty is "".
+Cell = str | float
+
+_SAMPLE = 150
+
+
+class NoTable(InputError):
+    """A sheet holds no dated numbers at all, as a cover page or a licence does not."""
+
+
+@dataclass
+class Grid:
+    cells: np.ndarray  # (rows, columns) of Cell, without blank rows
+    lines: np.ndarray  # each row's number in the file
+    widths: np.ndarray  # how many fields each row had before padding
+    separator: str | None = None  # None unless the file is text
+    notes: list[str] = field(default_factory=list)
+    unit: str = ""  # what `lines` count, if not a text's lines or a sheet's rows
+
+    @classmethod
+    def of(cls, numbered: Iterable[tuple[int, Sequence[Cell]]], separator: str | None = None) -> "Grid":
+        flat: list[Cell] = []
+        lines, widths, widest = [], [], 0
+        for line, row in numbered:
+            if row.count("") < len(row):
+                flat += row
+                lines.append(line)
+                widths.append(len(row))
+                widest = max(widest, len(row))
+                limits.enforce_shape(len(lines), widest)
+        cells = np.full((len(lines), widest), "", dtype=object)
+        cells[np.arange(widest) < np.array(widths)[:, None]] = np.array(flat, dtype=object)
+        return cls(cells, np.array(lines), np.array(widths), separator)
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> "Grid":
+        limits.enforce_shape(*frame.shape)
+        names = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
+        columns = [frame.iloc[:, place] for place in range(frame.shape[1])]
+        if not isinstance(frame.index, pd.RangeIndex) or frame.index.start > 1:
+            depth = frame.columns.nlevels
+            names = [(name or "",) * depth for name in frame.index.names] + names
+            columns = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)] + columns
+        header = [[text(as_cell(name)) for name in row] for row in zip(*names, strict=True)]
+        body = zip(*([as_cell(value) for value in column.tolist()] for column in columns), strict=True)
+        return cls.of(enumerate([*header, *body], 1))
+
+    def rearranged(self, cells: np.ndarray, lines: np.ndarray | None = None) -> "Grid":
+        lines = self.lines if lines is None else lines
+        return Grid(cells, lines, np.full(len(cells), cells.shape[1]), self.separator, list(self.notes))
+
+    def place(self, row: int) -> str:
+        return f"{self.unit or ('line' if self.separator else 'row')} {self.lines[row]}"
+
+
+def as_cell(value: Any) -> Cell:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else float(value)
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, pd.Period):
+        return value.start_time.isoformat()
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, numbers.Integral):
+        return as_cell(float(value))
+    return str(value).strip()
+
+
+def text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def sample(count: int) -> np.ndarray:
+    """Return the positions to look at when guessing: the first ones, and more spread over the rest."""
+    return np.union1d(np.arange(min(count, _SAMPLE)), np.linspace(0, count - 1, min(count, _SAMPLE), dtype=int))

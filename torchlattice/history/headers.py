@@ -1,0 +1,109 @@
+"""Names for columns, from whatever stands above the data, and finding the column that a user means."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from torchlattice.errors import InputError
+from torchlattice.history.grid import Cell, text
+from torchlattice.history.notes import listed, setting
+from torchlattice.history.spellings import spell
+
+_DATE_WORD = re.compile(
+    r"(?:\w+ )*(?:dates?|datum|data|fecha|дата|tarih|dato|day|month|year|week|quarter|period[eo]?|période|период)"
+    r"|(?:date|datum|data|fecha|дата) .*|(?:trade|obs|value|ref|business)date|\w*(?:datum|datetime|timestamp)"
+    r"|(?:\w+ )?time(?: period)?|dt|ds|unix|(?:stich|handels)?tag|zeit(?:raum)?|monat|jahr|jour|mois|année|d[ií]a|mes"
+    r"|a[nñ]o|год|месяц|день|yyyymm(?:dd)?|日付|年月日|日期|날짜|일자"
+)
+_DEEPEST = 60
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    aliases: frozenset[str]  # what any header row calls it, folded
+    place: int
+    rows: np.ndarray | None = None  # the data rows that belong to it, if not all
+
+
+def fold(name: Cell) -> str:
+    """Return a name without what varies from one export to the next: case, spaces, underscores, <brackets>."""
+    return " ".join(re.sub(r"[_<>\u200b]", " ", unicodedata.normalize("NFKC", text(name)).casefold()).split())
+
+
+def is_date_word(name: Cell) -> bool:
+    folded = fold(name)
+    return len(folded) < 60 and _DATE_WORD.fullmatch(re.sub(r" ?[(\[].*|^# ?|:$", "", folded)) is not None
+
+
+def name_columns(above: np.ndarray, date_place: int, filled: Sequence[int]) -> list[Column]:
+    """Name the columns at `filled` from the rows `above` the data."""
+    rows = [[" ".join(text(cell).split()) for cell in row] for row in above[-_DEEPEST:]]
+    rows = [row for row in rows if any(row[place] for place in filled)]
+    names = {place: f"column {place + 1}" for place in filled}
+    if rows:
+        main = max(range(len(rows)), key=lambda row: _rank(rows[row], row, date_place, filled))
+        names |= {place: name for place, name in _qualified(rows, main, filled).items() if name}
+    uses = Counter(names.values())
+    return [
+        Column(
+            name if uses[name] == 1 else f"{name} (column {place + 1})",
+            frozenset(fold(alias) for alias in [name, *(row[place] for row in rows)] if alias),
+            place,
+        )
+        for place, name in names.items()
+    ]
+
+
+def _rank(row: list[str], position: int, date_place: int, filled: Sequence[int]) -> tuple[float, ...]:
+    """Order rows by how well they serve as names: not units, not titles, not dates of publication."""
+    names = [row[place] for place in filled if row[place] and not spell(row[place])]
+    is_full = 2 * len(names) > len(filled)
+    corner = row[date_place]
+    return (is_full and is_date_word(corner), is_full, len(set(names)), not corner, position if corner else -position)
+
+
+def _qualified(rows: list[list[str]], main: int, filled: Sequence[int]) -> dict[int, str]:
+    """Where the main row repeats a name or lacks one, add the nearest rows that tell the columns apart."""
+    names = {place: rows[main][place] for place in filled}
+    for position in sorted(range(len(rows)), key=lambda row: abs(row - main))[1:]:
+        uses = Counter(names.values())
+        longer, group = {}, ""
+        for place, cell in enumerate(rows[position]):
+            group = cell or (group if position < main else "")  # a merged cell names the columns to its right
+            if place in names and uses[names[place]] > 1:
+                pair = [group, names[place]] if position < main else [names[place], group]
+                longer[place] = " ".join(pair).strip()
+        if len(set((names | longer).values())) > len(uses):
+            names |= longer
+    return names
+
+
+AnyColumn = TypeVar("AnyColumn", bound=Column)
+
+
+def matches(wanted: str, columns: Sequence[AnyColumn]) -> list[AnyColumn]:
+    """Return the columns that fit `wanted` in the strictest way that any does."""
+    folded = fold(wanted)
+    squeezed = folded.replace(" ", "")
+    return (
+        [column for column in columns if column.name == wanted]
+        or [column for column in columns if fold(column.name) == folded]
+        or [column for column in columns if folded in column.aliases]
+        or [column for column in columns if any(alias.replace(" ", "") == squeezed for alias in column.aliases)]
+    )
+
+
+def find(wanted: str, columns: Sequence[Column], key: str, choices: Sequence[Column] | None = None) -> Column:
+    """Return the one column called `wanted`, a name that came from the setting `key`."""
+    found = matches(wanted, columns)
+    if len(found) == 1:
+        return found[0]
+    cause = f"{len(found)} columns are called {wanted!r}" if found else f"There is no column {wanted!r}"
+    names = listed((column.name for column in found or choices or columns), 50)
+    raise InputError(f"{cause}. For {setting(key)}, choose from {names}.")

@@ -1,0 +1,162 @@
+"""Telling a sheet's data rows from its titles, headers, totals and notes."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchlattice.errors import InputError
+from torchlattice.history.date_column import DateColumn
+from torchlattice.history.grid import Grid, NoTable, text
+from torchlattice.history.headers import fold
+from torchlattice.history.notes import counted, setting
+from torchlattice.history.numerals import is_missing, is_number
+from torchlattice.history.spellings import BARE, Form, Spelling
+
+_MONTHS_SPANNED = {Form.YEAR: 12, Form.QUARTER: 3, Form.MONTH: 1, Form.SHORT_MONTH: 1}
+
+
+@dataclass(frozen=True)
+class Body:
+    header_end: int  # the rows before this one are titles and headers
+    rows: np.ndarray
+    spellings: list[Spelling]
+
+
+def find_body(grid: Grid, dates: DateColumn) -> Body:
+    """Return the data rows. A row with numbers is never dropped without a note, nor for a date that is spoilt."""
+    sheet = _Sheet(grid, dates)
+    dated = [row for row, spelling in enumerate(sheet.spellings) if spelling]
+    first = next((row for row in dated if sheet.has_numbers(row)), None)
+    if first is None:
+        raise NoTable(
+            f"No row has both a date and a number; {grid.place(dated[-1])} reads {sheet.shown(dated[-1])}. "
+            "Save the values as plain numbers, without units or formulas."
+        )
+    last = next(row for row in reversed(dated) if sheet.has_numbers(row))
+    while first > 0 and sheet.continues(first - 1):
+        first -= 1
+    while last + 1 < len(grid.cells) and sheet.continues(last + 1):
+        last += 1
+    rows = sheet.finest(sheet.walk(first, last))
+    check_widths(grid, first, rows)
+    if below := len(grid.cells) - 1 - last:
+        grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")
+    return Body(first, np.array(rows), [spelling for row in rows if (spelling := sheet.spellings[row])])
+
+
+class _Sheet:
+    def __init__(self, grid: Grid, dates: DateColumn) -> None:
+        self.grid = grid
+        self.place = dates.place
+        self.labels = grid.cells[:, dates.place]
+        # Statistics offices list yearly figures in the same column as monthly ones.
+        known = {label: dates.spell(label) or BARE["years"](text(label)) for label in set(self.labels)}
+        self.spellings = [known[label] for label in self.labels]
+
+    def values(self, row: int) -> list[str | float]:
+        return [cell for place, cell in enumerate(self.grid.cells[row]) if place != self.place]
+
+    def shown(self, row: int) -> str:
+        return repr(" | ".join(map(text, self.grid.cells[row]))[:100])
+
+    def has_numbers(self, row: int) -> bool:
+        return any(map(is_number, self.values(row)))
+
+    def looks_dated(self, row: int) -> bool:
+        label = text(self.labels[row])
+        return label[:1].isdigit() or sum(map(str.isdigit, label)) > 4
+
+    def continues(self, row: int) -> bool:
+        """Tell whether a row at the table's edge belongs to it: a date with gaps, or numbers with a spoilt date."""
+        if self.spellings[row]:
+            return any(map(is_missing, self.values(row)))
+        return self.looks_dated(row) and self.has_numbers(row)
+
+    def walk(self, first: int, last: int) -> list[int]:
+        headers = {tuple(map(fold, cells)) for cells in self.grid.cells[:first]}
+        rows: list[int] = []
+        skipped: list[int] = []
+        seen: set[Spelling] = set()
+        for row in range(first, last + 1):
+            spelling = self.spellings[row]
+            if spelling is None:
+                self._check_undated(row, headers)
+                skipped.append(row)
+                continue
+            if rows and rows[-1] < row - 1 and self._starts_table(range(rows[-1] + 1, row), headers, spelling in seen):
+                self.grid.notes.append(f"read only the first table; another starts on {self.grid.place(rows[-1] + 1)}")
+                skipped = [other for other in skipped if other < rows[-1]]
+                break
+            rows.append(row)
+            seen.add(spelling)
+        if skipped:
+            self.grid.notes.append(
+                f"dropped {counted(len(skipped), 'row')} without a date, first {self.grid.place(skipped[0])}"
+            )
+        return rows
+
+    def _check_undated(self, row: int, headers: set[tuple[str, ...]]) -> None:
+        label = text(self.labels[row])
+        is_data = self.has_numbers(row) and tuple(map(fold, self.grid.cells[row])) not in headers
+        if is_data and (self.looks_dated(row) or is_missing(label)):
+            raise InputError(
+                f"There are numbers on {self.grid.place(row)}, but {label[:60]!r} is not a date. "
+                "Correct the date, or delete the row."
+            )
+
+    def _starts_table(self, between: range, headers: set[tuple[str, ...]], dates_repeat: bool) -> bool:
+        """Tell a second table from a page break, a subtotal or a remark."""
+        new = [row for row in between if tuple(map(fold, self.grid.cells[row])) not in headers]
+        if not new:
+            return False
+        if dates_repeat:
+            return True
+        after = [place for place, cell in enumerate(self.values(between.stop)) if is_number(cell)]
+        for row in new:
+            names = [self.values(row)[place] for place in after]
+            are_names = all(not is_missing(name) and not is_number(name) for name in names)
+            if names and are_names and (len(names) > 1 or self.labels[row] != ""):
+                raise InputError(
+                    f"A table with another header starts on {self.grid.place(row)}: {self.shown(row)}. "
+                    f"Save each table as a file of its own, and list them in {setting('path')}."
+                )
+        return False
+
+    def finest(self, rows: list[int]) -> list[int]:
+        """Keep one length of period, where years or quarters are listed among months."""
+        spans = [_MONTHS_SPANNED.get(spelling.form, 0) for row in rows if (spelling := self.spellings[row])]
+        usual, count = Counter(spans).most_common(1)[0]
+        if count < len(rows):
+            other = next(row for row, span in zip(rows, spans, strict=True) if span != usual)
+            self.grid.notes.append(
+                f"dropped {counted(len(rows) - count, 'row')} for periods of another length, "
+                f"first {text(self.labels[other])!r} on {self.grid.place(other)}"
+            )
+        return [row for row, span in zip(rows, spans, strict=True) if span == usual]
+
+
+def check_widths(grid: Grid, first: int, rows: list[int]) -> None:
+    """Refuse rows whose fields have slipped, as an unquoted 1,5 in a comma-separated file makes them."""
+    if grid.separator is None:
+        return
+    widths = grid.widths[rows]
+    usual = int(np.bincount(widths).argmax())
+    header = int(grid.widths[:first].max(initial=0))
+    allowed = header if header > 1 else usual
+    for row in np.array(rows)[widths > allowed].tolist():
+        if any(map(is_number, grid.cells[row, allowed - (grid.widths[row] > usual) :])) and any(
+            cell != "" for cell in grid.cells[row, min(allowed, usual) :]
+        ):
+            raise InputError(
+                f"There are {grid.widths[row]} fields on {grid.place(row)}, where {allowed} are expected. Name every "
+                f"column in the header, quote numbers that contain {grid.separator!r}, or set {setting('separator')}."
+            )
+    needed = int(np.flatnonzero((grid.cells[rows] != "").any(axis=0))[-1]) + 1
+    if short := np.array(rows)[widths < needed].tolist():
+        if grid.separator == " ":
+            raise InputError(
+                f"A field is absent on {grid.place(short[0])}, and spaces do not show which. Mark it with NA, "
+                "or save the file as CSV."
+            )
+        grid.notes.append(f"the last cells are absent from {counted(len(short), 'row')}, first {grid.place(short[0])}")

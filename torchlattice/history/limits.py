@@ -1,0 +1,31 @@
+"""How large an input may be. Each limit is checked before the memory that it guards is taken."""
+
+from typing import NamedTuple
+
+from torchlattice.errors import InputError
+
+
+class Limit(NamedTuple):
+    most: int
+    unit: str
+    remedy: str
+
+    def enforce(self, count: int) -> None:
+        if count > self.most:
+            raise InputError(f"It has more than the limit of {self.most:,} {self.unit}. {self.remedy}")
+
+
+_LESS = "Export fewer dates or series."
+FILE_BYTES = Limit(250_000_000, "bytes", _LESS)
+UNPACKED_BYTES = Limit(250_000_000, "bytes when unpacked", _LESS)
+COLUMNS = Limit(5_000, "columns", "Export only the series that you need.")
+ROWS = Limit(5_000_000, "rows", _LESS)
+CELLS = Limit(20_000_000, "cells", _LESS)
+PARTS = Limit(200, "sheets or packed files", "Save the one that you need as a file of its own.")
+ARRAY_VALUES = Limit(200_000_000, "values", "Save fewer paths or steps.")
+
+
+def enforce_shape(rows: int, columns: int) -> None:
+    COLUMNS.enforce(columns)
+    ROWS.enforce(rows)
+    CELLS.enforce(rows * columns)

@@ -1,0 +1,201 @@
+"""Cells to numbers. The decimal mark is settled for a whole column, with the other columns as witnesses."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from torchlattice.errors import InputError
+from torchlattice.history.grid import Cell, sample, text
+from torchlattice.history.notes import counted, setting
+
+_MISSING = re.compile(
+    r"[-\u2010-\u2015\u2212.\u2026:*?x_/ ]*|#[\w/!?#.\u00a1\u00bf ]*|n[./ ]?[acdev]\.?|-?nan|nat|null|none|nil|<na>|\\n"
+    r"|missing|no data|not available|(bank )?holiday|closed|k\. ?a\.|н[./ ]?д\.?|нет данных|s/d",
+    re.IGNORECASE,
+)
+# Codes for a missing value. They are taken as such only where the real values are nowhere near.
+_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+_MULTIPLES = {"K": 3, "M": 6, "B": 9}
+_PLAIN = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
+_DRESSED = re.compile(
+    r"(?P<sign>[-+(]?) ?(?P<before>[^-+(\d.,]{0,4}?) ?(?P<inner>[-+(]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)"
+    r"(?:[eE](?P<power>[-+]?\d{1,3}))?(?P<multiple>[KMB]\b)? ?(?P<after>[^-)\d*]*?) ?(?P<close>[-)]?)\*{0,3}"
+)
+_VALID = {
+    mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}([{group}' ])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?")
+    for mark, group in (".,", ",.")
+}
+_CURRENCY = re.compile(r"[A-Z]{0,2}[$€£¥₽₹₩₺₪₴]|руб\.?|р\.|zł|Kč|kr\.?|Fr\.?|円|元")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+
+
+class Numeral(NamedTuple):
+    """A cell's value if the decimal mark is a point, and if it is a comma. NaN where that mark cannot be."""
+
+    point: float
+    comma: float
+    unit: str = ""
+
+
+def numeral(cell: Cell) -> Numeral | None:
+    if not isinstance(cell, str):
+        return Numeral(cell, cell) if math.isfinite(cell) else None
+    if plain := _PLAIN.fullmatch(cell):
+        value = float(cell.replace(",", "."))
+        return Numeral(math.nan if plain[1] == "," else value, math.nan if plain[1] == "." else value)
+    if len(cell) > 60:
+        return None
+    found = _DRESSED.fullmatch(unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip())
+    if found is None:
+        return None
+    unit, sign = found["before"] + found["after"], found["sign"] + found["inner"] + found["close"]
+    if sign not in ("", "+", "-", "()") or (unit not in ("", "%") and not _is_currency(unit)):
+        return None
+    if found["multiple"] and found["digits"].isdecimal():
+        return None  # 3M is a maturity
+    power = int(found["power"] or 0) + _MULTIPLES.get(found["multiple"], 0)
+    point, comma = (_value(found["digits"], mark, power) * (-1 if sign in ("-", "()") else 1) for mark in ".,")
+    if found["power"] and math.isfinite(point) and math.isfinite(comma) and point != comma:
+        point, comma = (point, math.nan) if "." in found["digits"] else (math.nan, comma)  # mantissas have no groups
+    return Numeral(point, comma, unit) if math.isfinite(point) or math.isfinite(comma) else None
+
+
+def _value(digits: str, mark: str, power: int) -> float:
+    if not _VALID[mark].fullmatch(digits):
+        return math.nan
+    return float(re.sub(rf"[^\d{mark}]", "", digits).replace(",", ".") + f"e{power}")
+
+
+@cache
+def _is_currency(unit: str) -> bool:
+    from babel.numbers import is_currency
+
+    return bool(_CURRENCY.fullmatch(unit)) or (len(unit) == 3 and unit.isupper() and is_currency(unit))
+
+
+def is_number(cell: Cell) -> bool:
+    return numeral(cell) is not None
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+class NumberReader:
+    """Reads the columns of one sheet.
+
+    `witnesses` gives all its columns of numbers. `point_is_usual` says that nothing else in the file (semicolons,
+    dotted dates) comes from a place where 1.234 is a thousand and more.
+    """
+
+    def __init__(
+        self,
+        decimal: str | None,
+        missing: Sequence[str],
+        witnesses: Callable[[], Iterable[np.ndarray]],
+        point_is_usual: bool,
+    ) -> None:
+        self.decimal = decimal
+        self.missing = {mark.strip().casefold() for mark in missing}
+        self.codes = [
+            found.comma if math.isnan(found.point) else found.point for found in map(numeral, missing) if found
+        ]
+        self.witnessed = cache(lambda: set().union(*(_marks(_both(cells)[0]) for cells in witnesses())))
+        self.point_is_usual = point_is_usual
+        self.notes: list[str] = []
+
+    def is_gap(self, cell: Cell) -> bool:
+        return is_missing(cell) or text(cell).casefold() in self.missing
+
+    def holds_numbers(self, cells: np.ndarray) -> bool:
+        """Tell a column of numbers, though some be spoilt, from one of text or of nothing."""
+        filled = cells[cells != ""]
+        seen = [cell for cell in filled[sample(len(filled))] if not self.is_gap(cell)]
+        seen = seen or [cell for cell in filled if not self.is_gap(cell)]
+        return 2 * sum(map(is_number, seen)) >= len(seen) > 0
+
+    def read(self, cells: np.ndarray, name: str, place: Callable[[int], str]) -> np.ndarray:
+        """Return floats, with NaN for gaps. `place(i)` says where cell i is in the file."""
+
+        def quote(entry: int) -> str:
+            return f"{text(cells[entry])[:60]!r} on {place(entry)}"
+
+        both, units = _both(
+            ["" if text(cell).casefold() in self.missing else cell for cell in cells] if self.missing else cells
+        )
+        unread = np.isnan(both).all(axis=1)
+        for entry in np.flatnonzero(unread).tolist():
+            if not self.is_gap(cells[entry]):
+                raise InputError(
+                    f"Column {name!r} has {quote(entry)}, which is not a number. Correct it or, if it marks a "
+                    f"missing value, add it to {setting('missing')}."
+                )
+        if len(units.keys() - {""}) > 1 or {"", "%"} <= units.keys():
+            first, second = list(units.values())[-2:]
+            raise InputError(f"Column {name!r} mixes units: {quote(first)}, {quote(second)}. Write all in one unit.")
+        mark = self.decimal or self._mark(both, name, quote)
+        values = both[:, ".,".index(mark)].copy()
+        if (wrong := ~np.isfinite(values) & ~unread).any():
+            raise InputError(
+                f"Column {name!r} has {quote(int(wrong.argmax()))}, which is no number with the decimal mark "
+                f"{mark!r}. Correct it, or check {setting('decimal')}."
+            )
+        if mark == ",":
+            self.notes.append("decimal comma")
+        coded = np.isin(values, _SENTINELS)
+        coded = np.isin(values, self.codes) | (coded & ~np.any(values[~coded] < -100))
+        if coded.any():
+            self.notes.append(f"{values[coded][0]:g} taken as missing in {counted(coded.sum(), 'row')} of {name!r}")
+        return np.where(coded, np.nan, values)
+
+    def _mark(self, both: np.ndarray, name: str, quote: Callable[[int], str]) -> str:
+        point, comma = np.abs(both.T)
+        doubtful = np.isfinite(both).all(axis=1) & (point != comma)
+        marks = _marks(both)
+        if marks:
+            mark = "." if np.isnan(point).sum() <= np.isnan(comma).sum() else ","
+            chosen, other = (point, comma) if mark == "." else (comma, point)
+            grouped = chosen[doubtful & (chosen > other)]
+            # One stray 1,5 among values such as 1.512 must not turn them all into thousands.
+            if len(marks) > 1 or len(grouped) <= np.isfinite(chosen).sum() / 2:
+                return mark
+            if grouped.min() < 100 * np.nanmax(chosen[np.isnan(other)]):
+                return mark
+        elif not doubtful.any():
+            return "."
+        elif len(self.witnessed()) == 1:
+            return min(self.witnessed())
+        elif self.point_is_usual and (point < comma)[doubtful].all() and not _straddles_thousand(point, doubtful):
+            return "."
+        entry = int(doubtful.argmax())
+        raise InputError(
+            f"The decimal mark of column {name!r} is ambiguous: {quote(entry)} may be {both[entry, 0]:g} or "
+            f"{both[entry, 1]:g}. Set {setting('decimal')} to point or comma."
+        )
+
+
+def _straddles_thousand(point: np.ndarray, doubtful: np.ndarray) -> bool:
+    """Tell 987 beside 1.012, where the point must group thousands."""
+    return bool(np.any(point[~doubtful] > 50 * point[doubtful].min()) and point[doubtful].min() < 2)
+
+
+def _both(cells: Iterable[Cell]) -> tuple[np.ndarray, dict[str, int]]:
+    """Return each cell's value under both marks, and an entry that has each unit."""
+    values: list[float] = []
+    units: dict[str, int] = {}
+    for entry, found in enumerate(map(numeral, cells)):
+        values += found[:2] if found else (math.nan, math.nan)
+        if found and (found.point or found.unit):  # a bare zero fits any unit
+            units.setdefault(found.unit, entry)
+    return np.array(values).reshape(-1, 2), units
+
+
+def _marks(both: np.ndarray) -> set[str]:
+    """Return the decimal marks that some cell insists on."""
+    known = ~np.isnan(both)
+    return {mark for side, mark in enumerate(".,") if (known[:, side] & ~known[:, 1 - side]).any()}

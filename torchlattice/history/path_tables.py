@@ -1,0 +1,166 @@
+"""Long and wide tables of simulated paths, to an array."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchlattice.errors import InputError
+from torchlattice.history.dates import settle
+from torchlattice.history.grid import Grid, sample, text
+from torchlattice.history.headers import Column, fold, name_columns
+from torchlattice.history.layout import check_widths
+from torchlattice.history.notes import listed
+from torchlattice.history.numerals import NumberReader, is_missing, is_number, numeral
+from torchlattice.history.settings import Settings
+from torchlattice.history.spellings import spell
+
+_ROLES = {
+    "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw)( ?(id|no|number|index))?|id",
+    "step": r"(time ?step|step|stage|period|t|time|date|day|week|month|year)( ?(id|no|number|index))?",
+    "name": r"name|variable|series|asset|ticker|symbol|factor",
+}
+_STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
+_LAYOUTS = "Give columns named path and step and one for each variable, or a row per path and a column per step."
+
+Paths = tuple[np.ndarray, list[str] | None]
+
+
+def paths_in(grid: Grid, settings: Settings) -> Paths:
+    first = _first_data_row(grid)
+    check_widths(grid, first, list(range(first, len(grid.cells))))
+    cells = grid.cells[first:]
+    places = np.flatnonzero((cells != "").any(axis=0)).tolist()
+    columns = name_columns(grid.cells[:first][-1:], places[0], places)
+    reader = NumberReader(settings.decimal, (), lambda: cells[sample(len(cells))].T, grid.separator != ";")
+
+    def numbers(column: Column) -> np.ndarray:
+        return reader.read(cells[:, column.place], column.name, lambda row: grid.place(first + row))
+
+    roles = {
+        role: column
+        for role, pattern in _ROLES.items()
+        for column in reversed(columns)
+        if re.fullmatch(pattern, fold(column.name))
+    }
+    values = [
+        column for column in columns if not any(re.fullmatch(role, fold(column.name)) for role in _ROLES.values())
+    ]
+    if values and _is_row_label(values[0], cells[:, values[0].place]):
+        values = values[1:]
+    if not values:
+        raise InputError(f"It has no column of values. {_LAYOUTS}")
+    table = np.column_stack([numbers(column) for column in values])
+    labels = {role: cells[:, column.place] for role, column in roles.items()}
+    if "step" in roles:
+        labels["step"] = _times(labels["step"], lambda: numbers(roles["step"]), lambda row: grid.place(first + row))
+    names = [column.name for column in values]
+    if {"path", "step"} <= labels.keys():
+        if "name" not in labels:
+            return _arrange(table, labels, ["path", "step"]), names
+        paths = _arrange(table, labels, ["path", "step", "name"])
+        pairs = [(text(name), value) for name in pd.unique(labels["name"]) for value in names]
+        return paths.reshape(*paths.shape[:2], -1), [" ".join(pair[: len(names)]) for pair in pairs]
+    return _wide(table, labels, names)
+
+
+def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) -> Paths:
+    if "name" in labels:
+        if len(labels) == 1:
+            raise InputError(f"It names variables but neither paths nor steps. {_LAYOUTS}")
+        variables = [text(name) for name in pd.unique(labels["name"])]
+        if "step" in labels:
+            return _arrange(table, labels, ["step", "name"]).transpose(2, 0, 1), variables
+        return _arrange(table[:, _steps_across(names)[0][:, 0]], labels, ["path", "name"]).transpose(0, 2, 1), variables
+    if "step" in labels:
+        paths = _arrange(table, labels, ["step"])
+    elif "path" not in labels and (np.ptp(table[0]) == 0 < np.ptp(table[:, 0]) or _are_path_names(names)):
+        paths = table  # a common start along the first row: the paths run down
+    else:
+        places, stems = _steps_across(names)
+        return (_arrange(table, labels, ["path"]) if "path" in labels else table)[:, places], stems
+    places, stems = _steps_across(names)
+    return paths[:, places].transpose(1, 0, 2), stems
+
+
+def _first_data_row(grid: Grid) -> int:
+    for row, cells in enumerate(grid.cells[:100]):
+        filled = [cell for cell in cells if not is_missing(cell)]
+        found = [number for number in map(numeral, filled) if number]
+        is_header = any(re.fullmatch(role, fold(cell)) for role in _ROLES.values() for cell in filled[:3])
+        if is_header or not found or len(filled) - len(found) > 3 or (row + 1 < len(grid.cells) and len(filled) < 2):
+            continue
+        # pandas heads its columns 0, 1, 2, ...; a simulated path is never evenly spaced from 0 or 1.
+        values = np.array([np.nanmin(number[:2]) for number in found])
+        steps = np.diff(values)
+        is_ruler = len(steps) > 0 and values[0] in (0, 1) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02)
+        if row + 1 == len(grid.cells) or not (is_ruler and row == 0 and (len(steps) > 1 or steps[0] == 1)):
+            return row
+    raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
+
+
+def _is_row_label(column: Column, cells: np.ndarray) -> bool:
+    """Tell an unnamed first column that numbers or names the rows."""
+    if fold(column.name) not in ("column 1", "unnamed: 0", "index"):
+        return False
+    start = int(text(cells[0]) == "1")
+    return not any(map(is_number, cells)) or all(text(cell) == str(row) for row, cell in enumerate(cells, start))
+
+
+def _times(cells: np.ndarray, as_numbers: Callable[[], np.ndarray], place: Callable[[int], str]) -> np.ndarray:
+    """Return values that sort the steps in time, from numbers, dates or labels such as t12."""
+    codes, labels = pd.factorize(cells)
+    if all(map(is_number, labels)):
+        return as_numbers()
+
+    def quote(label: int) -> str:
+        return f"{text(labels[label])!r} on {place(int(np.argmax(codes == label)))}"
+
+    dated = [found for found in map(spell, labels) if found]
+    if len(dated) == len(labels):
+        days = settle(dated, None, quote, [])
+        return (days + pd.to_timedelta([found.seconds - found.offset for found in dated], unit="s")).to_numpy()[codes]
+    numbered = [_STEP_NAME.fullmatch(text(label)) for label in labels]
+    if None in numbered or dated:
+        odd = numbered.index(None) if None in numbered else 0
+        raise InputError(f"The step {quote(odd)} is neither a number nor a date like the others. Correct it.")
+    return np.array([float(found[2]) for found in numbered if found])[codes]
+
+
+def _arrange(table: np.ndarray, labels: dict[str, np.ndarray], roles: Sequence[str]) -> np.ndarray:
+    """Return an array with an axis per role, then the table's columns. Each combination must have one row."""
+    codes, levels = zip(*(pd.factorize(labels[role], role == "step") for role in roles), strict=True)
+    shape = [len(level) for level in levels]
+    position = np.ravel_multi_index(codes, shape)
+    order = np.argsort(position)
+    wrong = np.flatnonzero(np.append(position[order], np.prod(shape)) != np.arange(len(table) + 1))
+    if len(wrong):
+        is_repeat = 0 < wrong[0] < len(table) and position[order[wrong[0]]] < wrong[0]
+        where = np.unravel_index(wrong[0] - is_repeat, shape)
+        which = ", ".join(f"{role} {text(level[at])}" for role, level, at in zip(roles, levels, where, strict=True))
+        raise InputError(f"It has {'two rows' if is_repeat else 'no row'} for {which}; each needs one. {_LAYOUTS}")
+    return table[order].reshape(*shape, -1)
+
+
+def _are_path_names(names: Sequence[str]) -> bool:
+    return all(re.fullmatch(rf"({_ROLES['path']}) ?\d+", fold(name)) for name in names)
+
+
+def _steps_across(names: Sequence[str]) -> tuple[np.ndarray, list[str] | None]:
+    """Return the columns' places by (number, variable), from names such as t0, t1 or oil_0, gas_0, oil_1, gas_1."""
+    if all(map(spell, names)):
+        return np.argsort(_times(np.array(names, object), lambda: np.empty(0), lambda _: "the header"))[:, None], None
+    if all(map(is_number, names)):
+        return np.argsort([float(name.replace(",", ".")) for name in names])[:, None], None
+    stems: dict[str, dict[float, int]] = {}
+    for place, name in enumerate(names):
+        found = _STEP_NAME.fullmatch(name)
+        if found is None:
+            raise InputError(f"The columns {listed(names, 5)} are not numbered steps or paths. {_LAYOUTS}")
+        stems.setdefault(found[1], {})[float(found[2])] = place
+    numbers = sorted(next(iter(stems.values())))
+    if any(sorted(places) != numbers for places in stems.values()) or len(numbers) * len(stems) < len(names):
+        raise InputError(f"The columns of {listed(stems)} are not numbered alike. Give each the same steps, once.")
+    places = np.array([[stem[number] for stem in stems.values()] for number in numbers])
+    return places, list(stems) if len(stems) > 1 else None

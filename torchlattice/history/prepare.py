@@ -1,0 +1,119 @@
+"""From a table as read to one that a model can be fitted to."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchlattice.errors import InputError
+from torchlattice.history.frequency import HOLE, frequency, steps_in_days
+from torchlattice.history.headers import fold, is_date_word
+from torchlattice.history.notes import counted, day, listed, noted, setting
+
+# More variables than this are surely a publisher's whole catalogue, not a choice.
+MOST_UNNAMED = 15
+
+_ACTIVITY = re.compile(
+    r"\b(vol\.|volumen?|wolumen|turnover|umsatz|об[ъь][её]м|open ?int(erest)?|dividends?|splits?|capital gains)(?!\w)"
+    r"|^vol$|\b(change|chg|var\.|изм\.) ?%|% ?(change|chg)|^(change|\+/- ?%)$"
+)
+_WITHIN_DAY = re.compile(
+    r"\b(open|high|low|eröffn(ung)?|hoch|tief|откр|макс|мин|otwarcie|najwyzszy|najnizszy|apertura|máximo|mínimo)\b"
+)
+_CLOSE = re.compile(r"\b(close|last|price|zuletzt|schluss(kurs)?|цена|zamkniecie|último)\b")
+
+
+def usable_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep the columns that can be modelled together, and note why each of the others was left out."""
+    observed = table.dropna(how="all")
+    has_close = any(_CLOSE.search(fold(name)) and not _WITHIN_DAY.search(fold(name)) for name in table)
+    reasons: dict[str, list[str]] = {}
+    for name in table:
+        reasons.setdefault(_flaw(observed[name], has_close), []).append(name)
+    kept = reasons.pop("", [])
+    left_out = "; ".join(f"{listed(names)} ({reason})" for reason, names in reasons.items())
+    if not kept:
+        raise InputError(f"No column is clearly usable: {left_out}. Name those to model in {setting('columns')}.")
+    if len(kept) > MOST_UNNAMED:
+        raise InputError(
+            f"There are {len(kept)} usable columns, too many to take unasked. For {setting('columns')}, "
+            f"choose from {listed(kept, 60)}."
+        )
+    return noted(table[kept], [f"Left out {left_out}."] if reasons else [])
+
+
+def _flaw(column: pd.Series, has_close: bool) -> str:
+    values, name = column.dropna(), fold(str(column.name))
+    if values.nunique() < 2:
+        return "constant" if len(values) else "no values"
+    if _ACTIVITY.search(name):
+        return "not a price or a rate"
+    if has_close and _WITHIN_DAY.search(name):
+        return "the close is taken instead"
+    if is_date_word(name) and len(name.split()) == 1 and (values % 1 == 0).all():
+        return "part of the date"
+    if 2 * len(values) < len(column):
+        return "missing on most dates"
+    # The lattice starts from the last complete date, which a discontinued series would drag back.
+    if (column.index > values.index[-1]).sum() > max(5, len(column) / 20):
+        return "ends early"
+    return ""
+
+
+def complete(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop each date on which a column lacks a value. Nothing is filled in, so no change is invented."""
+    kept = table.dropna()
+    if len(kept) < 2:
+        spans = "; ".join(_span(table[name].dropna()) for name in table.columns[:12])
+        raise InputError(
+            f"The history has {counted(len(kept), 'date')} with a value in every column: {spans}. Choose "
+            f"{setting('columns')} that overlap, or check {setting('start')}, {setting('end')} and {setting('shift')}."
+        )
+    notes = []
+    if len(kept) < len(table):
+        _require_one_frequency(table.loc[kept.index[0] : kept.index[-1]], len(kept))
+        gaps = table.isna().sum()
+        notes.append(
+            f"Dropped {counted(len(table) - len(kept), 'date')} on which a column has no value "
+            f"({gaps.idxmax()!r} lacks {gaps.max()}); nothing was filled in."
+        )
+    steps = steps_in_days(kept.index)
+    if holes := int((steps > max(HOLE, HOLE / 3 * np.median(steps))).sum()):
+        notes.append(
+            f"It has {counted(holes, 'long gap')}, at most {steps.max():.0f} days (after "
+            f"{day(kept.index[steps.argmax()])}); the change across a gap counts as one step."
+        )
+    return noted(kept, notes)
+
+
+def _span(values: pd.Series) -> str:
+    dates = f"runs from {day(values.index[0])} to {day(values.index[-1])}" if len(values) else "is empty"
+    return f"{values.name!r} {dates}"
+
+
+def _require_one_frequency(overlap: pd.DataFrame, shared: int) -> None:
+    """Refuse where a slow series meets a fast one only by chance, as when the 1st of a month is a weekday."""
+    counts = overlap.count()
+    slow, fast = counts.idxmin(), counts.idxmax()
+    if counts[fast] > 2.5 * counts[slow] and shared < 0.9 * counts[slow]:
+        paces = [f"{name!r} is {frequency(overlap[name].dropna().index).name}" for name in (fast, slow)]
+        raise InputError(
+            f"The columns differ in frequency: {' and '.join(paces)}. Download them at one frequency, or leave one "
+            f"out of {setting('columns')}."
+        )
+
+
+def rate_warning(series: pd.Series, *, percent: bool) -> str | None:
+    """Return a warning if an interest rate's size does not fit its declared unit."""
+    sizes = series.dropna().abs()
+    if percent and 0 < sizes.max() < 0.25:
+        return (
+            f"{series.name!r} is declared in percent but never exceeds {sizes.max():g}, so it looks like a fraction "
+            "(0.05 for 5%). Unless rates were that near zero, declare it as a fraction."
+        )
+    if not percent and sizes.quantile(0.9) > 0.5:
+        return (
+            f"{series.name!r} is declared as a fraction but reaches {sizes.max():g}, that is {100 * sizes.max():g}% "
+            "a year, so it looks like percent. If so, declare it in percent."
+        )
+    return None

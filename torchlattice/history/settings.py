@@ -1,0 +1,119 @@
+"""The settings for one file, checked at the door."""
+
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlattice.errors import InputError
+from torchlattice.history.notes import listed, setting
+
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+_CHOICES = {
+    "decimal": {".": ".", ",": ",", "point": ".", "comma": ","},
+    "date_order": {order: order for order in ("dmy", "mdy", "ymd")},
+    "intraday": {rule: rule for rule in ("first", "last", "mean")},
+}
+_LONGEST_SHIFT = 36_525
+
+
+@dataclass(frozen=True)
+class Settings:
+    columns: tuple[str, ...] = ()
+    rename: Mapping[str, str] = field(default_factory=dict)
+    shift: int = 0
+    date_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    name_column: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    intraday: str | None = None
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> "Settings":
+        """Build from what a user typed. None stands for the default."""
+        known = cls.__dataclass_fields__
+        if unknown := [key for key in given if key not in known]:
+            raise InputError(f"Unknown setting {listed(unknown)} for a file. Choose from {listed(known)}.")
+        return cls(**{key: _checked(key, value) for key, value in given.items() if value is not None})
+
+
+def _checked(key: str, value: Any) -> Any:
+    if key in ("columns", "name_column", "missing"):
+        return as_names(value, key)
+    if key in _CHOICES:
+        if str(value).lower() not in _CHOICES[key]:
+            raise InputError(f"{setting(key)} must be one of {listed(_CHOICES[key])}; got {value!r}.")
+        return _CHOICES[key][str(value).lower()]
+    if key == "rename":
+        if not isinstance(value, Mapping):
+            raise InputError(f"{setting(key)} must map the file's names to new ones; got {value!r}.")
+        return {str(old): str(new) for old, new in value.items()}
+    if key == "shift":
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or abs(int(value)) > _LONGEST_SHIFT:
+            raise InputError(f"{setting(key)} must be a whole number of days, such as -1; got {value!r}.")
+        return int(value)
+    if key == "separator":
+        value = _SEPARATORS.get(str(value), str(value))
+        if len(value) != 1 or value in '"\r\n':
+            raise InputError(f"{setting(key)} must be one character, or tab, comma, semicolon or space; got {value!r}.")
+    return str(value)
+
+
+def as_names(value: Any, key: str) -> tuple[str, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    names = tuple(map(str, value)) if several else (str(value),)
+    if key == "columns" and (not names or len(set(names)) < len(names)):
+        raise InputError(f"{setting(key)} must name one column at least, and each once; got {list(names)}.")
+    return names
+
+
+@dataclass(frozen=True)
+class DateRange:
+    """An inclusive range. A year or a month counts whole: the end 2020-12 is the last moment of December."""
+
+    start: pd.Period | None = None
+    end: pd.Period | None = None
+
+    @classmethod
+    def checked(cls, start: Any, end: Any) -> "DateRange":
+        first, last = _period(start, "start"), _period(end, "end")
+        if first is not None and last is not None and first.start_time > last.end_time:
+            raise InputError(f"{setting('start')} is {first}, after {setting('end')}, {last}. Swap them.")
+        return cls(first, last)
+
+    def covers(self, dates: pd.DatetimeIndex) -> np.ndarray:
+        inside = np.ones(len(dates), dtype=bool)
+        if self.start is not None:
+            inside &= dates >= self.start.start_time
+        if self.end is not None:
+            inside &= dates <= self.end.end_time
+        return inside
+
+    def require(self, dates: pd.DatetimeIndex) -> None:
+        if not self.covers(dates).any():
+            raise InputError(
+                f"The dates run from {dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}, all outside the range "
+                f"asked for. Change {setting('start')} or {setting('end')}."
+            )
+
+
+def _period(value: Any, key: str) -> pd.Period | None:
+    if value is None:
+        return None
+    written = str(value)[:10] if isinstance(value, date | np.datetime64) else str(value).strip()
+    try:
+        if re.fullmatch(r"(1[7-9]|2[01])\d\d(-\d\d?){0,2}", written):
+            year, month, day = [*map(int, written.split("-")), 1, 1][:3]
+            return pd.Period(date(year, month, day), freq="YMD"[written.count("-")])
+    except ValueError:
+        pass
+    raise InputError(f"{setting(key)} must be a date such as 2020-12-31, 2020-12 or 2020; got {value!r}.")

@@ -1,0 +1,193 @@
+"""The ways in which one cell can spell a date. What only a whole column can settle is left to `dates`."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from datetime import date, datetime, timedelta
+from enum import Enum
+from functools import cache
+from typing import NamedTuple
+
+from torchlattice.history.grid import Cell, text
+
+
+class Form(Enum):
+    DAY = "year, month, day"
+    YEAR_LAST = "day and month in either order, year"
+    SHORT = "three numbers of two digits"
+    SHORT_NAMED = "two digits, a month's name, two digits"
+    MONTH = "year, month, 1"
+    SHORT_MONTH = "year of two digits, month, 1"
+    QUARTER = "year, first month, 1"
+    YEAR = "year, 1, 1"
+
+
+class Spelling(NamedTuple):
+    form: Form
+    parts: tuple[int, int, int]
+    seconds: float = 0.0  # since midnight, by the clock as written
+    offset: int = 0  # of that clock from UTC, in seconds
+
+
+_LANGUAGES = "en de de_AT fr es it pt nl ru uk pl cs sk sv da nb fi tr el hu ro bg id"
+_FILLERS = {"st", "nd", "rd", "th", "of", "de", "er", "г", "года", "р", "r", "年", "月", "日", "년", "월", "일"}
+_QUARTERS = {"q", "t", "k", "кв", "квартал", "quarter", "qtr", "quartal"}
+_ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00:00)?", re.ASCII)
+_CLOCK = re.compile(
+    r"(?:(?<=\d)t|(?<![\d:]))(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
+    r"\s*(?:z\b|[a-z]{1,3}[tck]\b|uhr\b)?\s*(?:([+-])(\d\d?):?(\d\d)?(?!\d))?(?:\s*[(\[].*[)\]])?"
+)
+
+
+def spell(cell: Cell) -> Spelling | None:
+    """Read a cell that can only be a date. Bare numbers are not: see `BARE`."""
+    if not isinstance(cell, str) or not 4 < len(cell) < 70:
+        return None
+    if iso := _ISO.fullmatch(cell):
+        return Spelling(Form.DAY, (int(iso[1]), int(iso[2]), int(iso[3])))
+    if re.fullmatch(r"[-+]?\d*[.,]?\d*(?:[eE][-+]?\d+)?|\D*", cell):
+        return None
+    if " - " in cell and (start := spell(cell.partition(" - ")[0])):
+        return start
+    written = unicodedata.normalize("NFKC", cell).casefold()
+    written = re.sub(r"(?<=\d{8})[t ](\d\d)(\d\d)(\d\d)", r" \1:\2:\3", written)
+    clock = _CLOCK.search(written)
+    if clock is None:
+        return _calendar(written)
+    rest = f"{written[: clock.start()]} {written[clock.end() :]}".strip()
+    found = _calendar(rest) or _year_first(rest)
+    offset = int(clock[6] or 0) * 3600 + int(clock[7] or 0) * 60
+    return found and found._replace(seconds=_seconds(clock), offset=-offset if clock[5] == "-" else offset)
+
+
+def time_of_day(cell: Cell) -> float | None:
+    """Return the seconds since midnight for a cell that holds a time alone, or a span of two."""
+    clock = _CLOCK.fullmatch(re.sub(r"\s*-\s*\d\d:\d\d$", "", text(cell).casefold()))
+    return _seconds(clock) if clock else None
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    hour = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
+    return hour * 3600 + int(clock[2]) * 60 + float((clock[3] or "0").replace(",", "."))
+
+
+def _calendar(written: str) -> Spelling | None:
+    if re.search(r"[^\w\s.,/'()*\u2010-\u2015-]|^-", written):
+        return None
+    tokens = [token for token in re.findall(r"\d+|[^\W\d_]+", written) if token not in _FILLERS]
+    digits = [token for token in tokens if token.isdecimal()]
+    words = [token for token in tokens if not token.isdecimal()]
+    shape = "".join("n" if len(token) < 3 else "y" if _is_year(token) else "?" for token in digits)
+    if "?" in shape or not 0 < len(shape) < 4:
+        return None
+    values = [int(token) for token in digits]
+    if shape in ("yn", "ny") and not any(map(month_number, words)):
+        is_number = re.search(r"\d[.,]\d", written) and not words
+        return None if is_number else _period(values[shape.index("y")], values[shape.index("n")], words)
+    if len(shape) == 3:
+        if any(word not in _names()[1] for word in words):
+            return None
+        form = {"ynn": Form.DAY, "nny": Form.YEAR_LAST, "nnn": Form.SHORT}.get(shape)
+        # 1 23,45 is no date: a date of short numbers repeats one separator.
+        if form is Form.SHORT and not re.search(r"\d([./-])\d\d?\1\d", written):
+            return None
+        return form and Spelling(form, (values[0], values[1], values[2]))
+    if len(words) == 2 and words[0] in _names()[1]:
+        words = words[1:]
+    month = month_number(words[0]) if len(words) == 1 else None
+    if month is None:
+        return None
+    if len(shape) == 1:
+        return Spelling(Form.MONTH if shape == "y" else Form.SHORT_MONTH, (values[0], month, 1))
+    if shape == "nn":
+        return Spelling(Form.SHORT_NAMED, (values[0], month, values[1]))
+    return None if shape == "yy" else Spelling(Form.DAY, (max(values), month, min(values)))
+
+
+def _is_year(digits: str) -> bool:
+    return len(digits) == 4 and 1700 <= int(digits) < 2200
+
+
+def _period(year: int, number: int, words: list[str]) -> Spelling | None:
+    if words in ([], ["m"]) and 1 <= number <= 12:
+        return Spelling(Form.MONTH, (year, number, 1))
+    if len(words) == 1 and words[0] in _QUARTERS and 1 <= number <= 4:
+        return Spelling(Form.QUARTER, (year, 3 * number - 2, 1))
+    if words == ["w"] and 1 <= number <= 53:
+        return Spelling(Form.DAY, (date.fromisocalendar(year, 1, 1) + timedelta(weeks=number - 1)).timetuple()[:3])
+    return None
+
+
+def month_number(word: str) -> int | None:
+    return _names()[0].get(word) if len(word) > 2 else None
+
+
+@cache
+def _names() -> tuple[dict[str, int], set[str]]:
+    """Return month numbers by name, and the weekdays' names. A name that languages disagree on is left out."""
+    from babel import Locale
+
+    months: dict[str, set[int]] = {}
+    weekdays: set[str] = set()
+    for locale in map(Locale.parse, _LANGUAGES.split()):
+        for context in ("format", "stand-alone"):
+            for width in ("wide", "abbreviated"):
+                weekdays.update(name.casefold().rstrip(".") for name in locale.days[context][width].values())
+                for number, name in locale.months[context][width].items():
+                    months.setdefault(name.casefold().rstrip("."), set()).add(number)
+    # Spreadsheets also cut names to three letters, and German Excel writes Mrz.
+    cut: dict[str, set[int]] = {"mrz": {3}}
+    for name, numbers in months.items():
+        cut.setdefault(name[:3], set()).update(numbers)
+    return {name: min(numbers) for name, numbers in (cut | months).items() if len(numbers) == 1}, weekdays
+
+
+def _matching(pattern: str, form: Form, order: tuple[int, ...] = (1, 2, 3)) -> Callable[[str], Spelling | None]:
+    expression = re.compile(pattern + r"(?:\.0+)?")
+
+    def read(written: str) -> Spelling | None:
+        found = expression.fullmatch(written)
+        parts = [*(int(found[group]) for group in order), 1, 1] if found else None
+        return Spelling(form, (parts[0], parts[1], parts[2])) if parts else None
+
+    return read
+
+
+def _counting(pattern: str, origin: datetime, unit: float) -> Callable[[str], Spelling | None]:
+    def read(written: str) -> Spelling | None:
+        if not re.fullmatch(pattern, written):
+            return None
+        moment = origin + timedelta(seconds=round(float(written.replace(",", ".")) * unit))
+        return Spelling(Form.DAY, moment.timetuple()[:3], moment.hour * 3600 + moment.minute * 60 + moment.second)
+
+    return read
+
+
+def _with_clock(written: str) -> Spelling | None:
+    return spell(f"{written[:8]} {written[8:]:0<6}") if re.fullmatch(r"\d{12}(\d\d)?", written) else None
+
+
+def _decimal_month(written: str) -> Spelling | None:
+    """Read 2020.01, where a spreadsheet shows October as 2020.1."""
+    found = re.fullmatch(rf"{_YEAR}[.,](0[1-9]|1[0-2]?)", written)
+    return Spelling(Form.MONTH, (int(found[1]), int(found[2].ljust(2, "0")), 1)) if found else None
+
+
+_YEAR, _MONTH, _DAY = r"((?:1[7-9]|2[01])\d\d)", "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_year_first = _matching(_YEAR + _MONTH + _DAY, Form.DAY)
+_UNIX = datetime(1970, 1, 1)
+
+# Numbers that may be dates. A column is read in the one way that fits most of its cells; the first wins a tie.
+BARE: dict[str, Callable[[str], Spelling | None]] = {
+    "YYYYMMDD": _year_first,
+    "YYYYMM": _matching(_YEAR + _MONTH, Form.MONTH, (1, 2)),
+    "YYYYMMDDhhmm": _with_clock,
+    "eight digits": _matching(r"([0-3]?\d)" + _DAY + _YEAR, Form.YEAR_LAST),
+    "years": _matching(_YEAR, Form.YEAR, (1,)),
+    "YYYY.MM": _decimal_month,
+    "MM.YYYY": _matching(rf"(0?[1-9]|1[0-2])\.{_YEAR}", Form.MONTH, (2, 1)),
+    "six digits": _matching(r"(\d\d)" + _DAY + r"(\d\d)", Form.SHORT),
+    "spreadsheet serials": _counting(r"[1-6]\d{4}([.,]\d+)?", datetime(1899, 12, 30), 86_400),
+    "Unix seconds (UTC)": _counting(r"[1-3]?\d{9}(\.\d+)?", _UNIX, 1),
+    "Unix milliseconds (UTC)": _counting(r"[1-3]?\d{12}(\.0)?", _UNIX, 1e-3),
+}
