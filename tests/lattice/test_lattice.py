@@ -13,7 +13,7 @@ from torchlattice.lattice.moments import moments, quantiles
 
 def test_nodes_and_transitions_are_enough():
     lattice = tl.Lattice(nodes=[[1], np.float32([0, 4])], transitions=[[[0.75, 0.25]]])
-    assert (lattice.names, lattice.rules, lattice.steps) == (["x1"], ["mean"], 1)
+    assert (lattice.names, lattice.rules, lattice.steps) == (["x0"], ["mean"], 1)
     assert lattice.nodes[1].dtype == torch.float64
     assert lattice.forwards[0].tolist() == [[1.0]]
     assert (lattice.lower.item(), lattice.upper.item()) == (-np.inf, np.inf)

@@ -69,7 +69,7 @@ def as_distortion(value: Any, steps: int) -> list[float]:
 
 def as_names(value: Any, dim: int) -> list[str]:
     if value is None:
-        return [f"x{number + 1}" for number in range(dim)]
+        return [f"x{number}" for number in range(dim)]
     names = as_texts(value, "names", dim, "variable")
     name, count = Counter(names).most_common(1)[0]
     if count > 1:

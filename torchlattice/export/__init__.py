@@ -1,0 +1,1 @@
+"""Lattices for other programs, and from them."""

@@ -1,0 +1,87 @@
+"""Lattices written by other tools."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlattice.errors import InputError
+from torchlattice.export import markovian, mspformat, msppy
+from torchlattice.export.arrays import Arrays
+from torchlattice.export.text import read_json
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.processes.protocol import OWN_MEAN, call_forwards
+
+FORMATS = ("mspformat", "markovian", "msppy")
+
+
+def import_lattice(
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    forwards: Any = None,
+    names: Sequence[str] | None = None,
+) -> Lattice:
+    """Read an `mspformat` or `markovian` file, or an `msppy` folder, as it is: faults are left for `check` to find.
+
+    These formats hold no forwards. Give the market's as `forwards`, a rule `(values, t) -> (K, d)` or a process that
+    has one, and `check` audits against them. `names` renames the variables, in the file's order.
+    """
+    path = Path(path)
+    if format not in (None, *FORMATS):
+        raise InputError(f"Cannot import the format {format!r}. Choose from {', '.join(FORMATS)}.")
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give an MSPFormat or markovian file, or msppy's folder.")
+    try:
+        arrays = _read(path, format)
+        names = arrays.names if names is None else names
+        lattice = Lattice(nodes=arrays.nodes, transitions=arrays.transitions, names=names)
+        return _with_first_values(lattice) if forwards is None else _with_rule(lattice, forwards)
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"Cannot import {path}: {error}") from None
+
+
+def _read(path: Path, format: str | None) -> Arrays:
+    if format == "msppy" or (format is None and path.is_dir()):
+        return msppy.read(path)
+    document = read_json(path)
+    if format == "markovian" or (format is None and markovian.MATRICES in document):
+        return markovian.read(document)
+    return mspformat.read(document)
+
+
+def _absent_at_first(lattice: Lattice) -> list[str]:
+    return [name for name, value in zip(lattice.names, lattice.nodes[0][0], strict=True) if value.isnan()]
+
+
+def _with_first_values(lattice: Lattice) -> Lattice:
+    """MSPFormat often leaves the first node's state empty, since nothing is random yet."""
+    if not (absent := _absent_at_first(lattice)):
+        return lattice
+    first = torch.where(lattice.nodes[0].isnan(), lattice.forwards[0], lattice.nodes[0])
+    note = f"The file has no stage-0 value for {', '.join(absent)}; the mean of stage 1 stands in for it."
+    return replace(lattice, nodes=[first, *lattice.nodes[1:]], notes=[note])
+
+
+def _with_rule(lattice: Lattice, source: Any) -> Lattice:
+    rule = getattr(source, "forwards", source)
+    if not callable(rule):
+        raise InputError(f"forwards must be a rule (values, t) or a process that has one; got {source!r:.60}.")
+    if absent := _absent_at_first(lattice):
+        raise InputError(f"stage 0 has no value for {absent[0]!r}, and the forward rule needs it. Add it to the file.")
+    expected = [str(name) for name in getattr(source, "names", None) or lattice.names]
+    if expected != lattice.names and set(expected) == set(lattice.names):
+        order = [lattice.names.index(name) for name in expected]  # JSON objects have no order to rely on
+        lattice = Lattice(nodes=[n[:, order] for n in lattice.nodes], transitions=lattice.transitions, names=expected)
+    if len(expected) != len(lattice.names):
+        raise InputError(f"it has the variables {lattice.names}, but the process has {expected}.")
+    lattice = replace(lattice, rules=getattr(source, "rules", None) or ["given"] * len(expected))
+    ruled = torch.tensor([name != OWN_MEAN for name in lattice.rules], device=lattice.lower.device)
+    forwards = [
+        torch.where(ruled, call_forwards(rule, lattice.nodes[t], t), own_mean)
+        for t, own_mean in enumerate(lattice.forwards)
+    ]
+    return replace(lattice, forwards=forwards)

@@ -1,0 +1,91 @@
+"""MSPFormat's lattice file, which SDDP.jl reads: node id to its stage, state and successors."""
+
+import json
+import math
+from collections import defaultdict
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchlattice.errors import InputError
+from torchlattice.export.arrays import Arrays, to_arrays
+from torchlattice.export.text import write_files
+from torchlattice.lattice.lattice import Lattice
+
+MAX_ENTRIES = 200_000_000  # of the dense transition matrices, which a small file of sparse arcs could inflate
+
+
+def write(lattice: Lattice, path: Path) -> list[Path]:
+    arrays = to_arrays(lattice)
+    first_ids = [0, *accumulate(len(nodes) for nodes in arrays.nodes)]
+    lines = []
+    for stage, nodes in enumerate(arrays.nodes):
+        for number, values in enumerate(nodes.tolist()):
+            row = arrays.transitions[stage][number].tolist() if stage < lattice.steps else []
+            arcs = enumerate(row, first_ids[stage + 1])
+            successors = {successor: probability for successor, probability in arcs if probability > 0}
+            node = {"stage": stage, "state": dict(zip(lattice.names, values, strict=True)), "successors": successors}
+            lines.append(f'"{first_ids[stage] + number}": {json.dumps(node)}')
+    return write_files({path: "{\n" + ",\n".join(lines) + "\n}\n"})
+
+
+def read(document: dict[str, Any]) -> Arrays:
+    """Keep the file's order of nodes. A value that the first node lacks is NaN."""
+    stages = _stages(document)
+    names = list(dict.fromkeys(name for node in document.values() for name in node["state"]))
+    if not names:
+        raise InputError("no node has a value in its state.")
+    if sum(len(parents) * len(successors) for parents, successors in pairwise(stages)) > MAX_ENTRIES:
+        raise InputError(f"its transition matrices would pass the limit of {MAX_ENTRIES:,} entries.")
+    nodes = [np.array([_values(key, node, names) for key, node in stage.items()]) for stage in stages]
+    transitions = [_matrix(parents, successors) for parents, successors in pairwise([*stages, {}])]
+    return Arrays(nodes, transitions[:-1], names)
+
+
+def _stages(document: dict[str, Any]) -> list[dict[str, Any]]:
+    stages: dict[int, dict[str, Any]] = defaultdict(dict)
+    for key, node in document.items():
+        if not (
+            isinstance(node, dict)
+            and type(node.get("stage")) is int
+            and all(_maps_to_numbers(node.get(part)) for part in ("state", "successors"))
+        ):
+            raise InputError(
+                f'the entry {key!r} is not a node. Each must be {{"stage": whole number, "state": {{name: number}}, '
+                '"successors": {id: probability}}.'
+            )
+        stages[node["stage"]][key] = node
+    if missing := [stage for stage in range(len(stages)) if stage not in stages]:
+        raise InputError(f"stage {missing[0]} has no nodes. Number the stages from 0, with no gaps.")
+    if len(stages[0]) > 1:
+        raise InputError(
+            f"stage 0 has {len(stages[0])} nodes, which SDDP.jl takes as equally likely starts. A lattice starts "
+            "from one node, today's values: keep one, or put a stage with a single node in front."
+        )
+    return [stages[stage] for stage in range(len(stages))]
+
+
+def _maps_to_numbers(part: Any) -> bool:
+    return isinstance(part, dict) and all(type(value) in (int, float) for value in part.values())
+
+
+def _values(key: str, node: dict[str, Any], names: list[str]) -> list[float]:
+    if node["stage"] > 0 and (missing := [name for name in names if name not in node["state"]]):
+        raise InputError(f"node {key!r} has no value for {missing[0]!r}. Give every variable at every node.")
+    return [float(node["state"].get(name, math.nan)) for name in names]
+
+
+def _matrix(parents: dict[str, Any], successors: dict[str, Any]) -> np.ndarray:
+    columns = {key: column for column, key in enumerate(successors)}
+    matrix = np.zeros((len(parents), len(columns)))
+    for row, (key, node) in zip(matrix, parents.items(), strict=True):
+        for successor, probability in node["successors"].items():
+            if successor not in columns:
+                raise InputError(
+                    f"node {key!r} leads to {successor!r}, which is not a node of stage {node['stage'] + 1}. "
+                    "Arcs must go from each stage to the next."
+                )
+            row[columns[successor]] = probability
+    return matrix

@@ -1,0 +1,65 @@
+"""msppy's folder: for each stage, its nodes and the matrix that leads into it, as pandas writes them."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchlattice.errors import InputError
+from torchlattice.export.arrays import Arrays, from_incoming, to_arrays
+from torchlattice.export.text import as_cell, from_cell, read_text, write_files
+from torchlattice.lattice.lattice import Lattice
+
+_NODES, _MATRIX = "Markov_states_{}.csv", "transition_matrix_{}.csv"
+_EITHER = re.compile(r"(?:Markov_states|transition_matrix)_(\d+)\.csv")
+
+
+def write(lattice: Lattice, folder: Path) -> list[Path]:
+    arrays, texts = to_arrays(lattice), {}
+    for stage, (nodes, matrix) in enumerate(zip(arrays.nodes, arrays.incoming(), strict=True)):
+        texts[folder / _NODES.format(stage)] = _format(nodes, [as_cell(name) for name in lattice.names])
+        texts[folder / _MATRIX.format(stage)] = _format(matrix, range(matrix.shape[1]))
+    written = write_files(texts)
+    for path, stage in _stage_files(folder).items():
+        if stage > lattice.steps:  # left by a longer lattice, they would be read as stages of this one
+            path.unlink()
+    return written
+
+
+def read(folder: Path) -> Arrays:
+    files = _stage_files(folder)
+    if not files:
+        raise InputError(f"it is not a folder with {_NODES.format(0)} and {_MATRIX.format(0)}, as msppy writes them.")
+    stages = range(max(files.values()) + 1)
+    headers, nodes = zip(*(_parse(folder / _NODES.format(stage)) for stage in stages), strict=True)
+    if len(set(headers)) > 1:
+        raise InputError(f"the columns of the {_NODES.format('*')} files differ. Give every stage the same variables.")
+    numbered = all(cell == str(column) for column, cell in enumerate(headers[0]))
+    matrices = [_parse(folder / _MATRIX.format(stage))[1] for stage in stages]
+    return from_incoming(list(nodes), matrices, None if numbered else [from_cell(cell) for cell in headers[0]])
+
+
+def _stage_files(folder: Path) -> dict[Path, int]:
+    matches = {path: _EITHER.fullmatch(path.name) for path in folder.glob("*.csv") if path.is_file()}
+    return {path: int(match[1]) for path, match in matches.items() if match}
+
+
+def _format(matrix: np.ndarray, header: Sequence[object]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows([["", *header], *([number, *row] for number, row in enumerate(matrix.tolist()))])
+    return text.getvalue()
+
+
+def _parse(path: Path) -> tuple[tuple[str, ...], np.ndarray]:
+    lines = io.StringIO(read_text(path), newline="")
+    try:
+        header, *rows = filter(None, csv.reader(lines))
+        if header[0]:
+            raise ValueError("its first cell is not empty")
+        matrix = np.array([[cell or "nan" for cell in row[1:]] for row in rows], dtype=np.float64)
+        return tuple(header[1:]), matrix.reshape(len(rows), len(header) - 1)
+    except (ValueError, csv.Error) as error:
+        raise InputError(f"{path.name} is not a table of numbers with a pandas header and index ({error}).") from None

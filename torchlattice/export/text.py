@@ -1,0 +1,69 @@
+"""JSON and CSV files: whole or absent, with names that stay text."""
+
+import gzip
+import json
+import zlib
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from torchlattice.errors import InputError
+from torchlattice.files import replacing
+
+MAX_BYTES = 500_000_000  # of one imported file, unpacked
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_files(texts: Mapping[Path, str]) -> list[Path]:
+    """Write every file in full before any of them replaces an earlier one."""
+    with ExitStack() as stack:
+        for path, text in texts.items():
+            if path.is_dir():
+                raise InputError(f"Cannot write {path}: it is a folder. Choose another name for the file.")
+            content = text.encode(errors="backslashreplace")
+            packed = gzip.compress(content, mtime=0) if path.suffix == ".gz" else content
+            stack.enter_context(replacing(path)).write_bytes(packed)
+    return list(texts)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+            content = bytearray()
+            while block := file.read(1 << 20):
+                content += block
+                if len(content) > MAX_BYTES:
+                    raise InputError(f"{path.name} passes the limit of {MAX_BYTES:,} bytes.")
+        return content.decode("utf-8-sig")
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path.name} cannot be read ({getattr(error, 'strerror', None) or error}).") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name} is not UTF-8 text. A saved lattice is opened with `load`.") from None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path), object_pairs_hook=_without_repeats)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"it is not JSON ({error}). For msppy's files, give their folder.") from None
+    if not isinstance(document, dict) or not document:
+        raise InputError("it must hold one JSON object, not empty.")
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    merged = dict(pairs)
+    if len(merged) < len(pairs):
+        raise InputError(f"the key {Counter(key for key, _ in pairs).most_common(1)[0][0]!r} is repeated in an object.")
+    return merged
+
+
+def as_cell(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{text}" if text.lstrip("' \t\r\n").startswith(_FORMULA_STARTS) else text
+
+
+def from_cell(cell: str) -> str:
+    return cell[1:] if as_cell(cell[1:]) == cell else cell
