@@ -1,0 +1,1 @@
+"""An audit of a lattice that trusts nothing but its arrays."""

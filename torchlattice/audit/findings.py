@@ -1,0 +1,103 @@
+"""What `check` returns, and how it prints."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchlattice.audit.model import ModelErrors
+
+PRINTED_STAGES = 14
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Findings:
+    """The audit of a lattice. In a field with `steps` rows, row t is the step from stage t to stage t + 1."""
+
+    names: list[str]
+    rules: list[str]
+    verdicts: list[str]  # per variable
+    problems: list[str]  # broken constraints
+    warnings: list[str]  # what is allowed, but worth knowing
+    forward_error: Tensor  # (steps, d), at the worst node, as a share of the variable's size
+    phantom_profit: Tensor  # (steps, d), in the variable's units
+    row_error: Tensor  # (steps,)
+    bound_error: Tensor  # (steps + 1, d), in the variable's units
+    conditional_variance: list[Tensor]  # per step, (n_t, d)
+    riskless: list[Tensor]  # per step, (n_t, d), bool
+    interior: list[Tensor]  # per step, (n_t,), bool
+    model: ModelErrors | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether forwards, rows and bounds all hold."""
+        return not self.problems
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        parts = ["The lattice holds its forwards, rows and bounds." if self.ok else "The lattice FAILS the check."]
+        if len(self.row_error):
+            parts += [self.variable_table(), self._step_table()]
+        remarks = [f"Problem: {text}" for text in self.problems] + [f"Warning: {text}" for text in self.warnings]
+        return "\n\n".join([*parts, "\n".join(remarks)]).rstrip()
+
+    def variable_table(self) -> str:
+        columns = {
+            "variable": self.names,
+            "verdict": self.verdicts,
+            "forward rule": self.rules,
+            "forward error": _cells(self.forward_error.amax(0), ".1e"),
+            "phantom profit": _cells(self.phantom_profit.sum(0), ".2g"),
+        }
+        if self.model is not None:
+            columns["last std error"] = _cells(self.model.std_error[-1], "+.1%")
+        return text_table(columns, left=3)
+
+    def _step_table(self) -> str:
+        columns = {
+            "to stage": [str(t + 1) for t in range(len(self.row_error))],
+            "forward error": _cells(self.forward_error.amax(1), ".1e"),
+            "row error": _cells(self.row_error, ".1e"),
+            "outside hull": [str(int((~inside).sum())) for inside in self.interior],
+            "riskless": [str(int(flags.any(1).sum())) for flags in self.riskless],
+        }
+        if (model := self.model) is not None:
+            columns |= {
+                "std": _cells(_largest(model.std_error), "+.1%"),
+                "correlation": _cells(_largest(model.correlation_error), "+.3f"),
+                "skew": _cells(_largest(model.skew_error), "+.2f"),
+                "kurtosis": _cells(_largest(model.kurtosis_error), "+.2f"),
+                "quantile": _cells(_largest(model.quantile_error), "+.2f"),
+                "distortion": _cells(model.distortion, ".2%"),
+            }
+        return stage_table(columns, self.forward_error)
+
+
+def _largest(errors: Tensor) -> Tensor:
+    rows = errors.flatten(1)
+    return rows.gather(1, rows.abs().argmax(1, keepdim=True))[:, 0]
+
+
+def _cells(values: Tensor, form: str) -> list[str]:
+    return [format(value, form) for value in values.tolist()]
+
+
+def stage_table(columns: dict[str, list[str]], forward_error: Tensor) -> str:
+    """A row per step; of a long lattice, evenly spaced steps and the one with the worst forward error."""
+    steps = len(forward_error)
+    if steps <= PRINTED_STAGES + 2:
+        return text_table(columns)
+    spaced = {round(row * (steps - 1) / (PRINTED_STAGES - 2)) for row in range(PRINTED_STAGES - 1)}
+    shown = sorted(spaced | {int(forward_error.amax(1).argmax())})
+    table = text_table({title: [cells[t] for t in shown] for title, cells in columns.items()})
+    return f"{table}\n({len(shown)} of {steps} stages, the worst forward error among them)"
+
+
+def text_table(columns: dict[str, list[str]], left: int = 0) -> str:
+    """Aligned columns under their titles: the first `left` to the left, the others to the right."""
+    aligned = []
+    for number, (title, cells) in enumerate(columns.items()):
+        width = max(map(len, [title, *cells]))
+        aligned.append([cell.ljust(width) if number < left else cell.rjust(width) for cell in [title, *cells]])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))

@@ -1,0 +1,61 @@
+"""Whether each forward lies in the relative interior of the hull of its node's successors.
+
+With gains x_i = successor i - forward, Stiemke's lemma says that exactly one of these exists:
+
+    weights q_i > 0 with sum_i q_i x_i = 0             (a martingale measure on the same arcs)
+    a position h with every h . x_i >= 0, not all 0    (an arbitrage)
+
+So the LP  max sum_i h . x_i  such that  0 <= h . x_i <= 1  has the value 0 in the first case and at least 1 in the
+second. Most nodes are settled sooner, by showing q or h outright.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def interior(gains: Tensor, transitions: Tensor, tolerance: float) -> Tensor:
+    """From gains (K, n, d), as shares of each variable's size, to one answer per parent."""
+    arcs = transitions > 0
+    gains = torch.where(arcs[..., None] & (gains.abs() > tolerance), gains, 0.0)
+    inside = arcs.any(1) & ~((gains > 0).any(1) ^ (gains < 0).any(1)).any(1)
+    if gains.shape[2] == 1 or not bool(inside.any()):
+        return inside
+    directions, weights = _directions(gains[inside], transitions[inside].clamp_min(0), tolerance)
+    settled = _tilt_is_positive(directions, weights)
+    if not bool(settled.all()):
+        settled[~settled] = torch.as_tensor(_no_arbitrage(directions[~settled].cpu().numpy()), device=gains.device)
+    return inside.masked_scatter(inside, settled)
+
+
+def _directions(gains: Tensor, transitions: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Neither a change of basis nor a gain's length affects the answer, so take out both; drop flat directions."""
+    left, spread, _ = torch.linalg.svd(gains, full_matrices=False)
+    moves = (gains != 0).any(2, keepdim=True)
+    whitened = left * (spread > tolerance * moves.sum(1).sqrt())[:, None] * moves
+    length = whitened.norm(dim=2)
+    return whitened / length.clamp_min(1e-300)[..., None], transitions * length
+
+
+def _tilt_is_positive(directions: Tensor, weights: Tensor) -> Tensor:
+    """Try q_i = w_i (1 - a . x_i), with the a that makes its mean gain zero."""
+    weighted = (weights[..., None] * directions).mT
+    unused = (directions == 0).all(1)
+    second_moment = weighted @ directions + torch.diag_embed(unused.to(weights.dtype))
+    slope, failed = torch.linalg.solve_ex(second_moment, weighted.sum(2, keepdim=True))
+    return (failed == 0) & ((directions @ slope)[..., 0] < 0.99).all(1)
+
+
+def _no_arbitrage(directions: np.ndarray) -> np.ndarray:
+    """The parents' LPs as one, since a call of HiGHS costs more than a small LP."""
+    from scipy.optimize import milp
+    from scipy.sparse import block_diag
+
+    blocks = [block[block.any(1)] for block in directions]
+    totals = directions.sum(1)
+    result = milp(-totals.ravel(), constraints=(block_diag(blocks, format="csc"), 0, 1), bounds=(-1e6, 1e6))
+    if result.x is not None:
+        return (totals * result.x.reshape(totals.shape)).sum(1) < 0.5
+    if len(directions) == 1:  # the LP is feasible and bounded, so this is rounding, at the very edge of the hull
+        return np.zeros(1, dtype=bool)
+    return np.concatenate([_no_arbitrage(half) for half in np.array_split(directions, 2)])
