@@ -87,7 +87,7 @@ def test_moments_and_quantiles():
     means, covariances = moments(uneven())
     assert means.tolist() == [[100, 2]] * 3
     assert covariances[2].tolist() == [[225, 22.5], [22.5, 2.25]]
-    assert quantiles(uneven(), (0.1, 0.5, 0.8, 0.99))[2, :, 0].tolist() == [80, 100, 110, 130]
+    assert quantiles(uneven(), (0.1, 0.5, 0.875, 0.99))[2, :, 0].tolist() == [80, 100, 120, 130]
 
 
 def test_repr_is_one_short_line():

@@ -145,11 +145,15 @@ class Lattice:
 
         return plot(self, variables)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Audit the lattice and write one HTML page about it, which works offline."""
+    def report(self, path: str | os.PathLike[str], *, process: Any = None, history: DataFrame | None = None) -> None:
+        """Audit the lattice and write one HTML page about it, which works offline.
+
+        The page compares the lattice with `process` and leads into it from `history`. A lattice that the command
+        saved carries both.
+        """
         from torchlattice.report.page import write_report
 
-        write_report(self, path)
+        write_report(self, path, process, history)
 
     def __repr__(self) -> str:
         widths = [len(nodes) for nodes in self.nodes]

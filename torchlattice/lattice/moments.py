@@ -1,5 +1,6 @@
 """The distribution of a lattice at each stage."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,12 +18,12 @@ def moments(lattice: Lattice) -> tuple[Tensor, Tensor]:
     return torch.stack(means), torch.stack(covariances)
 
 
-def quantiles(lattice: Lattice, levels: tuple[float, ...]) -> Tensor:
-    """Return, per stage, level and variable, the least node value whose cumulative probability reaches the level."""
-    stages = []
-    for nodes, weights in zip(lattice.nodes, lattice.probabilities, strict=True):
-        values, order = nodes.detach().sort(0)
-        reached = weights.detach()[order].cumsum(0)
-        below = (reached < nodes.new_tensor(levels)[:, None, None]).sum(1)
-        stages.append(values.gather(0, below.clamp(max=len(nodes) - 1)))
-    return torch.stack(stages)
+def quantiles(lattice: Lattice, levels: tuple[float, ...]) -> np.ndarray:
+    """Return quantiles (steps + 1, levels, d), interpolated: a node stands at the middle of its probability."""
+    result = np.empty((lattice.steps + 1, len(levels), len(lattice.names)))
+    for stage, (nodes, weights) in enumerate(zip(lattice.nodes, lattice.probabilities, strict=True)):
+        for variable, values in enumerate(nodes.numpy(force=True).T):
+            distinct, group = np.unique(values, return_inverse=True)
+            shares = np.bincount(group, weights.numpy(force=True))
+            result[stage, :, variable] = np.interp(levels, shares.cumsum() - shares / 2, distinct)
+    return result

@@ -1,0 +1,1 @@
+"""Lattices for people: pictures, the notebook view and the HTML report."""

@@ -1,0 +1,87 @@
+"""report.html: one file with no scripts and no links to anything else."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from torchlattice import __version__
+from torchlattice.audit.check import check, with_model
+from torchlattice.audit.findings import Findings
+from torchlattice.audit.model import ModelErrors, path_count
+from torchlattice.files import replacing
+from torchlattice.lattice.context import with_context
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.processes.protocol import fresh_paths
+from torchlattice.report import charts, tables
+from torchlattice.report.markup import render
+from torchlattice.report.plot import variable_figure
+from torchlattice.report.style import data_url
+from torchlattice.report.view import View, view_of
+
+MAX_DRAWN = 30  # variables; the verdict covers them all
+_VARIABLE_BYTES = 2_400_000  # for all variables' pictures, which keeps the page under 5 MB
+_CHART_BYTES = 150_000
+
+
+def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, history: pd.DataFrame | None) -> None:
+    lattice, findings = _examine(lattice, process, history)
+    view = view_of(lattice)
+    config = json.loads(json.dumps(lattice.config, default=str))
+    command = config.pop("command") if isinstance(config.get("command"), str) else None
+    page = render(
+        "report.html",
+        lattice=lattice,
+        findings=findings,
+        facts=tables.facts(view),
+        headline=tables.headline(findings),
+        variables=tables.verdicts(view, findings),
+        warnings=list(dict.fromkeys(findings.warnings + lattice.notes)),
+        pictures=_pictures(view, findings) if view.drawable else None,
+        stages=tables.stages(view, findings),
+        model={title: tables.model_table(part) for title, part in lattice.context.model.items()},
+        command=command,
+        config=yaml.safe_dump(config, allow_unicode=True, sort_keys=False, width=110) if config else None,
+        version=__version__,
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tuple[Lattice, Findings]:
+    """Audit the arrays afresh. The model's side comes from `process`, or else from what the lattice carries."""
+    steps, dim = lattice.steps, len(lattice.names)
+    findings, lattice = check(lattice, process), with_context(lattice, history=history)
+    if process is not None:
+        paths = fresh_paths(process, steps, path_count(steps, dim), 0, lattice.lower.device)
+        summary = getattr(process, "summary", None)
+        return with_context(lattice, paths=paths, model=summary if isinstance(summary, dict) else {}), findings
+    if lattice.context.audit:
+        findings = with_model(findings, ModelErrors.from_dict(lattice.context.audit, steps, dim))
+    return lattice, findings
+
+
+def _pictures(view: View, findings: Findings) -> dict[str, Any]:
+    drawn = range(min(len(view.lattice.names), MAX_DRAWN))
+    return {
+        "variables": [data_url(variable_figure(view, number), _VARIABLE_BYTES // len(drawn)) for number in drawn],
+        "pairs": [_pair(view, pair) for pair in charts.chosen_pairs(view)],
+        "transitions": data_url(charts.transition_figure(view), _CHART_BYTES),
+        "errors": data_url(charts.error_figure(view, findings), _CHART_BYTES),
+    }
+
+
+def _pair(view: View, pair: tuple[int, int]) -> dict[str, Any]:
+    def correlation(covariances: np.ndarray | None) -> str | None:
+        return None if covariances is None else tables.number(view.last_correlations(covariances)[pair], ".2f")
+
+    return {
+        "across": view.lattice.names[pair[0]],
+        "up": view.lattice.names[pair[1]],
+        "correlation": correlation(view.covariances),
+        "model": correlation(view.lattice.context.covariances),
+        "picture": data_url(charts.pair_figure(view, pair), _CHART_BYTES),
+    }

@@ -1,0 +1,115 @@
+"""The pictures of one variable through time: its fan, and its nodes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.dates import date2num
+from matplotlib.figure import Figure
+
+from torchlattice.errors import InputError
+from torchlattice.lattice.context import LEVELS
+from torchlattice.lattice.fields import as_texts
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.report.style import INK, LATTICE, MODEL, MUTED, label, legend, panels, time_axis
+from torchlattice.report.view import View, parse_dates, view_of
+
+MAX_STAGES = 32  # more columns of nodes than this run into each other
+MAX_ARCS = 120  # per step, the likeliest
+_BANDS = ((0.01, 0.99, 0.12), (0.05, 0.95, 0.17), (0.25, 0.75, 0.26))  # from, to, opacity
+_HISTORY_SPAN = 1.5  # of the lattice's horizon
+_HISTORY_ROWS = 8  # at least
+
+
+def plot(lattice: Lattice, variables: str | Sequence[str] | None) -> Figure:
+    names = lattice.names if variables is None else as_texts(variables, "variables")
+    if not names or not set(names) <= set(lattice.names):
+        raise InputError(f"variables must be some of {lattice.names}; got {names}.")
+    view = view_of(lattice)
+    if not view.drawable:
+        raise InputError("The lattice holds numbers that are not finite, so it cannot be drawn. `check` finds them.")
+    columns = 1 if len(names) == 1 else 2 if len(names) <= 8 else 3
+    rows = math.ceil(len(names) / columns)
+    figure, grid = panels(rows, columns, (8, 4.5) if len(names) == 1 else (5.2 * columns, 3.1 * rows))
+    for axes, name in zip(grid, names, strict=False):
+        draw_nodes(axes, view, lattice.names.index(name), name)
+    for spare in grid[len(names) :]:
+        spare.remove()
+    return figure
+
+
+def variable_figure(view: View, variable: int) -> Figure:
+    figure, (fan, nodes) = panels(1, 2, (10.4, 3.4))
+    draw_fan(fan, view, variable)
+    draw_nodes(nodes, view, variable, "Nodes, sized by probability")
+    return figure
+
+
+def draw_fan(axes: Axes, view: View, variable: int) -> None:
+    history = _draw_history(axes, view, variable)
+    model = view.lattice.context.quantiles
+    for low, high, opacity in _BANDS:
+        levels = [LEVELS.index(low), LEVELS.index(high)]
+        lower, upper = view.quantiles[:, levels, variable].T
+        axes.fill_between(view.times, lower, upper, color=LATTICE, alpha=opacity, linewidth=0)
+        if model is not None:
+            axes.plot(view.times, model[:, levels, variable], color=MODEL, linewidth=0.9, dashes=(4, 2))
+    axes.plot(view.times, view.means[:, variable], color=LATTICE, linewidth=1.6, label="lattice's mean")
+    axes.fill_between(view.times[:0], [], color=LATTICE, alpha=0.3, linewidth=0, label="lattice: 50, 90, 98%")
+    if model is not None:
+        axes.plot(view.times[:0], [], color=MODEL, linewidth=0.9, dashes=(4, 2), label="model: the same bands")
+    time_axis(axes, view.dated)
+    label(axes, "History and the range ahead" if history else "The range ahead", "" if view.dated else "stage")
+    legend(axes)
+
+
+def _draw_history(axes: Axes, view: View, variable: int) -> bool:
+    context = view.lattice.context
+    if context.history is None or len(context.history) == 0:
+        return False
+    values, dates = context.history[:, variable], parse_dates(context.history_dates)
+    span = (view.times[-1] - view.times[0]) * _HISTORY_SPAN
+    if view.dated and dates is not None:
+        rows = max(int((dates >= view.times[0] - span).sum()), _HISTORY_ROWS)
+        times, values, name = dates[-rows:], values[-rows:], "history"
+    else:
+        times, name = view.times[0] - span * np.linspace(1, 0, len(values)), "history, time not to scale"
+    known = np.isfinite(values)
+    axes.plot(times[known], values[known], color=INK, linewidth=0.9, label=name)
+    axes.axvline(view.times[0], color=MUTED, linewidth=0.6)
+    return True
+
+
+def draw_nodes(axes: Axes, view: View, variable: int, title: str) -> None:
+    steps = view.lattice.steps
+    stages = np.unique(np.linspace(0, steps, min(steps, MAX_STAGES) + 1).round().astype(int))
+    thinned = len(stages) <= steps
+    if not thinned:
+        axes.add_collection(_arcs(view, variable))
+    widths = [len(view.nodes[stage]) for stage in stages]
+    values = np.concatenate([view.nodes[stage][:, variable] for stage in stages])
+    probabilities = np.concatenate([view.probabilities[stage] for stage in stages])
+    # Area is in proportion to probability, but the rarest node stays visible and the root does not hide stage 1.
+    largest = min(150, 1500 / len(stages))
+    typical = np.median([view.probabilities[stage].max() for stage in stages[1:]]) or 1.0
+    areas = np.clip(largest * probabilities / typical, 3, 1.5 * largest)
+    times = np.repeat(view.times[stages], widths)
+    axes.scatter(times, values, areas, color=LATTICE, alpha=0.7, edgecolors="white", linewidths=0.25, zorder=3)
+    time_axis(axes, view.dated)
+    shown = f" ({len(stages)} of {steps + 1} stages)" if thinned else ""
+    label(axes, title + shown, "" if view.dated else "stage")
+
+
+def _arcs(view: View, variable: int) -> LineCollection:
+    times = date2num(view.times) if view.dated else view.times
+    segments, opacities = [], []
+    for step, matrix in enumerate(view.transitions):
+        flows = (view.probabilities[step][:, None] * matrix).ravel()
+        likeliest = np.argsort(-flows, kind="stable")[: min(MAX_ARCS, int((flows > 0).sum()))]
+        for parent, successor in zip(*np.unravel_index(likeliest, matrix.shape), strict=True):
+            start, end = view.nodes[step][parent, variable], view.nodes[step + 1][successor, variable]
+            segments.append([(times[step], start), (times[step + 1], end)])
+        opacities += list(0.05 + 0.3 * flows[likeliest] / flows.max())
+    return LineCollection(segments, colors=[(MUTED, opacity) for opacity in opacities], linewidths=0.5)

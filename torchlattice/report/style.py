@@ -1,0 +1,68 @@
+"""One look for every picture. Figures are made without pyplot, so they need no screen and leave no global state."""
+
+import base64
+import io
+
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+INK, MUTED, GRID, LATTICE, MODEL = "#1c2733", "#5b6876", "#e6eaee", "#1f66a8", "#d9691e"
+_RESOLUTIONS = (160, 110, 80)  # dots per inch; a page shows about 100
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook, as one made by pyplot would."""
+
+    def _repr_png_(self) -> bytes:
+        return _render(self, _RESOLUTIONS[1])
+
+
+def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    figure = Picture(figsize=size, layout="constrained", facecolor="white")
+    grid = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in grid:
+        axes.set(facecolor="white", axisbelow=True)
+        axes.grid(color=GRID, linewidth=0.7)
+        axes.spines[:].set_visible(False)
+        axes.tick_params(which="both", length=0, labelsize=9, labelcolor=MUTED)
+        axes.ticklabel_format(useOffset=False, scilimits=(-5, 7))
+        axes.locator_params(nbins=6)
+    return figure, grid
+
+
+def label(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    """Set texts literally: a dollar sign in a variable's name is not mathematics."""
+    axes.set_title(title, loc="left", fontsize=10, color=INK, parse_math=False, usetex=False)
+    axes.set_xlabel(x, fontsize=9, color=MUTED)
+    axes.set_ylabel(y, fontsize=9, color=MUTED)
+
+
+def legend(axes: Axes, place: str = "best") -> None:
+    axes.legend(loc=place, fontsize=8, labelcolor=MUTED, facecolor="white", edgecolor="none", framealpha=0.8)
+
+
+def time_axis(axes: Axes, dated: bool) -> None:
+    if dated:
+        locator = AutoDateLocator(minticks=3, maxticks=8)
+        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+
+
+def data_url(figure: Figure, max_bytes: int) -> str:
+    """Return the sharpest picture that fits in `max_bytes`, or else the coarsest."""
+    for resolution in _RESOLUTIONS:
+        picture, packed = Image.open(io.BytesIO(_render(figure, resolution))), io.BytesIO()
+        picture.convert("RGB").save(packed, "WEBP", quality=88, method=2)
+        if packed.tell() <= max_bytes:
+            break
+    return "data:image/webp;base64," + base64.b64encode(packed.getvalue()).decode()
+
+
+def _render(figure: Figure, resolution: int) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=resolution, facecolor="white", pil_kwargs={"compress_level": 1})
+    return buffer.getvalue()

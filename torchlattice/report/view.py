@@ -1,0 +1,70 @@
+"""What the pictures and tables of one lattice share, as NumPy arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchlattice.lattice.context import LEVELS
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.moments import moments, quantiles
+
+LOW, HIGH = LEVELS.index(0.05), LEVELS.index(0.95)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    lattice: Lattice
+    nodes: list[np.ndarray]
+    transitions: list[np.ndarray]
+    probabilities: list[np.ndarray]
+    means: np.ndarray  # (steps + 1, d)
+    covariances: np.ndarray  # (steps + 1, d, d)
+    quantiles: np.ndarray  # (steps + 1, len(LEVELS), d)
+    times: np.ndarray  # per stage, its date, or its number where there are no dates
+
+    @property
+    def dated(self) -> bool:
+        return self.times.dtype.kind == "M"
+
+    @property
+    def drawable(self) -> bool:
+        """A lattice under audit may hold NaN, or rows so far from probabilities that its moments overflow."""
+        return bool(np.isfinite(self.covariances).all())
+
+    def deviations(self, covariances: np.ndarray) -> np.ndarray:
+        """Standard deviations (steps + 1, d): NaN where a variable is constant, but for rounding."""
+        spread = np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(min=0))
+        return np.where(spread > 1e-10 * abs(self.means), spread, np.nan)
+
+    def last_correlations(self, covariances: np.ndarray) -> np.ndarray:
+        spread = self.deviations(covariances)[-1]
+        return covariances[-1] / spread / spread[:, None]
+
+    def deviation_ratios(self) -> np.ndarray | None:
+        """The lattice's standard deviations over the model's, where the model is known."""
+        model = self.lattice.context.covariances
+        return None if model is None else np.nan_to_num(self.deviations(self.covariances)) / self.deviations(model)
+
+
+def view_of(lattice: Lattice) -> View:
+    means, covariances = moments(lattice)
+    dates = parse_dates(lattice.dates or [])
+    return View(
+        lattice=lattice,
+        nodes=[nodes.numpy(force=True) for nodes in lattice.nodes],
+        transitions=[matrix.numpy(force=True) for matrix in lattice.transitions],
+        probabilities=[reached.numpy(force=True).clip(min=0) for reached in lattice.probabilities],
+        means=means.numpy(force=True),
+        covariances=covariances.numpy(force=True),
+        quantiles=quantiles(lattice, LEVELS),
+        times=np.arange(lattice.steps + 1) if dates is None else dates,
+    )
+
+
+def parse_dates(texts: list[str]) -> np.ndarray | None:
+    """Return None unless these are ISO dates in rising order."""
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    if dates.empty or dates.hasnans or not (dates.is_monotonic_increasing and dates.is_unique):
+        return None
+    return dates.tz_localize(None).to_numpy("datetime64[s]")
