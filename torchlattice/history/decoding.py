@@ -26,12 +26,13 @@ _LOOK = 1_000_000
 def decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[str, list[str]]:
     """Return the text, and a note if its code page was guessed. `expected` are names that it should hold."""
     notes = []
+    is_given = encoding is not None
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding) or _unicode(data)
     if encoding is None:
         encoding = _code_page(data, expected)
         notes.append(f"decoded as {encoding} (set `encoding` if names look wrong)")
     try:
-        content = data.decode(encoding)
+        content = data.decode(encoding, "strict" if is_given else "replace")
     except LookupError:
         raise InputError(f"{setting('encoding')} is {encoding!r}, which is unknown. Try utf-8 or cp1252.") from None
     except ValueError as error:
@@ -52,11 +53,10 @@ def _unicode(data: bytes) -> str | None:
         return "utf-16-le" if odd > even else "utf-16-be"
     if data.isascii() or b"\0" in head:
         return "latin-1"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    # A few stray bytes do not make UTF-8 a code page; they spoil only their own cells.
+    content = data.decode(errors="replace")
+    spoilt = content.count("\ufffd")
+    return "utf-8" if len(data) - len(content) >= 10 * spoilt else None
 
 
 def _code_page(data: bytes, expected: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """Telling a sheet's data rows from its titles, headers, totals and notes."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -40,6 +41,8 @@ def find_body(grid: Grid, dates: DateColumn) -> Body:
         last += 1
     rows = sheet.finest(sheet.walk(first, last))
     check_widths(grid, first, rows)
+    if first > 1 and is_missing(sheet.labels[first - 1]) and sheet.has_numbers(first - 1):
+        grid.notes.append(f"took {grid.place(first - 1)}, which has numbers but no date, as part of the header")
     if below := len(grid.cells) - 1 - last:
         grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")
     return Body(first, np.array(rows), [spelling for row in rows if (spelling := sheet.spellings[row])])
@@ -65,13 +68,11 @@ class _Sheet:
 
     def looks_dated(self, row: int) -> bool:
         label = text(self.labels[row])
-        return label[:1].isdigit() or sum(map(str.isdigit, label)) > 4
+        return label[:1].isdigit() or sum(map(str.isdigit, label)) > 4 or len(re.findall(r"\d+", label)) > 2
 
     def continues(self, row: int) -> bool:
-        """Tell whether a row at the table's edge belongs to it: a date with gaps, or numbers with a spoilt date."""
-        if self.spellings[row]:
-            return any(map(is_missing, self.values(row)))
-        return self.looks_dated(row) and self.has_numbers(row)
+        """Tell whether a row at the table's edge belongs to it, though its values or its date be spoilt."""
+        return bool(self.spellings[row]) or (self.looks_dated(row) and self.has_numbers(row))
 
     def walk(self, first: int, last: int) -> list[int]:
         headers = {tuple(map(fold, cells)) for cells in self.grid.cells[:first]}
@@ -144,10 +145,10 @@ def check_widths(grid: Grid, first: int, rows: list[int]) -> None:
     usual = int(np.bincount(widths).argmax())
     header = int(grid.widths[:first].max(initial=0))
     allowed = header if header > 1 else usual
-    for row in np.array(rows)[widths > allowed].tolist():
-        if any(map(is_number, grid.cells[row, allowed - (grid.widths[row] > usual) :])) and any(
-            cell != "" for cell in grid.cells[row, min(allowed, usual) :]
-        ):
+    # A trailing separator in the header must not hide a row that has one field too many.
+    named = int(np.flatnonzero((grid.cells[:first] != "").any(axis=0)).max(initial=0)) + 1
+    for row in np.array(rows)[widths > min(allowed, max(usual, named))].tolist():
+        if any(map(is_number, grid.cells[row, min(allowed, named) if header > 1 else usual :])):
             raise InputError(
                 f"There are {grid.widths[row]} fields on {grid.place(row)}, where {allowed} are expected. Name every "
                 f"column in the header, quote numbers that contain {grid.separator!r}, or set {setting('separator')}."

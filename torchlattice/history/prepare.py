@@ -14,13 +14,14 @@ from torchlattice.history.notes import counted, day, listed, noted, setting
 MOST_UNNAMED = 15
 
 _ACTIVITY = re.compile(
-    r"\b(vol\.|volumen?|wolumen|turnover|umsatz|об[ъь][её]м|open ?int(erest)?|dividends?|splits?|capital gains)(?!\w)"
-    r"|^vol$|\b(change|chg|var\.|изм\.) ?%|% ?(change|chg)|^(change|\+/- ?%)$"
+    r"\b([vw]ol\.|volumen?|wolumen|turnover|umsatz|об[ъь][её]м|open ?int(erest)?|dividends?|splits?|capital gains)(?!\w)"
+    r"|^vol$|\b(change|chg|var\.|variation|zmiana|изм\.) ?%|% ?(change|chg)|^(change|\+/- ?%)$"
 )
 _WITHIN_DAY = re.compile(
     r"\b(open|high|low|eröffn(ung)?|hoch|tief|откр|макс|мин|otwarcie|najwyzszy|najnizszy|apertura|máximo|mínimo)\b"
+    r"|^(max|min|ouv)\.$|^plus (haut|bas)$"
 )
-_CLOSE = re.compile(r"\b(close|last|price|zuletzt|schluss(kurs)?|цена|zamkniecie|último)\b")
+_CLOSE = re.compile(r"\b(close|last|price|zuletzt|schluss(kurs)?|цена|zamkniecie|ostatnio|dernier|último)\b")
 
 
 def usable_columns(table: pd.DataFrame) -> pd.DataFrame:

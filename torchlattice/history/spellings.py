@@ -32,6 +32,7 @@ class Spelling(NamedTuple):
 _LANGUAGES = "en de de_AT fr es it pt nl ru uk pl cs sk sv da nb fi tr el hu ro bg id"
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "er", "г", "года", "р", "r", "年", "月", "日", "년", "월", "일"}
 _QUARTERS = {"q", "t", "k", "кв", "квартал", "quarter", "qtr", "quartal"}
+_JAPANESE_ERAS = {"s": 1925, "h": 1988, "r": 2018}
 _ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00:00)?", re.ASCII)
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<![\d:]))(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
@@ -72,6 +73,8 @@ def _seconds(clock: re.Match[str]) -> float:
 
 
 def _calendar(written: str) -> Spelling | None:
+    if era := re.fullmatch(r"([shr])(\d\d?)\.(\d\d?)\.(\d\d?)", written):
+        return Spelling(Form.DAY, (_JAPANESE_ERAS[era[1]] + int(era[2]), int(era[3]), int(era[4])))
     if re.search(r"[^\w\s.,/'()*\u2010-\u2015-]|^-", written):
         return None
     tokens = [token for token in re.findall(r"\d+|[^\W\d_]+", written) if token not in _FILLERS]
@@ -139,11 +142,12 @@ def _names() -> tuple[dict[str, int], set[str]]:
     cut: dict[str, set[int]] = {"mrz": {3}}
     for name, numbers in months.items():
         cut.setdefault(name[:3], set()).update(numbers)
+    weekdays = {name for name in weekdays if len(name) > 1}
     return {name: min(numbers) for name, numbers in (cut | months).items() if len(numbers) == 1}, weekdays
 
 
 def _matching(pattern: str, form: Form, order: tuple[int, ...] = (1, 2, 3)) -> Callable[[str], Spelling | None]:
-    expression = re.compile(pattern + r"(?:\.0+)?")
+    expression = re.compile(pattern + r"(?:[.,]0+)?")
 
     def read(written: str) -> Spelling | None:
         found = expression.fullmatch(written)

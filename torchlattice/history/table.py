@@ -113,7 +113,11 @@ class Table:
         if offsets.min() < offsets.max():
             seconds = seconds - offsets + offsets.min()  # standard time, so that no hour repeats in autumn
         moments = self.days + pd.to_timedelta(seconds, unit="s")
-        return moments if moments.nunique() > 1.5 * self.days.nunique() else self.days
+        if moments.nunique() > 1.5 * self.days.nunique():
+            return moments
+        if seconds.any():
+            self.grid.notes.append("times of day ignored")
+        return self.days
 
     def read(self, column: Column, name: str, span: DateRange) -> pd.Series:
         """Return the column's values in `span`, oldest first, one for each date."""
