@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchlattice.audit.model import ModelErrors
+from torchlattice.tables import text_table
 
 PRINTED_STAGES = 14
 
@@ -92,12 +93,3 @@ def stage_table(columns: dict[str, list[str]], forward_error: Tensor) -> str:
     shown = sorted(spaced | {int(forward_error.amax(1).argmax())})
     table = text_table({title: [cells[t] for t in shown] for title, cells in columns.items()})
     return f"{table}\n({len(shown)} of {steps} stages, the worst forward error among them)"
-
-
-def text_table(columns: dict[str, list[str]], left: int = 0) -> str:
-    """Aligned columns under their titles: the first `left` to the left, the others to the right."""
-    aligned = []
-    for number, (title, cells) in enumerate(columns.items()):
-        width = max(map(len, [title, *cells]))
-        aligned.append([cell.ljust(width) if number < left else cell.rjust(width) for cell in [title, *cells]])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))

@@ -1,0 +1,1 @@
+"""The `torchlattice` command: from config to objects, and from results to messages."""

@@ -1,0 +1,58 @@
+"""What the command says while it works, and when it fails."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+
+from torchlattice.errors import LatticeError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+PROGRESS_LINES = 12  # where the output is a log, not a terminal
+
+
+def say(text: str = "") -> None:
+    """Print at once. A reader that has gone, as after `| head`, does not stop the job."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def progress_printer() -> Callable[[int, int], None]:
+    began, terminal = time.monotonic(), sys.stdout.isatty()
+
+    def show(stage: int, steps: int) -> None:
+        line = f"Stage {stage}/{steps} done, {time.monotonic() - began:.0f} s"
+        if terminal:
+            print(f"\r{line}", end="\n" if stage == steps else "", flush=True)
+        elif stage * PROGRESS_LINES // steps > (stage - 1) * PROGRESS_LINES // steps:
+            say(line)
+
+    return show
+
+
+def explain(error: BaseException) -> str:
+    """One message for any failure."""
+    if isinstance(error, LatticeError):
+        return str(error)
+    if isinstance(error, OSError) and error.filename:
+        return f"Cannot use {error.filename}: {error.strerror}. Check the path, or choose another."
+    if isinstance(error, MemoryError) or any(text in str(error) for text in ("can't allocate", "out of memory")):
+        return "Out of memory. Use fewer nodes or samples."
+    return f"Unexpected {type(error).__name__}: {error}\nSet HYDRA_FULL_ERROR=1 to see where it arose."
+
+
+def exit_status(work: Callable[[], int]) -> int:
+    """Run `work`. A failure becomes one message and a status, unless HYDRA_FULL_ERROR=1 asks for the traceback."""
+    full_error = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    try:
+        return work()
+    except KeyboardInterrupt:
+        print("\nInterrupted. Earlier output is untouched.", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if full_error:
+            raise
+        print(f"Error: {explain(error)}", file=sys.stderr)
+        return BAD_INPUT
