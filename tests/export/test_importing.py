@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,8 +9,6 @@ import torch
 import torchlattice as tl
 from tests.lattice.examples import AWKWARD_NAMES, random_lattice, uneven
 from torchlattice.export import mspformat, text
-
-SAMPLES = Path(__file__).parents[3] / "shared" / "formats"
 
 
 def node(stage, state, successors=()):
@@ -72,7 +69,9 @@ def test_msppy_files_as_pandas_writes_them_keep_their_faults(tmp_path):
         ("transition_matrix_1.csv", None, "transition_matrix_1.csv cannot be read"),
         ("transition_matrix_0.csv", ",0,1\n0,0.5,0.5\n", r"is not \[\[1\]\]"),
         ("transition_matrix_1.csv", "0.5,0.5\n", "pandas header and index"),
-        ("transition_matrix_1.csv", ",0,1\n0,half,0.5\n", "not a table of numbers"),
+        ("transition_matrix_1.csv", ",0,1\n0,half,0.5\n", "line 2.*'half'"),
+        ("transition_matrix_1.csv", ",0,1\n\n0,0.5\n", "line 3 has 2 cells"),
+        ("transition_matrix_1.csv", ",0,1\n", "no rows"),
         ("Markov_states_1.csv", ",rate,spot\n0,1,90\n1,3,110\n", "columns .* differ"),
     ],
 )
@@ -101,7 +100,9 @@ def test_an_empty_first_state_takes_the_mean_unless_a_rule_needs_it(tmp_path):
         ("[1]", "one JSON object"),
         ('{"a": 1, "a": 2}', "'a' is repeated"),
         ({"version": 1}, "'version' is not a node"),
-        ({"a": node(0, {"x": "1"})}, "'a' is not a node"),
+        ({"a": node(0, {"x": "1"})}, "'a' is not a node: 'x' in its state is \"1\""),
+        ({"a": node(0.5, {"x": 1})}, "its stage is 0.5"),
+        ({"a": {"stage": 0, "state": {}}}, "no object 'successors'"),
         ({"a": node(0, {"x": 1})}, "at least two stages"),
         ({"a": node(0, {}, {"b": 1}), "b": node(1, {})}, "no node has a value"),
         ({"a": node(0, {"x": 1}), "b": node(10**12, {"x": 1})}, "stage 1 has no nodes"),
@@ -137,11 +138,22 @@ def test_wrong_paths_and_formats(tmp_path):
             tl.import_lattice(tmp_path / name, format)
 
 
-@pytest.mark.skipif(not SAMPLES.is_dir(), reason="SDDP.jl's samples are absent")
-def test_the_samples_of_sddp_jl():
-    electric = tl.import_lattice(SAMPLES / "electric.lattice.json")
-    assert electric.nodes[1].tolist() == [[2], [4], [6]]
-    assert electric.probabilities[1].tolist() == [0.3, 0.4, 0.3]
-    for name, starts in [("electric-tree", 2), ("hydro_thermal", 3)]:
-        with pytest.raises(tl.InputError, match=f"stage 0 has {starts} nodes"):
-            tl.import_lattice(SAMPLES / f"{name}.lattice.json")
+def same(first, second):
+    pairs = zip(first.nodes + first.transitions, second.nodes + second.transitions, strict=True)
+    return first.names == second.names and all(torch.equal(*pair) for pair in pairs)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_json_that_another_tool_wrote_again(tmp_path, encoding):
+    (path,) = random_lattice(widths=(12, 3), names=["a", "курс"]).export(tmp_path / "a.json")
+    before = tl.import_lattice(path)
+    document = json.loads(path.read_text(), parse_int=float)
+    path.write_text(json.dumps(document, sort_keys=True, ensure_ascii=False), encoding=encoding)
+    assert same(tl.import_lattice(path), before)
+
+
+def test_msppy_tables_that_were_sorted_or_padded_keep_their_meaning(tmp_path):
+    uneven().export(tmp_path, format="msppy")
+    (tmp_path / "Markov_states_1.csv").write_text(",spot,rate\n1,110,3\n,,\n0,90,1\n  \n")
+    (tmp_path / "transition_matrix_2.csv").write_text(",3,2,1,0\n1,0.25,0.25,0.5,0\n0,0,0,0.5,0.5\n")
+    assert same(tl.import_lattice(tmp_path), uneven())

@@ -32,7 +32,9 @@ def write(lattice: Lattice, path: Path) -> list[Path]:
 
 
 def read(document: dict[str, Any]) -> Arrays:
-    """Keep the file's order of nodes. A value that the first node lacks is NaN."""
+    """Nodes are in the order of their ids if all are numbers, else of the file. A value that stage 0 lacks is NaN."""
+    if all(key.isdecimal() for key in document):  # a tool that sorts keys puts "10" before "2"
+        document = {key: document[key] for key in sorted(document, key=int)}
     stages = _stages(document)
     names = list(dict.fromkeys(name for node in document.values() for name in node["state"]))
     if not names:
@@ -47,16 +49,12 @@ def read(document: dict[str, Any]) -> Arrays:
 def _stages(document: dict[str, Any]) -> list[dict[str, Any]]:
     stages: dict[int, dict[str, Any]] = defaultdict(dict)
     for key, node in document.items():
-        if not (
-            isinstance(node, dict)
-            and type(node.get("stage")) is int
-            and all(_maps_to_numbers(node.get(part)) for part in ("state", "successors"))
-        ):
+        if fault := _fault(node):
             raise InputError(
-                f'the entry {key!r} is not a node. Each must be {{"stage": whole number, "state": {{name: number}}, '
-                '"successors": {id: probability}}.'
+                f'the entry {key!r} is not a node: {fault}. Each must be {{"stage": whole number, '
+                '"state": {name: number}, "successors": {id: probability}}.'
             )
-        stages[node["stage"]][key] = node
+        stages[int(node["stage"])][key] = node
     if missing := [stage for stage in range(len(stages)) if stage not in stages]:
         raise InputError(f"stage {missing[0]} has no nodes. Number the stages from 0, with no gaps.")
     if len(stages[0]) > 1:
@@ -67,8 +65,18 @@ def _stages(document: dict[str, Any]) -> list[dict[str, Any]]:
     return [stages[stage] for stage in range(len(stages))]
 
 
-def _maps_to_numbers(part: Any) -> bool:
-    return isinstance(part, dict) and all(type(value) in (int, float) for value in part.values())
+def _fault(node: Any) -> str | None:
+    if not isinstance(node, dict):
+        return f"it is {json.dumps(node):.40}"
+    if type(stage := node.get("stage")) not in (int, float) or node["stage"] % 1:
+        return f"its stage is {json.dumps(stage):.40}"
+    for part in ("state", "successors"):
+        if not isinstance(node.get(part), dict):
+            return f"it has no object {part!r}"
+        for key, value in node[part].items():
+            if type(value) not in (int, float):
+                return f"{key!r} in its {part} is {json.dumps(value):.40}"
+    return None
 
 
 def _values(key: str, node: dict[str, Any], names: list[str]) -> list[float]:

@@ -35,8 +35,12 @@ def read(folder: Path) -> Arrays:
         raise InputError(f"it is not a folder with {_NODES.format(0)} and {_MATRIX.format(0)}, as msppy writes them.")
     stages = range(max(files.values()) + 1)
     headers, nodes = zip(*(_parse(folder / _NODES.format(stage)) for stage in stages), strict=True)
-    if len(set(headers)) > 1:
-        raise InputError(f"the columns of the {_NODES.format('*')} files differ. Give every stage the same variables.")
+    for stage, header in enumerate(headers):
+        if header != headers[0]:
+            raise InputError(
+                f"the columns of {_NODES.format(stage)}, {list(header)}, differ from stage 0's, {list(headers[0])}. "
+                "Give every stage the same variables."
+            )
     numbered = all(cell == str(column) for column, cell in enumerate(headers[0]))
     matrices = [_parse(folder / _MATRIX.format(stage))[1] for stage in stages]
     return from_incoming(list(nodes), matrices, None if numbered else [from_cell(cell) for cell in headers[0]])
@@ -54,12 +58,32 @@ def _format(matrix: np.ndarray, header: Sequence[object]) -> str:
 
 
 def _parse(path: Path) -> tuple[tuple[str, ...], np.ndarray]:
-    lines = io.StringIO(read_text(path), newline="")
+    reader = csv.reader(io.StringIO(read_text(path), newline=""))
     try:
-        header, *rows = filter(None, csv.reader(lines))
-        if header[0]:
-            raise ValueError("its first cell is not empty")
-        matrix = np.array([[cell or "nan" for cell in row[1:]] for row in rows], dtype=np.float64)
-        return tuple(header[1:]), matrix.reshape(len(rows), len(header) - 1)
+        lines = [(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
+        if len(lines) < 2:
+            raise ValueError("it has no rows")
+        (_, header), *rows = lines
+        if header[0].strip():
+            raise ValueError(f"the first cell must be empty and followed by a comma, but is {header[0]!r:.40}")
+        matrix = np.array([_numbers(line, cells, len(header)) for line, cells in rows])
     except (ValueError, csv.Error) as error:
-        raise InputError(f"{path.name} is not a table of numbers with a pandas header and index ({error}).") from None
+        raise InputError(f"{path.name} is not a table of numbers with a pandas header and index: {error}.") from None
+    columns = _order(header[1:]) if path.name.startswith("transition") else list(range(len(header) - 1))
+    return tuple(header[1 + column] for column in columns), matrix[_order([cells[0] for _, cells in rows])][:, columns]
+
+
+def _numbers(line: int, cells: list[str], width: int) -> list[float]:
+    if len(cells) != width:
+        raise ValueError(f"line {line} has {len(cells)} cells, and the header {width}")
+    try:
+        return [float(cell.strip() or "nan") for cell in cells[1:]]  # pandas writes NaN as nothing
+    except ValueError as error:
+        raise ValueError(f"on line {line}, {error}") from None
+
+
+def _order(labels: list[str]) -> list[int]:
+    """Labels 0, 1, ... say which node is which, so a table that was sorted in a spreadsheet is put back."""
+    positions = {label.strip(): position for position, label in enumerate(labels)}
+    numbers = [str(number) for number in range(len(labels))]
+    return [positions[number] for number in numbers] if set(positions) == set(numbers) else list(range(len(labels)))

@@ -1,5 +1,6 @@
 """JSON and CSV files: whole or absent, with names that stay text."""
 
+import codecs
 import gzip
 import json
 import zlib
@@ -36,18 +37,21 @@ def read_text(path: Path) -> str:
                 content += block
                 if len(content) > MAX_BYTES:
                     raise InputError(f"{path.name} passes the limit of {MAX_BYTES:,} bytes.")
-        return content.decode("utf-8-sig")
+        marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell redirects
+        return content.decode("utf-16" if marked else "utf-8-sig")
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path.name} cannot be read ({getattr(error, 'strerror', None) or error}).") from None
     except UnicodeDecodeError:
-        raise InputError(f"{path.name} is not UTF-8 text. A saved lattice is opened with `load`.") from None
+        raise InputError(
+            f"{path.name} is not UTF-8 text. Save it as UTF-8; a lattice that was saved is opened with `load`."
+        ) from None
 
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
         document = json.loads(read_text(path), object_pairs_hook=_without_repeats)
     except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"it is not JSON ({error}). For msppy's files, give their folder.") from None
+        raise InputError(f"it is not JSON ({error}). Correct it there; for msppy's files, give their folder.") from None
     if not isinstance(document, dict) or not document:
         raise InputError("it must hold one JSON object, not empty.")
     return document
