@@ -1,6 +1,5 @@
 """Checks of the parameters that several models share."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -26,15 +25,6 @@ def step_length(dt: Any, device: torch.device) -> Tensor:
     if years.numel() != 1 or not 0 < years.item() < torch.inf:
         raise InputError(f"dt must be one positive number, the length of a step in years; got {dt!r}.")
     return years.reshape(())
-
-
-def variable_names(names: Sequence[str] | None, dim: int) -> list[str] | None:
-    if names is None:
-        return None
-    labels = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(labels) != dim or len(set(labels)) != dim:
-        raise InputError(f"names must be {dim} different names, one per variable; got {labels}.")
-    return labels
 
 
 def correlation_matrix(value: Any, dim: int, device: torch.device) -> Tensor:

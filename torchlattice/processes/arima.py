@@ -1,0 +1,113 @@
+"""The conditional mean of one component: an ARIMA model, estimated by statsmodels."""
+
+import itertools
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+
+MOST_LAGS = 2  # that the criterion tries, of each kind
+UNIT_ROOT_LEVEL = 1e-3  # strict, since a false rejection would pull a price back to its old mean
+STABLE = 0.9999
+
+
+@dataclass(frozen=True)
+class Arima:
+    """ar(B) (x - mean) = ma(B) shock, where x is the component's level differenced `differences` times."""
+
+    ar: np.ndarray  # polynomials in the lag B, constant term first
+    ma: np.ndarray
+    differences: int
+    mean: float
+    residuals: np.ndarray
+    capped: bool = False
+
+    @property
+    def order(self) -> tuple[int, int, int]:
+        return len(self.ar) - 1, self.differences, len(self.ma) - 1
+
+    def system(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return A, b and today's state, where state' = A state + b shock.
+
+        The state is the level less today's, a constant 1, recent changes and recent shocks. The level stands apart
+        from its lags, so that a lattice node can replace it.
+        """
+        polynomial = self.ar
+        for _ in range(self.differences):
+            polynomial = np.convolve(polynomial, [1.0, -1.0])
+        lagged = np.cumsum(polynomial[::-1])[::-1][2:]  # the error-correction form
+        lags, shocks = len(lagged), len(self.ma) - 1
+        change = np.concatenate([[-polynomial.sum(), self.ar.sum() * self.mean], lagged, self.ma[1:]])
+        matrix, impact = np.eye(len(change), k=-1), np.zeros(len(change))
+        matrix[0], matrix[1], impact[0] = change, 0.0, 1.0
+        matrix[0, 0] += 1
+        matrix[1, 1] = 1.0
+        if lags:
+            matrix[2], impact[2] = change, 1.0
+        if shocks:
+            matrix[2 + lags], impact[2 + lags] = 0.0, 1.0
+        return matrix, impact, np.concatenate([[0.0, 1.0], changes[::-1][:lags], self.residuals[::-1][:shocks]])
+
+
+def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: float, persistence: float) -> Arima:
+    """Fit the given order, or the one with the least deviance plus `penalty` for each coefficient."""
+    levels = np.concatenate([[0.0], changes.cumsum()]) - changes.sum()
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # every estimate is judged by its residuals below
+        differences = order[1] if order else int(not _is_stationary(levels))
+        series = np.diff(levels, differences)
+        drifts = differences == 1 and len(series) * series.mean() ** 2 > penalty * series.var()
+        mean = float(series.mean()) if drifts or differences == 0 else 0.0
+        centred = series - series.mean()
+
+        def model(ar: np.ndarray, ma: np.ndarray) -> Arima:
+            limited = _limit_roots(ar, persistence if differences else STABLE)
+            ma = _limit_roots(ma, STABLE)
+            return Arima(limited, ma, differences, mean, lfilter(limited, ma, centred)[1:], limited is not ar)
+
+        def score(fitted: Arima) -> float:
+            deviance = len(series) * math.log(max(float(np.mean(fitted.residuals**2)), 1e-300))
+            return deviance + penalty * (len(fitted.ar) + len(fitted.ma))
+
+        orders = [(order[0], order[2])] if order else itertools.product(range(MOST_LAGS + 1), repeat=2)
+        best = min((model(*_by_regression(centred, *lags)) for lags in orders), key=score)
+        return min(best, model(*_by_likelihood(centred, best)), key=score) if len(best.ma) > 1 else best
+
+
+def _is_stationary(levels: np.ndarray) -> bool:
+    from statsmodels.tsa.stattools import adfuller
+
+    return bool(adfuller(levels, maxlag=round(len(levels) ** (1 / 3)), autolag=None)[1] < UNIT_ROOT_LEVEL)
+
+
+def _by_regression(series: np.ndarray, p: int, q: int) -> tuple[np.ndarray, np.ndarray]:
+    """Hannan and Rissanen's estimate, which is fast enough to try on every order."""
+    from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
+
+    try:
+        found = hannan_rissanen(series, p, q, demean=False, unbiased=False)[0]
+        if np.isfinite(found.params).all():
+            return found.ar_poly.coef, found.ma_poly.coef
+    except (ValueError, np.linalg.LinAlgError):
+        pass
+    return np.eye(p + 1)[0], np.eye(q + 1)[0]
+
+
+def _by_likelihood(series: np.ndarray, start: Arima) -> tuple[np.ndarray, np.ndarray]:
+    from statsmodels.tsa.arima.model import ARIMA
+
+    p, _, q = start.order
+    model = ARIMA(series, order=(p, 0, q), trend="n", concentrate_scale=True)
+    try:
+        found = model.fit(np.concatenate([-start.ar[1:], start.ma[1:]]), return_params=True, low_memory=True)
+    except (ValueError, np.linalg.LinAlgError):
+        return start.ar, start.ma
+    return (np.append(1, -found[:p]), np.append(1, found[p:])) if np.isfinite(found).all() else (start.ar, start.ma)
+
+
+def _limit_roots(polynomial: np.ndarray, most: float) -> np.ndarray:
+    """Shrink the polynomial so that no effect fades slower than `most` to the power of the lag."""
+    largest = np.abs(np.roots(polynomial)).max(initial=0.0)
+    return polynomial if largest <= most else polynomial * (most / largest) ** np.arange(len(polynomial))

@@ -1,0 +1,215 @@
+"""The model for market history: principal components, each an ARIMA-GARCH process."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.history.notes import day
+from torchlattice.inputs import whole_number
+from torchlattice.processes.arima import Arima, fit_arima
+from torchlattice.processes.dynamics import Dynamics
+from torchlattice.processes.floors import Floors
+from torchlattice.processes.forward_rules import ForwardRules
+from torchlattice.processes.garch import ORDERS, Garch, fit_garch, most_persistence
+from torchlattice.processes.noise import Noise
+from torchlattice.processes.principal import Components, principal_components
+from torchlattice.processes.protocol import OWN_MEAN
+from torchlattice.processes.sample import LEAST_ROWS, Sample, prepare
+
+MOST_SUBSTEPS = 400
+MOST_ORDER = 30
+
+
+class ArimaGarch:
+    """Logs of prices and levels of rates, driven by independent ARIMA-GARCH components. Make one with `fit`.
+
+    `notes` says what the fit capped or left out, and `summary` holds its parameters.
+    """
+
+    def __init__(self, *, sample: Sample, parts: Components, means: list[Arima], variances: list[Garch]) -> None:
+        columns, self._schedule = sample.columns, sample.schedule
+        self.names, self.rules = sample.names, [column.rule for column in columns]
+        self.lower, self.upper = [column.lower for column in columns], [column.upper for column in columns]
+        self.dt = self._schedule.dt
+        self.notes = [*sample.notes, *_notes(sample, parts, means, variances)]
+        self.summary = _summary(sample, parts, means, variances)
+        self._start, self._parts = sample.values[-1].copy(), parts
+        self._logs = np.array([column.kind == "price" for column in columns])
+        self._market = ForwardRules(columns, self.dt)
+        self._dynamics = Dynamics(parts.scores, means, variances, self._schedule.rows)
+        deviations = np.linalg.norm(parts.loadings, axis=0) * math.sqrt(self._schedule.rows)
+        self._floors = Floors(columns, self._market.curves.values(), sample.values, deviations)
+
+    @classmethod
+    def fit(
+        cls,
+        history: Any,
+        columns: Mapping[str, Any] | None = None,
+        *,
+        step: str = "month",
+        components: int | None = None,
+        order: Sequence[int] | None = None,
+        garch: Sequence[int] | None = None,
+        criterion: str = "bic",
+    ) -> "ArimaGarch":
+        """Fit the model to a history, and start it from the last row.
+
+        Args:
+            history: A DataFrame with dates, as `read_history` returns. Rows with a gap are dropped.
+            columns: By name, what a column is and its forward rule, as in
+                `{"spot": {"forward": "carry", "rate": 0.04}}`. Other columns keep the model's own mean.
+            step: day, week, month, quarter, year, or a length such as 10D or 2W.
+            components: How many principal components to keep. Default: all.
+            order: (p, d, q) of every component. Default: d by a unit-root test, p and q by the criterion.
+            garch: (1, 1), (1, 0) or (0, 0). Default: by the criterion.
+            criterion: "bic" or "aic".
+        """
+        lags, volatility = _arima_order(order), _garch_order(garch)
+        if criterion not in ("bic", "aic"):
+            raise InputError(f"criterion must be bic or aic; got {criterion!r}.")
+        sample = _thinned(prepare(history, columns, step, LEAST_ROWS + (5 * (lags[0] + lags[2]) if lags else 0)))
+        changes = _changes(sample)
+        sizes = np.where([column.kind == "price" for column in sample.columns], 1.0, np.abs(sample.values).max(0))
+        parts = principal_components(changes, sizes, components)
+        penalty = math.log(len(changes)) if criterion == "bic" else 2.0
+        most = most_persistence(sample.schedule.pace.per_year)
+        means = [fit_arima(series, lags, penalty, most) for series in parts.scores.T]
+        residuals = [arima.residuals / (math.sqrt(np.mean(arima.residuals**2)) or 1.0) for arima in means]
+        variances = [fit_garch(series, volatility, penalty, most) for series in residuals]
+        return cls(sample=sample, parts=parts, means=means, variances=variances)
+
+    def dates(self, steps: int) -> list[str]:
+        """The dates of stages 0 to `steps`."""
+        return self._schedule.dates(steps)
+
+    def initial(self) -> tuple[Tensor, Tensor]:
+        return torch.from_numpy(self._start.copy()), self._dynamics.start.clone()
+
+    def forwards(self, values: Tensor, t: int) -> Tensor:
+        """The market's forwards. A column whose rule is `mean` has none, and is returned as it is."""
+        return self._market(values, values)
+
+    def step(self, values: Tensor, hidden: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        logs, start = values.new_tensor(self._logs).bool(), values.new_tensor(self._start)
+        ruled = values.new_tensor([rule != OWN_MEAN for rule in self.rules]).bool()
+        loadings = values.new_tensor(self._parts.loadings)
+        moved = torch.where(logs, torch.where(logs, values / start, 1.0).clamp(min=1e-300).log(), values - start)
+        expected = self._dynamics.expected(moved @ values.new_tensor(self._parts.weights), hidden)
+        drift = expected[:, 0].T @ loadings + values.new_tensor(self._parts.drift * self._schedule.rows)
+        own = torch.where(logs, values * torch.where(logs, drift, 0.0).exp(), values + drift)
+        # A market rule replaces the model's drift, so that paths and lattice follow the same forwards.
+        centre = self._market(values, own)
+
+        variance, state = (
+            hidden[:, :, 0].T.detach().clone(memory_format=torch.contiguous_format),
+            expected[:, 1:].clone(),
+        )
+        change, risk = values.new_zeros(values.T.shape), torch.zeros_like(variance)
+        base = centre.T.contiguous()
+        for surprise, its_variance in self._dynamics.surprises(variance, state, noise):
+            shock = loadings.T @ surprise
+            change = change.addcmul(shock, self._floors.shares(base + change)) if self._floors else change + shock
+            risk += its_variance
+        growth = torch.where(logs, change.T - ruled * (risk.T @ loadings**2) / 2, 0.0).exp()
+        stepped = torch.where(logs, centre * growth, centre + change.T)
+        stepped = stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
+        return stepped, torch.cat([variance[:, None], state], 1).permute(2, 0, 1).contiguous()
+
+    def __repr__(self) -> str:
+        return f"ArimaGarch(names={self.names}, components={len(self._parts.shares)}, step='{self._schedule.period}')"
+
+
+def _whole_numbers(value: Any, name: str) -> tuple[int, ...]:
+    if isinstance(value, str) or not isinstance(value, Sequence | np.ndarray):
+        return ()
+    return tuple(whole_number(item, f"Each entry of {name}", 0) for item in value)
+
+
+def _arima_order(order: Any) -> tuple[int, int, int] | None:
+    if order is None:
+        return None
+    lags = _whole_numbers(order, "order")
+    if len(lags) != 3 or lags[1] > 2 or max(lags) > MOST_ORDER:
+        raise InputError(f"order must be [p, d, q], with d at most 2 and p and q at most {MOST_ORDER}; got {order!r}.")
+    return lags[0], lags[1], lags[2]
+
+
+def _garch_order(garch: Any) -> tuple[int, int] | None:
+    if garch is None:
+        return None
+    lags = _whole_numbers(garch, "garch")
+    if lags not in ORDERS:
+        raise InputError(f"garch must be [1, 1], [1, 0] or [0, 0]; got {garch!r}.")
+    return lags[0], lags[1]
+
+
+def _thinned(sample: Sample) -> Sample:
+    """Keep every few rows of an intraday history, since each row is simulated."""
+    schedule = sample.schedule
+    stride = math.ceil(schedule.rows / MOST_SUBSTEPS)
+    if stride == 1:
+        return sample
+    kept = slice((len(sample.index) - 1) % stride, None, stride)
+    if len(sample.index[kept]) < LEAST_ROWS:
+        raise InputError(f"The history is too short for a step of {schedule.period}. Give more, or shorten the step.")
+    schedule = replace(schedule, pace=schedule.pace._replace(per_year=schedule.pace.per_year / stride))
+    notes = [*sample.notes, f"A step spans {sample.schedule.rows:.0f} rows, so one row in {stride} was fitted."]
+    return Sample(sample.values[kept], sample.index[kept], sample.columns, schedule, notes)
+
+
+def _changes(sample: Sample) -> np.ndarray:
+    changes, logs = np.diff(sample.values, axis=0), [column.kind == "price" for column in sample.columns]
+    changes[:, logs] = np.log(sample.values[1:, logs] / sample.values[:-1, logs])
+    return changes
+
+
+def _notes(sample: Sample, parts: Components, means: list[Arima], variances: list[Garch]) -> list[str]:
+    notes = []
+    for name, squares in zip(sample.names, _changes(sample).T ** 2, strict=True):
+        if squares.max() > 0.5 * squares.sum():
+            notes.append(
+                f"One change, on {day(sample.index[squares.argmax() + 1])}, makes {squares.max() / squares.sum():.0%} "
+                f"of the variance of {name!r}. If it is a slip, a split or a new unit, correct the history."
+            )
+    if len(parts.shares) < parts.rank:
+        notes.append(f"{len(parts.shares)} of {parts.rank} components keep {parts.shares.sum():.1%} of the variance.")
+    capped = [
+        f"component {index + 1}: {caps}" for index, caps in enumerate(map(_caps, means, variances)) if caps != "none"
+    ]
+    if capped:
+        notes.append(f"The fit was capped, to keep far scenarios plausible ({'; '.join(capped)}).")
+    return notes
+
+
+def _caps(arima: Arima, garch: Garch) -> str:
+    return ", ".join([*(["autoregressive roots"] if arima.capped else []), *garch.caps]) or "none"
+
+
+def _summary(sample: Sample, parts: Components, means: list[Arima], variances: list[Garch]) -> dict[str, Any]:
+    variables = [
+        {"name": column.name, "modelled_in": "logs" if column.kind == "price" else "levels", "forward": column.rule}
+        for column in sample.columns
+    ]
+    components = [
+        {
+            "component": index + 1,
+            "variance_share": float(share),
+            "arima": list(arima.order),
+            "ar": (-arima.ar[1:]).round(4).tolist(),
+            "ma": arima.ma[1:].round(4).tolist(),
+            "garch": list(garch.order),
+            "alpha": garch.alpha,
+            "beta": garch.beta,
+            "degrees_of_freedom": garch.freedom,
+            "volatility_today": math.sqrt(garch.variance),
+            "caps": _caps(arima, garch),
+        }
+        for index, (share, arima, garch) in enumerate(zip(parts.shares, means, variances, strict=True))
+    ]
+    return {"fit": sample.record("ARIMA-GARCH"), "variables": variables, "components": components}

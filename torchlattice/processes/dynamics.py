@@ -1,0 +1,77 @@
+"""ARIMA-GARCH components, simulated in torch over the data steps that make one lattice step."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.inputs import CPU
+from torchlattice.processes.arima import Arima
+from torchlattice.processes.garch import GRID, MOST_VARIANCE, Garch
+from torchlattice.processes.noise import Noise
+
+
+class Dynamics:
+    """The hidden state is (N, c, size): each component's variance, then its ARIMA state after the level."""
+
+    def __init__(self, scores: np.ndarray, means: Sequence[Arima], variances: Sequence[Garch], rows: float) -> None:
+        self.substeps = substeps = max(round(rows), 1)
+        systems = [arima.system(series) for arima, series in zip(means, scores.T, strict=True)]
+        count, size = len(systems), max((len(state) for _, _, state in systems), default=2)
+        ahead, responses = np.zeros((count, size, size)), np.zeros((substeps, count, size))
+        start = np.zeros((count, size))
+        for index, (matrix, impact, state) in enumerate(systems):
+            used = len(state)
+            start[index, :used], start[index, 0] = state, variances[index].variance
+            ahead[index, :used, :used] = np.linalg.matrix_power(matrix, substeps)
+            # A month is 4.35 weeks: four are simulated, with the variance and the drift of 4.35.
+            stretch = rows / substeps if means[index].differences else 1.0
+            ahead[index, 0, 1] *= stretch
+            response = impact * math.sqrt(stretch * np.mean(means[index].residuals ** 2))
+            for substep in reversed(range(substeps)):
+                responses[substep, index, :used], response = response, matrix @ response
+        ahead[:, 0, 0] -= 1
+        self.start, self._ahead, self._responses = (torch.from_numpy(part) for part in (start, ahead, responses))
+        table = np.array([garch.shocks() for garch in variances]).reshape(count, len(GRID))
+        self._table = torch.from_numpy(table.ravel())
+        self._slopes = torch.from_numpy(np.diff(table, append=table[:, -1:]).ravel())
+        self._alpha = torch.tensor([[garch.alpha] for garch in variances], dtype=torch.float64, device=CPU)
+        self._beta = torch.tensor([[garch.beta] for garch in variances], dtype=torch.float64, device=CPU)
+
+    def expected(self, levels: Tensor, hidden: Tensor) -> Tensor:
+        """The mean of the components' change, then of their next ARIMA states: (c, size, N), from levels (N, c)."""
+        state = torch.cat([levels[:, :, None], hidden[:, :, 1:]], 2)
+        return self._ahead.to(hidden.device) @ state.permute(1, 2, 0)
+
+    def surprises(self, variance: Tensor, state: Tensor, noise: Noise) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield what each data step adds to the step's change, and the variance of that, both (c, N).
+
+        `variance` (c, N) and `state` (c, size - 1, N) are brought up to date in place.
+        """
+        if len(variance) == 0:
+            return
+        device = variance.device
+        alpha, beta, table, slopes = (part.to(device) for part in (self._alpha, self._beta, self._table, self._slopes))
+        offsets = len(GRID) * torch.arange(len(variance), dtype=variance.dtype, device=device)[:, None] + len(GRID) // 2
+        for response, normal in zip(
+            self._responses.to(device), _bridge(noise, len(variance), self.substeps), strict=True
+        ):
+            position = normal.clamp_(GRID[0], GRID[-1]).mul_(1 / (GRID[1] - GRID[0])).add_(offsets).view(-1)
+            cell = position.int()
+            shock = table.index_select(0, cell).addcmul_(slopes.index_select(0, cell), position.frac_())
+            shock = shock.view_as(variance).mul_(variance.sqrt())
+            yield shock * response[:, :1], variance * response[:, :1] ** 2
+            state[:, 1:].addcmul_(response[:, 2:, None], shock[:, None])
+            variance.mul_(beta).addcmul_(alpha, shock.square_()).add_(1 - alpha - beta).clamp_(max=MOST_VARIANCE)
+
+
+def _bridge(noise: Noise, count: int, substeps: int) -> Iterator[Tensor]:
+    """Independent normals (count, N) for each substep. Their sum is drawn first, from the best Sobol columns."""
+    rest = noise.normal(count).T.contiguous() * math.sqrt(substeps)
+    for left in range(substeps, 1, -1):
+        normal = (rest / left).add_(noise.normal(count).T, alpha=math.sqrt(1 - 1 / left))
+        rest -= normal
+        yield normal
+    yield rest

@@ -1,0 +1,81 @@
+"""The conditional variance of one component: GARCH with Student's t shocks, estimated by arch and then capped.
+
+Fits to market data often have a persistence of 1 and shocks with no fourth moment. They describe tomorrow well, but
+simulated for a year they explode.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+ORDERS = ((0, 0), (1, 0), (1, 1))
+HALF_LIFE = 0.25  # years: the longest that a disturbance may take to halve
+MOST_REACTION = 0.2  # alpha
+LEAST_FREEDOM = 4.0
+MOST_SHOCK = 5.0  # standard deviations
+MOST_VARIANCE = 9.0  # times the history's
+GRID = np.linspace(-6.0, 6.0, 513)  # normal scores at which the shocks are tabulated
+
+
+@dataclass(frozen=True)
+class Garch:
+    """variance' = 1 - alpha - beta + (alpha shock^2 + beta) variance, in units of the history's variance."""
+
+    order: tuple[int, int]
+    alpha: float
+    beta: float
+    freedom: float
+    variance: float  # of the next shock
+    caps: tuple[str, ...] = ()
+
+    def shocks(self) -> np.ndarray:
+        """The bounded shock, of variance 1, that has the same rank as each normal score in GRID."""
+        quantiles = -np.sign(GRID) * special.stdtrit(self.freedom, special.ndtr(-np.abs(GRID)))
+        density = np.exp(-(GRID**2) / 2)
+        for _ in range(20):
+            quantiles = quantiles / math.sqrt(density @ quantiles**2 / density.sum())
+            quantiles = quantiles.clip(-MOST_SHOCK, MOST_SHOCK)
+        return quantiles
+
+
+def most_persistence(per_year: float) -> float:
+    return max(0.5 ** (1 / (HALF_LIFE * per_year)), 0.9)
+
+
+def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: float, most: float) -> Garch:
+    """Fit residuals of variance 1. The persistence, alpha + beta, is held to `most`."""
+    fits = [_estimate(residuals, candidate) for candidate in ([order] if order else ORDERS)]
+    _, order, alpha, beta, freedom = min(fits, key=lambda fit: fit[0] + penalty * sum(fit[1]))
+    caps, persistence = [], min(alpha + beta, most)
+    if alpha + beta > most:
+        caps.append(f"persistence {alpha + beta:.4f} to {most:.4f}")
+        alpha *= most / (alpha + beta)
+    if alpha > MOST_REACTION and beta > 0:
+        caps.append(f"alpha {alpha:.2f} to {MOST_REACTION:g}")
+        alpha = MOST_REACTION
+    if freedom < LEAST_FREEDOM:
+        caps.append(f"degrees of freedom {freedom:.1f} to {LEAST_FREEDOM:g}")
+    beta, variance = max(persistence - alpha, 0.0), 1.0
+    for square in (residuals**2).tolist():
+        variance = min(1 - persistence + alpha * square + beta * variance, MOST_VARIANCE)
+    if variance == MOST_VARIANCE:
+        caps.append(f"today's variance to {MOST_VARIANCE:g} times the history's")
+    return Garch(order, alpha, beta, max(freedom, LEAST_FREEDOM), variance, tuple(caps))
+
+
+def _estimate(residuals: np.ndarray, order: tuple[int, int]) -> tuple[float, tuple[int, int], float, float, float]:
+    """Return the deviance, the order, alpha, beta and the degrees of freedom."""
+    from arch.univariate import GARCH, ConstantVariance, StudentsT, ZeroMean
+
+    volatility = GARCH(p=order[0], q=order[1]) if order[0] else ConstantVariance()
+    model = ZeroMean(residuals, volatility=volatility, distribution=StudentsT(seed=0), rescale=False)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # an optimiser that stops at a bound is what the caps are for
+        fit = model.fit(disp="off", show_warning=False)
+    if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglikelihood)):
+        return math.inf, (0, 0), 0.0, 0.0, LEAST_FREEDOM
+    alpha, beta = (max(float(fit.params.get(name, 0.0)), 0.0) for name in ("alpha[1]", "beta[1]"))
+    return -2 * fit.loglikelihood, order, alpha, beta, float(fit.params["nu"])

@@ -1,0 +1,98 @@
+"""The checked history that a model is fitted to."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlattice.errors import InputError
+from torchlattice.history.frequency import frequency
+from torchlattice.history.notes import day, listed
+from torchlattice.history.prepare import complete, rate_warning
+from torchlattice.history.reading import read_history
+from torchlattice.processes.columns import Column, describe
+from torchlattice.processes.protocol import OWN_MEAN, variable_names
+from torchlattice.processes.schedule import Schedule
+
+LEAST_ROWS = 30
+
+
+@dataclass(frozen=True)
+class Sample:
+    values: np.ndarray  # (rows, d), oldest first, with no gaps
+    index: pd.DatetimeIndex
+    columns: list[Column]
+    schedule: Schedule
+    notes: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def record(self, model: str) -> dict[str, Any]:
+        """The head of a model's summary."""
+        span = f"{day(self.index[0])} to {day(self.index[-1])}"
+        pace, step = self.schedule.pace.name, str(self.schedule.period)
+        return {"model": model, "history": span, "rows": len(self.index), "frequency": pace, "step": step}
+
+    def refuse_rules(self, model: str) -> None:
+        for column in self.columns:
+            if column.rule != OWN_MEAN:
+                raise InputError(
+                    f"Column {column.name!r} has forward: {column.rule}, but the {model} model sets its own means. "
+                    "Drop the rule, or use ArimaGarch (model=arima_garch)."
+                )
+
+
+def prepare(history: Any, descriptions: Any, step: Any, least: int = LEAST_ROWS) -> Sample:
+    table = _table(history)
+    table.attrs = {}
+    if len(table) >= least:
+        table = complete(table)
+    if len(table) < least:
+        raise InputError(
+            f"The history is too short: it has {len(table)} complete rows, and the fit needs {least}. "
+            "Give a longer one, or check `start` and `end` (data.start, data.end)."
+        )
+    if descriptions is not None and not isinstance(descriptions, Mapping):
+        raise InputError(
+            "columns must map each column's name to its description, as in {'spot': {'kind': 'price'}}; got "
+            f"{descriptions!r:.60}. To choose columns, pass history[names]."
+        )
+    described = {str(name): description for name, description in (descriptions or {}).items()}
+    if absent := [name for name in described if name not in table.columns]:
+        raise InputError(f"Column {absent[0]!r} is described, but the history has only {listed(table.columns)}.")
+    pace = frequency(table.index)
+    columns = [describe(name, described.get(name), table[name].to_numpy(), pace.per_year) for name in table]
+    notes = list(table.attrs.get("notes", ()))
+    for column in columns:
+        unit = column.quote.unit if column.quote else "basis_points"
+        if unit != "basis_points" and (warning := rate_warning(table[column.name], percent=unit == "percent")):
+            notes.append(warning)
+    return Sample(table.to_numpy(), table.index, columns, Schedule.checked(table.index[-1], step, pace), notes)
+
+
+def _table(history: Any) -> pd.DataFrame:
+    if isinstance(history, pd.Series):
+        history = history.to_frame("x0" if history.name is None else history.name)
+    if not isinstance(history, pd.DataFrame | str | os.PathLike):
+        raise InputError(
+            f"history must be a DataFrame with dates, as read_history returns; got {type(history).__name__}. "
+            "Wrap an array as pandas.DataFrame(values, index=dates)."
+        )
+    if not (isinstance(history, pd.DataFrame) and isinstance(history.index, pd.DatetimeIndex)):
+        history = read_history(history)
+    if history.shape[1] == 0:
+        raise InputError("The history has no columns. Give one at least.")
+    if history.index.hasnans or history.index.has_duplicates:
+        raise InputError("The history has a missing or repeated date. Keep one row for each date.")
+    table = history.set_axis(variable_names(list(history.columns), history.shape[1]), axis=1).sort_index()
+    for name in table:
+        if table[name].dtype.kind not in "fiu":
+            raise InputError(f"Column {name!r} holds {table[name].dtype}, not numbers. Convert it, or leave it out.")
+        if len(infinite := table.index[np.isinf(table[name].astype(np.float64))]):
+            raise InputError(f"Column {name!r} is infinite on {day(infinite[0])}. Remove or replace that value.")
+    return table.astype(np.float64).tz_localize(None)
