@@ -47,11 +47,7 @@ def with_context(
     """Return the lattice with a history, the statistics of the model's `paths`, its summary and its audit."""
     parts: dict[str, Any] = {}
     if history is not None:
-        table = history.rename(columns=str)
-        if missing := [name for name in lattice.names if name not in table.columns]:
-            raise InputError(f"The history has no column {missing[0]!r}. Name its columns {lattice.names}.")
-        parts["history"] = table[lattice.names].to_numpy(np.float64)
-        parts["history_dates"] = [str(day).removesuffix(" 00:00:00") for day in table.index]
+        parts["history"], parts["history_dates"] = _history(history, lattice.names)
     if paths is not None:
         stages = as_tensor(paths, "paths", CPU).detach().numpy().swapaxes(0, 1)
         parts["quantiles"] = np.stack([np.quantile(stage, LEVELS, axis=0) for stage in stages])
@@ -61,3 +57,25 @@ def with_context(
     if audit is not None:
         parts["audit"] = dict(audit)
     return replace(lattice, context=replace(lattice.context, **parts))
+
+
+def _history(history: Any, names: list[str]) -> tuple[np.ndarray, list[str]]:
+    import pandas as pd
+
+    if isinstance(history, pd.Series) and len(names) == 1:
+        history = history.to_frame(names[0])
+    if not isinstance(history, pd.DataFrame):
+        raise InputError(f"history must be a DataFrame, as read_history returns; got {type(history).__name__}.")
+    table = history.rename(columns=str)
+    for name in names:
+        if (count := list(table.columns).count(name)) != 1:
+            raise InputError(f"The history has {count or 'no'} columns named {name!r}. Name its columns {names}.")
+    if isinstance(table.index, pd.PeriodIndex):
+        table = table.to_timestamp()
+    if isinstance(table.index, pd.DatetimeIndex):
+        table = table.sort_index()
+    try:
+        values = table[names].to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The history must hold numbers ({error}). Read it with read_history.") from None
+    return values, [str(day).removesuffix(" 00:00:00") for day in table.index]

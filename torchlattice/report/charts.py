@@ -85,7 +85,7 @@ def error_figure(view: View, findings: Findings) -> Figure:
         label(grid[1], "Standard deviations against the model", "stage")
     if distortion is not None:
         _by_stage(grid[-1], np.array(distortion))
-        grid[-1].set_ylim(bottom=0)
+        grid[-1].set_ylim(0, 1.15 * np.nan_to_num(distortion, posinf=0).max() or 1)
         if findings.model is not None:
             grid[-1].yaxis.set_major_formatter(PercentFormatter(1))
         label(grid[-1], "Distortion" if findings.model is None else "Distortion on fresh paths", "stage")

@@ -8,10 +8,8 @@ _TEMPLATES = Environment(
     loader=PackageLoader("torchlattice.report"),
     autoescape=True,
     undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
 )
 
 
 def render(template: str, **values: Any) -> str:
-    return _TEMPLATES.get_template(template).render(values)
+    return _TEMPLATES.get_template(template).render(values).lstrip()
