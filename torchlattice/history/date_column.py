@@ -44,7 +44,7 @@ def _examine(cells: np.ndarray, place: int, is_chosen: bool) -> DateColumn | Non
     numeric = [cell for cell in cells if is_number(cell)]
     bare = None
     dated = [row for row, cell in enumerate(cells) if spell(cell)]
-    if numeric and len(dated) < max(3, len(numeric) / 4):
+    if len(dated) <= len(numeric) > 0 and len(dated) < max(3, len(numeric) / 4):
         few = [text(cell) for cell in numeric[:: 1 + len(numeric) // 40]]
         bare = max(BARE, key=lambda name: sum(BARE[name](cell) is not None for cell in few))
         dated = [row for row, cell in enumerate(cells) if _speller(bare)(cell)]
@@ -53,7 +53,7 @@ def _examine(cells: np.ndarray, place: int, is_chosen: bool) -> DateColumn | Non
     above = [text(cell) for cell in cells[: dated[0]] if cell != ""]
     if bare and not is_chosen and not any(map(is_date_word, above)):
         steps = np.diff([float(text(cells[row]).replace(",", ".")) for row in dated])
-        is_ordered = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.95 if steps.any() else False
+        is_ordered = steps.any() and min((steps > 0).sum(), (steps < 0).sum()) <= max(len(steps) > 2, len(steps) / 20)
         if not is_ordered or not (bare in _TELLING or (place == 0 and not above)):
             return None
     return DateColumn(place, above[-1] if above else "", bare, len(dated), len(set(cells[dated])))
@@ -69,14 +69,16 @@ def choose(grid: Grid, found: list[DateColumn], wanted: str | None) -> DateColum
             f"or, if the row is split wrongly, set {setting('separator')}."
         )
     most = max(column.distinct for column in found)
-    best, *rivals = [column for column in found if column.distinct > 0.7 * most]
+    full = [column for column in found if column.distinct > 0.7 * most]
+    best, *rivals = sorted(full, key=lambda column: not is_date_word(column.name))
     rows = grid.cells[sample(len(grid.cells))]
     for rival in rivals:
         pairs = [(best.spell(row[best.place]), rival.spell(row[rival.place])) for row in rows]
         if all(one.parts == other.parts for one, other in pairs if one and other):
             continue
         names = listed(column.name or column.place + 1 for column in (best, rival))
-        between, after = rows[:, best.place + 1 : rival.place], rows[:, rival.place + 1 :]
+        left, right = sorted((best.place, rival.place))
+        between, after = rows[:, left + 1 : right], rows[:, right + 1 :]
         if any(map(is_number, between.flat)) and any(map(is_number, after.flat)):
             raise InputError(f"It has two columns of different dates, {names}. Choose with {setting('date_column')}.")
         grid.notes.append(f"dated by the first of {names} (set `date_column` for the other)")
@@ -86,7 +88,7 @@ def choose(grid: Grid, found: list[DateColumn], wanted: str | None) -> DateColum
 def _named(grid: Grid, wanted: str) -> DateColumn:
     rows = grid.cells[sample(len(grid.cells))]
     places = [place for place, cells in enumerate(rows.T) if fold(wanted) in map(fold, cells[:100])]
-    if not places and wanted.isdecimal() and 1 <= int(wanted) <= rows.shape[1]:
+    if wanted.isdecimal() and 1 <= int(wanted) <= rows.shape[1]:
         places = [int(wanted) - 1]
     for place in places:
         if column := _examine(rows[:, place], place, True):

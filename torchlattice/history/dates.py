@@ -42,7 +42,21 @@ def settle(
         )
     if present == [Form.SHORT_MONTH] and _is_yearless(days):
         raise InputError(f"Dates such as {quote(0)} seem to have no year. Save them with the year in full.")
+    if present == [Form.MONTH]:
+        _require_months(np.unique(parts[:, :2], axis=0), quote)
     return pd.DatetimeIndex(days.astype("datetime64[ns]"))
+
+
+def _require_months(periods: np.ndarray, quote: Callable[[int], str]) -> None:
+    """Refuse rows of (year, number) whose numbers are not months, though each alone could be."""
+    years, numbers = periods.T
+    if len(periods) > 2 and (numbers == (years + 1) % 100).all():
+        raise InputError(f"Dates such as {quote(0)} seem to be fiscal years. Save them as single years.")
+    if len(periods) > 7 and set(numbers) in ({1, 2}, {1, 2, 3, 4}):
+        raise InputError(
+            f"Dates such as {quote(0)} never pass month {numbers.max()}, so they may be quarters or half-years. "
+            "Save them as 2020-Q1 or 2020-H1, or as whole dates."
+        )
 
 
 def _days(parts: np.ndarray) -> np.ndarray:

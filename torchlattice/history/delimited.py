@@ -28,6 +28,8 @@ def read_text(data: bytes, settings: Settings) -> Grid:
     content, notes = decode(data, settings.encoding, expected)
     if foreign := _FOREIGN.match(content[:1000]):
         raise NoTable(f"It holds {foreign.lastgroup}, not a table. Download the data again as CSV or xlsx.")
+    if '="' in content:  # ="007", which makes a spreadsheet keep text
+        content = re.sub(r'(?<![^\r\n\t;,|])="', '"', content)
     declared = re.match(r'"?sep=(.)"?[\r\n]', content)
     separator = settings.separator or (declared[1] if declared else _separator(content))
     if separator != " ":
@@ -54,7 +56,7 @@ def _lines(content: str) -> Iterator[str]:
 
 def _rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
+        lines = map(_aligned, lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     start = 1
     for row in reader:
@@ -62,6 +64,18 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]
             raise InputError(f"A quote opened on line {start} is not closed. Close or remove it.")
         yield start, [field.strip() for field in row]
         start = reader.line_num + 1
+
+
+def _aligned(line: str) -> str:
+    """Where wider gaps part the columns, quote the names and dates that have single spaces inside."""
+    fields = re.split(r" {2,}|\s*\t\s*", line.strip())
+    if len(fields) == 1 or '"' in line:
+        return " ".join(fields)
+    return " ".join(field if _is_several(field) else f'"{field}"' for field in fields)
+
+
+def _is_several(field: str) -> bool:
+    return " " in field and not spell(field) and all(is_number(word) or spell(word) for word in field.split())
 
 
 def _swallows_rows(field: str, separator: str) -> bool:

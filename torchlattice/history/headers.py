@@ -12,6 +12,7 @@ import numpy as np
 from torchlattice.errors import InputError
 from torchlattice.history.grid import Cell, text
 from torchlattice.history.notes import listed, setting
+from torchlattice.history.numerals import is_number
 from torchlattice.history.spellings import spell
 
 _DATE_WORD = re.compile(
@@ -20,6 +21,7 @@ _DATE_WORD = re.compile(
     r"|(?:\w+ )?time(?: period)?|dt|ds|unix|(?:stich|handels)?tag|zeit(?:raum)?|monat|jahr|jour|mois|année|d[ií]a|mes"
     r"|a[nñ]o|год|месяц|день|yyyymm(?:dd)?|日付|年月日|日期|날짜|일자"
 )
+_NAME_WORD = re.compile(r"(?:series |source ?)?(?:id|code|key|name)|cdid|mnemonic|ticker|symbol")
 _DEEPEST = 60
 
 
@@ -34,6 +36,13 @@ class Column:
 def fold(name: Cell) -> str:
     """Return a name without what varies from one export to the next: case, spaces, underscores, <brackets>."""
     return " ".join(re.sub(r"[_<>\u200b]", " ", unicodedata.normalize("NFKC", text(name)).casefold()).split())
+
+
+def short_names(name: str) -> set[str]:
+    """Return what else a user may call `name`: it without its unit or footnote, or a publisher's code within it."""
+    bare = re.sub(r"\s*(?:\*+|[(\[][^()\[\]]*[)\]])$", "", name)
+    codes = re.findall(r"(?:(?<=\()[A-Z][A-Z\d._]{2,}(?=\)$)|(?<= )[A-Z][A-Z\d._]{5,}$)", name)
+    return {fold(alias) for alias in [bare, *codes, *([] if " " in name else name.split(","))] if alias}
 
 
 def is_date_word(name: Cell) -> bool:
@@ -53,7 +62,7 @@ def name_columns(above: np.ndarray, date_place: int, filled: Sequence[int]) -> l
     return [
         Column(
             name if uses[name] == 1 else f"{name} (column {place + 1})",
-            frozenset(fold(alias) for alias in [name, *(row[place] for row in rows)] if alias),
+            frozenset(fold(alias) for alias in [name, *(row[place] for row in rows)] if alias) | short_names(name),
             place,
         )
         for place, name in names.items()
@@ -65,7 +74,16 @@ def _rank(row: list[str], position: int, date_place: int, filled: Sequence[int])
     names = [row[place] for place in filled if row[place] and not spell(row[place])]
     is_full = 2 * len(names) > len(filled)
     corner = row[date_place]
-    return (is_full and is_date_word(corner), is_full, len(set(names)), not corner, position if corner else -position)
+    are_words = not all(map(is_number, names))
+    return (
+        is_full and is_date_word(corner) and (are_words or len(set(names)) == len(names)),
+        is_full,
+        len(set(names)),
+        bool(_NAME_WORD.fullmatch(fold(corner))),
+        are_words,
+        not corner,
+        position if corner else -position,
+    )
 
 
 def _qualified(rows: list[list[str]], main: int, filled: Sequence[int]) -> dict[int, str]:

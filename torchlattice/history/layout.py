@@ -9,7 +9,7 @@ import numpy as np
 from torchlattice.errors import InputError
 from torchlattice.history.date_column import DateColumn
 from torchlattice.history.grid import Grid, NoTable, text
-from torchlattice.history.headers import fold
+from torchlattice.history.headers import fold, is_date_word
 from torchlattice.history.notes import counted, setting
 from torchlattice.history.numerals import is_missing, is_number
 from torchlattice.history.spellings import BARE, Form, Spelling
@@ -91,6 +91,11 @@ class _Sheet:
                 break
             rows.append(row)
             seen.add(spelling)
+        if sum(map(self.has_numbers, skipped)) > max(2, len(rows)):
+            raise InputError(
+                f"Most rows of numbers have no date, first {self.grid.place(skipped[0])}: {self.shown(skipped[0])}. "
+                f"Write a whole date on each, or check {setting('date_column')}."
+            )
         if skipped:
             self.grid.notes.append(
                 f"dropped {counted(len(skipped), 'row')} without a date, first {self.grid.place(skipped[0])}"
@@ -116,8 +121,8 @@ class _Sheet:
         after = [place for place, cell in enumerate(self.values(between.stop)) if is_number(cell)]
         for row in new:
             names = [self.values(row)[place] for place in after]
-            are_names = all(not is_missing(name) and not is_number(name) for name in names)
-            if names and are_names and (len(names) > 1 or self.labels[row] != ""):
+            are_names = all(name != "" and not is_number(name) for name in names) and not all(map(is_missing, names))
+            if are_names and (len(names) > 1 or self.labels[row] != ""):
                 raise InputError(
                     f"A table with another header starts on {self.grid.place(row)}: {self.shown(row)}. "
                     f"Save each table as a file of its own, and list them in {setting('path')}."
@@ -147,13 +152,26 @@ def check_widths(grid: Grid, first: int, rows: list[int]) -> None:
     allowed = header if header > 1 else usual
     # A trailing separator in the header must not hide a row that has one field too many.
     named = int(np.flatnonzero((grid.cells[:first] != "").any(axis=0)).max(initial=0)) + 1
+    plain = grid.cells[np.array(rows)[widths == usual][:200]]
+    reach = max((place + 1 for place, cells in enumerate(plain.T) if any(map(is_number, cells))), default=usual)
     for row in np.array(rows)[widths > min(allowed, max(usual, named))].tolist():
-        if any(map(is_number, grid.cells[row, min(allowed, named) if header > 1 else usual :])):
+        beyond = min(allowed, named) if header > 1 else usual
+        if any(map(is_number, grid.cells[row, min(beyond, reach) if grid.widths[row] > usual else beyond :])):
             raise InputError(
                 f"There are {grid.widths[row]} fields on {grid.place(row)}, where {allowed} are expected. Name every "
                 f"column in the header, quote numbers that contain {grid.separator!r}, or set {setting('separator')}."
             )
     needed = int(np.flatnonzero((grid.cells[rows] != "").any(axis=0))[-1]) + 1
+    if (
+        grid.separator == " "
+        and first
+        and grid.widths[first - 1] > widths.max()
+        and is_date_word(grid.cells[first - 1, 0])
+    ):
+        raise InputError(
+            f"The header on {grid.place(first - 1)} has {grid.widths[first - 1]} words for {usual} columns. Put two "
+            "spaces between its names, or save the file as CSV."
+        )
     if short := np.array(rows)[widths < needed].tolist():
         if grid.separator == " ":
             raise InputError(

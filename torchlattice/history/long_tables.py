@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchlattice.history import limits
 from torchlattice.history.grid import text
-from torchlattice.history.headers import Column, fold
+from torchlattice.history.headers import Column, fold, short_names
 
 _NAME_WORD = re.compile(r"(series |variable )?(name|id|key|code)|series|variable|symbol|ticker|secid|currency|tenor")
 _VALUE_WORD = re.compile(r"(obs )?value|wert|valeur|valor|значение")
@@ -23,14 +23,15 @@ def naming_columns(
     """Return the columns that say which series a row belongs to: none for a wide table."""
     groups = pd.factorize(moments)[0]
     if groups.max() + 1 > (1 - _REPEATS) * len(groups):
+        most = min(len(cells) - 1, max(2, len(cells) / 3))
         named = [column for column in words if _NAME_WORD.fullmatch(fold(column.name))]
-        return [column for column in named if 1 < len(set(cells[:, column.place])) <= len(cells) / 3][:1]
+        return [column for column in named if 1 < len(set(cells[:, column.place])) <= most][:1]
     distinct_rows = len(set(zip(groups.tolist(), map(tuple, cells), strict=True)))
     # A column of numbers can name series too (maturities, codes), if it leaves one for the values.
     codes = {column.place: pd.factorize(cells[:, column.place])[0] for column in [*words, *numbers[:-1]]}
     crowd = int(np.bincount(groups).max())
     candidates = [column for column in words if codes[column.place].max() < max(3 * crowd, len(cells) / 3)]
-    candidates += [column for column in numbers[:-1] if crowd > 2 and codes[column.place].max() < 1.5 * crowd]
+    candidates += [column for column in numbers[:-1] if len(cells) > 3 and codes[column.place].max() + 1 < 1.5 * crowd]
     chosen: list[Column] = []
     while candidates and groups.max() + 1 < distinct_rows:
         splits = [pd.factorize(groups * len(cells) + codes[column.place])[0] for column in candidates]
@@ -62,7 +63,12 @@ def spread(
         labels = _constant_text(cells[rows], [*words, *keys]) | {fold(label)}
         for column in values:
             name = label if len(values) == 1 else f"{label} {column.name}"
-            aliases = column.aliases | labels | {fold(f"{label} {column.name}"), fold(f"{column.name} {label}")}
+            aliases = (
+                column.aliases
+                | labels
+                | short_names(label)
+                | {fold(f"{label} {column.name}"), fold(f"{column.name} {label}")}
+            )
             series.append(Column(name, aliases, column.place, np.array(rows)))
     return series
 

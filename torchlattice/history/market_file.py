@@ -27,8 +27,11 @@ class Offer(Column):
     original: Column
     is_numeric: bool
 
+    @property
+    def days(self) -> pd.DatetimeIndex:
+        return self.table.days + pd.Timedelta(days=self.table.settings.shift)
+
     def read(self, span: DateRange) -> pd.Series:
-        span.require(self.table.days + pd.Timedelta(days=self.table.settings.shift))
         series = self.table.read(self.original, self.name, span)
         if not self.is_numeric and series.isna().all():
             raise InputError(f"Column {self.original.name!r} has no values. Leave it out of {setting('columns')}.")

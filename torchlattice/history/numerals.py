@@ -15,7 +15,7 @@ from torchlattice.history.notes import counted, setting
 
 _MISSING = re.compile(
     r"[-\u2010-\u2015\u2212.\u2026:*?x_/ ]*|#[\w/!?#.\u00a1\u00bf ]*|n[./ ]?[acdev]\.?|-?nan|nat|null|none|nil|<na>|\\n"
-    r"|missing|no data|not available|(bank )?holiday|closed|k\. ?a\.|н[./ ]?д\.?|нет данных|s/d",
+    r"|: [a-z]{1,3}|missing|no data|not available|(bank )?holiday|closed|k\. ?a\.|н[./ ]?д\.?|нет данных|s/d",
     re.IGNORECASE,
 )
 # Codes for a missing value. They are taken as such only where the real values are nowhere near.
@@ -31,6 +31,8 @@ _VALID = {
     for mark, group in (".,", ",.")
 }
 _CURRENCY = re.compile(r"[A-Z]{0,2}[$€£¥₽₹₩₺₪₴]|руб\.?|р\.|zł|Kč|kr\.?|Fr\.?|円|元")
+# Marks of a provisional, revised or estimated value, and of footnotes. Normalised, a raised digit would join the number.
+_FLAG = re.compile(r"(?: (?!bp)[bdeprsuf]{1,2}| ?[(\[][a-zA-Z]{1,2}[)\]]| ?[⁰¹²³⁴-⁹⁽⁾]+\)?| ?[†‡])$")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -50,14 +52,15 @@ def numeral(cell: Cell) -> Numeral | None:
         return Numeral(math.nan if plain[1] == "," else value, math.nan if plain[1] == "." else value)
     if len(cell) > 60:
         return None
-    found = _DRESSED.fullmatch(unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip())
+    written = _FLAG.sub("", cell).removeprefix("'")  # the apostrophe that makes a spreadsheet keep text
+    found = _DRESSED.fullmatch(unicodedata.normalize("NFKC", written).translate(_TYPOGRAPHY).strip())
     if found is None:
         return None
     unit, sign = found["before"] + found["after"], found["sign"] + found["inner"] + found["close"]
     if sign not in ("", "+", "-", "()") or (unit not in ("", "%") and not _is_currency(unit)):
         return None
-    if found["multiple"] and found["digits"].isdecimal():
-        return None  # 3M is a maturity
+    if found["digits"].isdecimal() and (found["multiple"] or (unit.isupper() and written.isalnum())):
+        return None  # 3M is a maturity, and EUR1 a series
     power = int(found["power"] or 0) + _MULTIPLES.get(found["multiple"], 0)
     point, comma = (_value(found["digits"], mark, power) * (-1 if sign in ("-", "()") else 1) for mark in ".,")
     if found["power"] and math.isfinite(point) and math.isfinite(comma) and point != comma:
@@ -133,7 +136,7 @@ class NumberReader:
             if not self.is_gap(cells[entry]):
                 raise InputError(
                     f"Column {name!r} has {quote(entry)}, which is not a number. Correct it or, if it marks a "
-                    f"missing value, add it to {setting('missing')}."
+                    f"missing value, add it to {setting('missing')}; or leave the column out of {setting('columns')}."
                 )
         if len(units.keys() - {""}) > 1 or {"", "%"} <= units.keys():
             first, second = list(units.values())[-2:]
@@ -170,8 +173,13 @@ class NumberReader:
             return "."
         elif len(self.witnessed()) == 1:
             return min(self.witnessed())
-        elif self.point_is_usual and (point < comma)[doubtful].all() and not _straddles_thousand(point, doubtful):
-            return "."
+        else:
+            mark, usual, other = (".", point, comma) if self.point_is_usual else (",", comma, point)
+            if (usual > other)[doubtful].all() and _straddles_thousand(other, doubtful):
+                return mark
+            if (usual < other)[doubtful].all() and not _straddles_thousand(usual, doubtful):
+                self.notes.append(f"{quote(int(doubtful.argmax()))} read as {usual[doubtful][0]:g} (see `decimal`)")
+                return mark
         entry = int(doubtful.argmax())
         raise InputError(
             f"The decimal mark of column {name!r} is ambiguous: {quote(entry)} may be {both[entry, 0]:g} or "
@@ -179,9 +187,9 @@ class NumberReader:
         )
 
 
-def _straddles_thousand(point: np.ndarray, doubtful: np.ndarray) -> bool:
-    """Tell 987 beside 1.012, where the point must group thousands."""
-    return bool(np.any(point[~doubtful] > 50 * point[doubtful].min()) and point[doubtful].min() < 2)
+def _straddles_thousand(small: np.ndarray, doubtful: np.ndarray) -> bool:
+    """Tell 987 beside 1.012, where the mark must group thousands. `small` takes it as the decimal mark."""
+    return bool(np.any(small[~doubtful] > 50 * small[doubtful].min()) and small[doubtful].min() < 2)
 
 
 def _both(cells: Iterable[Cell]) -> tuple[np.ndarray, dict[str, int]]:

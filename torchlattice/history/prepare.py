@@ -15,11 +15,12 @@ MOST_UNNAMED = 15
 
 _ACTIVITY = re.compile(
     r"\b([vw]ol\.|volumen?|wolumen|turnover|umsatz|об[ъь][её]м|open ?int(erest)?|dividends?|splits?|capital gains)(?!\w)"
-    r"|^vol$|\b(change|chg|var\.|variation|zmiana|изм\.) ?%|% ?(change|chg)|^(change|\+/- ?%)$"
+    r"|^(tick)?vol$|^(number|no\.?|nr\.?) (of )?\w|\b(trades|market ?cap|unix ?time|timestamp)\b|^(nominal|номинал)$"
+    r"|\b(change|chg|var\.|variation|zmiana|изм\.) ?%|% ?(change|chg)|^(change|\+/- ?%)$"
 )
 _WITHIN_DAY = re.compile(
     r"\b(open|high|low|eröffn(ung)?|hoch|tief|откр|макс|мин|otwarcie|najwyzszy|najnizszy|apertura|máximo|mínimo)\b"
-    r"|^(max|min|ouv)\.$|^plus (haut|bas)$"
+    r"|\b(prev\.?|previous|vwap)(?!\w)|^(max|min|ouv)\.$|^plus (haut|bas)$"
 )
 _CLOSE = re.compile(r"\b(close|last|price|zuletzt|schluss(kurs)?|цена|zamkniecie|ostatnio|dernier|último)\b")
 
@@ -84,7 +85,30 @@ def complete(table: pd.DataFrame) -> pd.DataFrame:
             f"It has {counted(holes, 'long gap')}, at most {steps.max():.0f} days (after "
             f"{day(kept.index[steps.argmax()])}); the change across a gap counts as one step."
         )
-    return noted(kept, notes)
+    return noted(kept, [*notes, *filter(None, (_jump_warning(kept[name]) for name in kept))])
+
+
+def _jump_warning(series: pd.Series) -> str | None:
+    """Point at a calm, positive series that drops to zero or moves by a multiple, as no market does."""
+    values = series.to_numpy()
+    positive = series[values > 0]
+    if values.min() < 0 or len(positive) < max(20, len(values) / 2):
+        return None
+    moves = np.abs(np.diff(np.log(positive.to_numpy())))
+    if np.quantile(moves, 0.95) > 0.06:
+        return None
+    if len(positive) < len(values) and positive.min() > 0.05 * positive.median():
+        return (
+            f"Warning: {series.name!r} is 0 on {counted(len(values) - len(positive), 'date')}, first "
+            f"{day(series.index[values.argmin()])}. If 0 marks a missing value, add it to {setting('missing')}."
+        )
+    if moves.max() > np.log(1.9):
+        before, after = positive.iloc[moves.argmax() : moves.argmax() + 2]
+        return (
+            f"Warning: {series.name!r} goes from {before:g} to {after:g} on {day(positive.index[moves.argmax() + 1])}. "
+            f"If that is a split, a new unit or a slip, correct it or set {setting('start')} after it."
+        )
+    return None
 
 
 def _span(values: pd.Series) -> str:

@@ -76,9 +76,13 @@ def read_history(
     files = [open_file(entry, shared, overall) for entry in entries]
     with naming(", ".join(file.label for file in files)):
         offers = select([offer for file in files for offer in file.offers], overall)
+    # Of a series that comes in several files, some parts may lie outside the range.
+    in_range = {offer.name for offer in offers if span.covers(offer.days).any()}
     sourced = []
     for offer in offers:
         with naming(offer.source):
+            if offer.name not in in_range:
+                span.require(offer.days)
             sourced.append((offer.source, offer.read(span)))
     notes = [file.describe(offers, is_named=bool(overall.columns)) for file in files]
     return noted(join(sourced, notes), dict.fromkeys(notes))

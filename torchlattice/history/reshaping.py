@@ -28,9 +28,13 @@ def upright(grid: Grid) -> tuple[Grid, list[DateColumn]]:
         names = [fold(cell).rstrip(".") for cell in cells]
         changed = None
         if not longest:
-            changed = _months_across(grid, row, names, found) or _date_in_parts(grid, row, names)
+            changed = (
+                _months_across(grid, row, names, found)
+                or _date_in_parts(grid, row, names)
+                or _year_and_month(grid, row)
+            )
         if changed is None and longest < 3:
-            changed = _dates_across(grid, row, bool(found))
+            changed = _dates_across(grid, row, any(column.distinct > 2 for column in found))
         if changed is not None:
             return changed, date_columns(changed)
     return grid, found
@@ -41,10 +45,27 @@ def _date_in_parts(grid: Grid, row: int, names: list[str]) -> Grid | None:
     if "year" not in places or not {"month", "quarter"} & places.keys():
         return None
     used = [places[part] for part in (("year", "month", "day") if "month" in places else _PARTS) if part in places]
-    joint = "-" if "month" in places else "-Q"
-    dates = [joint.join(text(cell).lstrip("Qq") for cell in cells).strip("-") for cells in grid.cells[row + 1 :, used]]
-    column = np.array([*[""] * row, "date", *dates], dtype=object)
-    return grid.rearranged(np.column_stack([column, np.delete(grid.cells, list(places.values()), axis=1)]))
+    return _joined(grid, row + 1, used, list(places.values()), "-" if "month" in places else "-Q")
+
+
+def _year_and_month(grid: Grid, row: int) -> Grid | None:
+    """Join a year to the month beside it, as in 2020;Januar or 2020,M01, whatever their columns are called."""
+    for place, (year, month) in enumerate(pairwise(map(text, grid.cells[row, :6]))):
+        if BARE["years"](year) and (month_number(fold(month).rstrip(".")) or re.fullmatch(r"M\d\d", month)):
+            return _joined(grid, row, [place, place + 1], [place, place + 1], "-")
+    return None
+
+
+def _joined(grid: Grid, first: int, used: list[int], removed: list[int], joint: str) -> Grid:
+    """Replace the columns at `removed` by whole dates, made from row `first` on of those at `used`."""
+    dates, latest = ["date" if row == first - 1 else "" for row in range(first)], ""
+    for cells in grid.cells[first:, used]:
+        year, *rest = (text(cell).lstrip("Qq") for cell in cells)
+        if not year and rest[0]:
+            year = latest  # printed tables write each year once
+        latest = year if BARE["years"](year) else latest
+        dates.append("yearly mean" if rest[0] == "M13" else joint.join([year, *rest]).strip("-"))
+    return grid.rearranged(np.column_stack([np.array(dates, dtype=object), np.delete(grid.cells, removed, axis=1)]))
 
 
 def _months_across(grid: Grid, row: int, names: list[str], years: list[DateColumn]) -> Grid | None:
@@ -67,7 +88,9 @@ def _dates_across(grid: Grid, row: int, has_dates_down: bool) -> Grid | None:
     is_clean = all(is_date or not is_number(cell) for is_date, cell in zip(dated, cells, strict=True))
     if len(set(cells[dated])) < 3 or not is_clean or row == len(grid.cells) - 1:
         return None
-    turned = grid.rearranged(grid.cells[row:].T, np.arange(1, len(cells) + 1))
+    first, corner = dated.index(True), ["date", *[""] * (len(grid.cells) - row - 1)]
+    lines = np.insert(np.arange(1, len(cells) + 1), first, first)
+    turned = grid.rearranged(np.insert(grid.cells[row:].T, first, corner, axis=0), lines)
     turned.unit = "column"
     turned.notes.append("dates run across, a row per series")
     return turned

@@ -30,7 +30,8 @@ class Spelling(NamedTuple):
 
 
 _LANGUAGES = "en de de_AT fr es it pt nl ru uk pl cs sk sv da nb fi tr el hu ro bg id"
-_FILLERS = {"st", "nd", "rd", "th", "of", "de", "er", "г", "года", "р", "r", "年", "月", "日", "년", "월", "일"}
+_FILLERS = {"st", "nd", "rd", "th", "of", "de", "er", "г", "года", "р", "年", "月", "日", "년", "월", "일"}
+_FILLERS |= {"p", "r", "e"}  # provisional, revised, estimated
 _QUARTERS = {"q", "t", "k", "кв", "квартал", "quarter", "qtr", "quartal"}
 _JAPANESE_ERAS = {"s": 1925, "h": 1988, "r": 2018}
 _ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00:00)?", re.ASCII)
@@ -50,7 +51,9 @@ def spell(cell: Cell) -> Spelling | None:
         return None
     if " - " in cell and (start := spell(cell.partition(" - ")[0])):
         return start
-    written = unicodedata.normalize("NFKC", cell).casefold()
+    if year := re.fullmatch(rf"{_YEAR} \[YR\1\]", cell):
+        return Spelling(Form.YEAR, (int(year[1]), 1, 1))
+    written = unicodedata.normalize("NFKC", re.sub(r"[⁰¹²³⁴-⁹]+\)?", "", cell)).casefold()
     written = re.sub(r"(?<=\d{8})[t ](\d\d)(\d\d)(\d\d)", r" \1:\2:\3", written)
     clock = _CLOCK.search(written)
     if clock is None:
@@ -75,7 +78,9 @@ def _seconds(clock: re.Match[str]) -> float:
 def _calendar(written: str) -> Spelling | None:
     if era := re.fullmatch(r"([shr])(\d\d?)\.(\d\d?)\.(\d\d?)", written):
         return Spelling(Form.DAY, (_JAPANESE_ERAS[era[1]] + int(era[2]), int(era[3]), int(era[4])))
-    if re.search(r"[^\w\s.,/'()*\u2010-\u2015-]|^-", written):
+    if re.search(r":.*\D.*\d|\D\d\d?:", f" {written}"):  # a colon parts only a year from its period
+        return None
+    if re.search(r"[^\w\s.,:/'()*\u2010-\u2015-]|^-", written):
         return None
     tokens = [token for token in re.findall(r"\d+|[^\W\d_]+", written) if token not in _FILLERS]
     digits = [token for token in tokens if token.isdecimal()]
@@ -116,6 +121,8 @@ def _period(year: int, number: int, words: list[str]) -> Spelling | None:
         return Spelling(Form.MONTH, (year, number, 1))
     if len(words) == 1 and words[0] in _QUARTERS and 1 <= number <= 4:
         return Spelling(Form.QUARTER, (year, 3 * number - 2, 1))
+    if words in (["s"], ["h"]) and 1 <= number <= 2:
+        return Spelling(Form.QUARTER, (year, 6 * number - 5, 1))
     if words == ["w"] and 1 <= number <= 53:
         return Spelling(Form.DAY, (date.fromisocalendar(year, 1, 1) + timedelta(weeks=number - 1)).timetuple()[:3])
     return None
@@ -177,6 +184,11 @@ def _decimal_month(written: str) -> Spelling | None:
     return Spelling(Form.MONTH, (int(found[1]), int(found[2].ljust(2, "0")), 1)) if found else None
 
 
+def _quarter(written: str) -> Spelling | None:
+    found = re.fullmatch(rf"{_YEAR}[.,]?([1-4])", written)
+    return Spelling(Form.QUARTER, (int(found[1]), 3 * int(found[2]) - 2, 1)) if found else None
+
+
 _YEAR, _MONTH, _DAY = r"((?:1[7-9]|2[01])\d\d)", "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _year_first = _matching(_YEAR + _MONTH + _DAY, Form.DAY)
 _UNIX = datetime(1970, 1, 1)
@@ -189,9 +201,12 @@ BARE: dict[str, Callable[[str], Spelling | None]] = {
     "eight digits": _matching(r"([0-3]?\d)" + _DAY + _YEAR, Form.YEAR_LAST),
     "years": _matching(_YEAR, Form.YEAR, (1,)),
     "YYYY.MM": _decimal_month,
+    "year and quarter": _quarter,
     "MM.YYYY": _matching(rf"(0?[1-9]|1[0-2])\.{_YEAR}", Form.MONTH, (2, 1)),
     "six digits": _matching(r"(\d\d)" + _DAY + r"(\d\d)", Form.SHORT),
     "spreadsheet serials": _counting(r"[1-6]\d{4}([.,]\d+)?", datetime(1899, 12, 30), 86_400),
     "Unix seconds (UTC)": _counting(r"[1-3]?\d{9}(\.\d+)?", _UNIX, 1),
     "Unix milliseconds (UTC)": _counting(r"[1-3]?\d{12}(\.0)?", _UNIX, 1e-3),
+    "Unix microseconds (UTC)": _counting(r"[1-3]?\d{15}", _UNIX, 1e-6),
+    "Unix nanoseconds (UTC)": _counting(r"[1-3]?\d{18}", _UNIX, 1e-9),
 }

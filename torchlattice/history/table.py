@@ -20,6 +20,8 @@ from torchlattice.history.reshaping import blocks, upright
 from torchlattice.history.settings import DateRange, Settings
 from torchlattice.history.spellings import time_of_day
 
+_HOUR_WORD = re.compile(r"(delivery )?hours?( ending| beginning)?|he|hr|stunde|heure|hora|ora|час")
+
 
 def tables_in(grid: Grid, settings: Settings) -> list["Table"]:
     """Return the sheet's table, or its several if they stand side by side."""
@@ -39,6 +41,15 @@ def tables_in(grid: Grid, settings: Settings) -> list["Table"]:
                 for column in table.series
             ]
     return tables
+
+
+def _hours(cells: np.ndarray) -> np.ndarray | None:
+    """Read 0 to 23, 1 to 24 or 00 - 01 as the hour's start."""
+    found = [re.fullmatch(r"([01]?\d|2[0-5])(?:\s*-\s*\d\d?)?", text(cell)) for cell in cells]
+    if not all(found):
+        return None
+    hours = np.array([int(hour[1]) for hour in found if hour])
+    return hours - (hours.min() == 1 and hours.max() > 23)
 
 
 class Table:
@@ -104,6 +115,8 @@ class Table:
             cells = self.cells[:, column.place]
             if fold(column.name) == "time":
                 cells = np.array([re.sub(r"^(\d\d?)(\d\d)(\d\d)$", r"\1:\2:\3", text(cell)) for cell in cells], object)
+            if _HOUR_WORD.fullmatch(fold(column.name)) and (hours := _hours(cells)) is not None:
+                return column, 3600.0 * hours
             if all(time_of_day(cell) is not None for cell in cells[sample(len(cells))]):
                 return column, np.array([time_of_day(cell) or 0.0 for cell in cells])
         return None, np.zeros(len(self.cells))
