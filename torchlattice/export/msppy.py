@@ -23,10 +23,18 @@ def write(lattice: Lattice, folder: Path) -> list[Path]:
         texts[folder / _NODES.format(stage)] = _format(nodes, [as_cell(name) for name in lattice.names])
         texts[folder / _MATRIX.format(stage)] = _format(matrix, range(matrix.shape[1]))
     written = write_files(texts)
-    for path, stage in _stage_files(folder).items():
-        if stage > lattice.steps:  # left by a longer lattice, they would be read as stages of this one
-            path.unlink()
+    remove_later_stages(folder, lattice.steps)
     return written
+
+
+def remove_later_stages(folder: Path, steps: int) -> None:
+    """Files left by a longer lattice would be read as stages of this one."""
+    for path, stage in _stage_files(folder).items():
+        if stage > steps:
+            try:
+                path.unlink()
+            except OSError as error:
+                raise InputError(f"Cannot remove {path}, of an older export: {error.strerror}. Delete it.") from None
 
 
 def read(folder: Path) -> Arrays:
