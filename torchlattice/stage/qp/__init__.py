@@ -1,0 +1,1 @@
+"""A batched, differentiable layer for quadratic programs, with two interchangeable back ends."""

@@ -1,0 +1,84 @@
+"""The back end `qp="qpth"`: the one place that calls qpth, and guards against its traps."""
+
+import threading
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.stage.qp.program import Program, on_face
+
+_LOCK = threading.Lock()  # qpth keeps a cache in a global, in both passes
+_NEAR = 1e-9  # an entry this close to a bound is on it
+_AGREEMENT = 1e-6
+
+
+def has_qpth() -> bool:
+    return find_spec("qpth") is not None
+
+
+def require_qpth() -> None:
+    if not has_qpth():
+        raise InputError(
+            "qp='qpth' needs the package qpth, which is not installed. Install torchlattice[qpth] on Python 3.12 or "
+            "older, or use qp='torch', which gives the same result."
+        )
+
+
+def solve_by_qpth(program: Program) -> Tensor | None:
+    """The minima, (B, N), with qpth's gradients; None if qpth's answer is not the minimum, which it never says."""
+    plain = program.detach()
+    # qpth's tolerances are absolute, so each program is scaled to have its minimum within the unit ball.
+    pull = plain.linear.norm(dim=1) / torch.linalg.eigvalsh(plain.hessian)[:, 0]
+    radius = (2 * (pull + plain.targets.norm(dim=1)))[:, None]
+    radius = torch.maximum(radius, 1e-3 * radius.max()).where(radius.max() > 0, 1.0)
+    try:
+        answer = radius * _Qpth.apply(*_standard_form(program, radius))
+    except torch.linalg.LinAlgError:
+        return None
+    point = answer.detach()
+    if not bool(point.isfinite().all()):
+        return None
+
+    # An interior point never reaches a bound, and it has no duals to show. One solve on its face gives both.
+    low, high = point - plain.lower < _NEAR * radius, plain.upper - point < _NEAR * radius
+    best = on_face(plain, torch.where(low, plain.lower, torch.where(high, plain.upper, point)), low | high)[0]
+    best = best.clamp(plain.lower, plain.upper)
+    missed = (plain.rows @ best[..., None])[..., 0] - plain.targets
+    if bool(((best - point).abs() > _AGREEMENT * radius).any() | (missed.abs() > 1e-13 * radius).any()):
+        return None
+    return best + (answer - point)
+
+
+def _standard_form(program: Program, radius: Tensor) -> tuple[Tensor, ...]:
+    """qpth's Q, p, G, h, A and b. All have the batch axis: without it qpth returns the mean gradient for the sum."""
+    batch, size = program.linear.shape
+    identity = torch.eye(size, dtype=radius.dtype, device=radius.device)
+    limits = torch.cat([-program.lower, program.upper], 1) / radius
+    # It needs finite limits and one inequality at least. A limit outside the unit ball changes nothing.
+    needed = (limits < 2).any(0)
+    needed[0] = True
+    sides = torch.cat([-identity, identity])[needed].expand(batch, -1, -1)
+    limits = limits[:, needed].clamp_max(2)
+    return program.hessian, program.linear / radius, sides, limits, program.rows, program.targets / radius
+
+
+class _Qpth(torch.autograd.Function):
+    """QPFunction with both passes under the lock, and its work arrays on the inputs' device."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
+        from qpth.qp import QPFunction
+
+        ctx.inputs = [part.detach().contiguous().requires_grad_() for part in inputs]
+        with _LOCK, torch.enable_grad(), inputs[0].device:
+            ctx.answer = QPFunction(eps=1e-14, verbose=-1, notImprovedLim=5, maxIter=60)(*ctx.inputs)
+        return ctx.answer.detach().clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        with _LOCK, gradient.device:
+            return torch.autograd.grad(ctx.answer, ctx.inputs, gradient, retain_graph=True, allow_unused=True)

@@ -1,0 +1,124 @@
+"""How far a feasible point is from stationary.
+
+With multipliers y_k for the forwards, the Lagrangian is
+
+    sum_k (1/L) sum_ji g_kji (w_k |f_kj - F_i|^2 - 2 y_k . (F_i - m_k)).
+
+A point is stationary when some y makes g its minimum for these nodes, and F its minimum for these assignments. The
+residual is what those two minimisations would gain, as a share of the objective, at the y for which that is least.
+The gain is convex in y. It has kinks, so Newton's method runs on ever less smoothed versions of it. The result is the
+true gain at the best y met, and so never too small.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlattice.stage.plan import Plan
+from torchlattice.stage.problem import Problem
+from torchlattice.stage.qp.active_set import active_set
+from torchlattice.stage.qp.program import Program
+from torchlattice.stage.solution import objective
+from torchlattice.stage.units import Units
+
+_BLOCK = 2**18  # entries of the K x L x n costs that are held at once
+_ACCURACY = 0.01  # of the result, as a share of it
+_ZERO = 1e-11
+
+
+def stationarity(problem: Problem, nodes: Tensor, plan: Plan) -> float:
+    """The relative KKT residual, between 0 and 2."""
+    value = float(objective(problem, nodes, plan))
+    variance = ((problem.samples - problem.forwards[:, None]) @ problem.root).square().sum(2).mean(1)
+    if value <= float(1e-13 * problem.weights @ variance + (1e-12 * problem.size @ problem.root.abs()).square().sum()):
+        return 0.0  # nothing is lower than no distortion at all
+    gain = _Gain(problem, nodes, plan, value)
+    duals, best, temperature = torch.zeros_like(problem.forwards), 2.0, 0.1
+    while temperature > _ZERO / 100:
+        here, damping = gain.at(duals, temperature), 1e-4
+        for _ in range(40):
+            best = min(best, here.exact)
+            step = gain.newton_step(here, damping / temperature)
+            expected = -float((here.gradient * step).sum())
+            if expected < 1e-2 * temperature and damping <= 1e-4:
+                break
+            there = gain.at(duals + step, temperature)
+            if there.smooth <= here.smooth - 0.1 * expected:
+                duals, here, damping = duals + step, there, max(damping / 10, 1e-9)
+            else:
+                damping *= 30
+        if best < _ZERO or here.smooth - here.exact + here.slack < _ACCURACY * best:
+            break
+        temperature /= 5
+    return max(best, 0.0)
+
+
+class _Value(NamedTuple):
+    exact: float
+    smooth: float
+    slack: float  # what the smoothed assignments cost above the best ones
+    gradient: Tensor  # (K, d)
+    parents: Tensor  # (K, d, d), the curvature from the assignments
+    nodes: Tensor  # (n, d, d), the curvature from the nodes, before the transitions are applied
+
+
+class _Gain:
+    """The gain as a function of y, in units that make the objective 1."""
+
+    def __init__(self, problem: Problem, nodes: Tensor, plan: Plan, value: float) -> None:
+        units = Units.of(problem)
+        units = units._replace(factor=units.factor / value**0.5)
+        self.metric, self.weights, self.transitions = units.metric, problem.weights, plan.transitions()
+        self.offsets = (nodes - problem.forwards[:, None]) * units.factor
+        self.clouds = (problem.samples - problem.forwards[:, None]) * units.factor
+        self.room = [(bound - nodes) * units.factor for bound in (problem.lower, problem.upper)]
+        sums = plan.average(self.clouds)
+        self.masses = (self.weights @ self.transitions).clamp_min(1e-12)
+        self.pull = torch.einsum("k,kiv->iv", self.weights, self.transitions[..., None] * self.offsets - sums)
+        self.lengths = (self.offsets @ self.metric * self.offsets).sum(2)
+        self.cost = self.weights @ (self.transitions * self.lengths - 2 * (sums @ self.metric * self.offsets).sum(2))
+
+    def at(self, duals: Tensor, temperature: float) -> _Value:
+        parents, count, _ = self.clouds.shape
+        heat = temperature / parents
+        prices = self.weights[:, None] * self.lengths - 2 * (self.offsets @ duals[..., None])[..., 0]
+        least, softer, slack, means, spreads = 0.0, 0.0, 0.0, [], []
+        for block in torch.arange(parents, device=duals.device).split(max(1, _BLOCK // (count * prices.shape[1]))):
+            offsets = self.offsets[block]
+            clouds = self.clouds[block] @ self.metric * self.weights[block, None, None]
+            costs = torch.baddbmm(prices[block, None], clouds, offsets.mT, alpha=-2)
+            lowest = costs.amin(2, keepdim=True)
+            shares = costs.sub_(lowest).div(-heat).clamp_min_(-60).exp_()
+            totals = shares.sum(2, keepdim=True)
+            shares /= totals
+            least += float(lowest.sum()) / count
+            softer += heat * float(totals.log().sum()) / count
+            slack += float(shares.flatten() @ costs.flatten()) / count
+            targets, sent = shares @ offsets, shares.mean(1)
+            means.append(targets.mean(1))
+            spreads.append((offsets * sent[..., None]).mT @ offsets - targets.mT @ targets / count)
+
+        gains, moves, curvature = self._node_gains(duals)
+        # The cost of the point's own assignments does not depend on y, since they hold the forwards.
+        exact = float(self.cost.sum() + gains.sum()) - least
+        gradient = 2 * (torch.cat(means) + self.transitions @ moves)
+        return _Value(exact, exact + softer, slack, gradient, 4 / heat * torch.cat(spreads), curvature)
+
+    def _node_gains(self, duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Per node: the gain from its best move within the bounds, that move, and the gain's curvature."""
+        count, dim = self.pull.shape
+        linear = (self.pull @ self.metric - self.transitions.T @ duals) / self.masses[:, None]
+        hessian = self.metric.expand(count, -1, -1)
+        moves, held = active_set(Program(hessian, linear, linear.new_zeros(count, 0, dim), linear[:, :0], *self.room))
+        free = (~held).to(linear.dtype)
+        pairs = free[..., None] * free[:, None]
+        inverse = torch.linalg.inv(hessian * pairs + torch.diag_embed(1 - free)) * pairs
+        gains = -self.masses * ((2 * linear + moves @ self.metric) * moves).sum(1)
+        return gains, moves, 2 * inverse / self.masses[:, None, None]
+
+    def newton_step(self, value: _Value, damping: float) -> Tensor:
+        hessian = torch.einsum("ki,iuv,li->kulv", self.transitions, value.nodes, self.transitions)
+        hessian = hessian.reshape(value.gradient.numel(), -1) + torch.block_diag(*value.parents)
+        ridge = damping * len(self.weights) + 1e-13 * hessian.diagonal().abs()
+        return -torch.linalg.solve(hessian + ridge.diag(), value.gradient.flatten()).reshape(value.gradient.shape)
