@@ -1,0 +1,228 @@
+"""The fused kernel's compiled loops. They follow `dense`, one parent at a time, so that its samples stay in cache."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from torchlattice.stage.smoothed.shifts import GROWTH, PASSES
+from torchlattice.stage.smoothed.simd import (
+    LANES,
+    absolute,
+    add,
+    at_most,
+    divide,
+    halvings,
+    least,
+    load,
+    log2,
+    lowest_bit,
+    muladd,
+    multiply,
+    smallest,
+    spread,
+    store,
+    subtract,
+    total,
+)
+
+Array = np.ndarray
+_REACH = 11.0  # temperatures; a node that much further than the nearest gets a share under 2e-5, and is skipped
+_FAR = 1e15  # where the padding nodes lie
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Without reference counts, which are atomic and cost more than a block's arithmetic.
+_inner = numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True)
+
+
+def _cached(function: Any) -> Any:
+    try:
+        return numba.njit(**_OPTIONS, _nrt=False, cache=True)(function)
+    except RuntimeError:  # nowhere to write the cache
+        return numba.njit(**_OPTIONS, _nrt=False)(function)
+
+
+@_inner
+def _candidates(seen: Array, centre: Array, reach: Array, margin: float, near: Array, listed: Array) -> int:
+    """List the nodes that some point of a block's box has within `margin` of its nearest.
+
+    The difference of two squared distances is linear in the point, so its least value over the box is explicit.
+    `near` gets the nodes as seen from the box's centre, and their squared lengths in its last row.
+    """
+    dim, width = seen.shape
+    lowest = spread(np.inf)
+    for first in range(0, width, LANES):
+        square = spread(0.0)
+        for a in range(dim):
+            offset = subtract(load(seen, a * width + first), spread(centre[a]))
+            store(near, a * width + first, offset)
+            square = muladd(offset, offset, square)
+        store(near, dim * width + first, square)
+        lowest = least(lowest, square)
+    floor, nearest = smallest(lowest), 0
+    for first in range(0, width, LANES):
+        bits = at_most(load(near, dim * width + first), spread(floor))
+        if bits:
+            nearest = first + lowest_bit(bits)
+    count = 0
+    for first in range(0, width, LANES):
+        bound = spread(floor + margin)
+        for a in range(dim):
+            apart = absolute(subtract(load(near, a * width + first), spread(near[a, nearest])))
+            bound = muladd(apart, spread(2 * reach[a]), bound)
+        bits = at_most(load(near, dim * width + first), bound)
+        while bits:
+            listed[count] = first + lowest_bit(bits)
+            bits &= bits - 1
+            count += 1
+    return count
+
+
+@_inner
+def _sweep(
+    blocks: Array, boxes: Array, present: Array, seen: Array, temperature: float, work: Any, sums: Array
+) -> float:
+    """One pass over a parent's samples. Returns the summed soft minimum; fills `sums` and the products in `work`."""
+    near, listed, kept, costs, shares, means, products = work
+    dim, width = seen.shape
+    sharpness, margin, value = spread(np.log2(np.e) / temperature), _REACH * temperature, 0.0
+    for block in range(len(blocks)):
+        points, centre = blocks[block], boxes[block, 0]
+        count = _candidates(seen, centre, boxes[block, 1], margin, near, listed)
+
+        # Two nodes at a time share each load of the samples. Costs leave out the sample's own squared length.
+        listed[count] = listed[0]
+        lowest = spread(np.inf)
+        for slot in range(0, count, 2):
+            one, two = listed[slot], listed[slot + 1]
+            first, second = spread(0.0), spread(0.0)
+            for a in range(dim):
+                coordinate = load(points, a * LANES)
+                first = muladd(coordinate, spread(near[a, one]), first)
+                second = muladd(coordinate, spread(near[a, two]), second)
+            first = muladd(first, spread(-2.0), spread(near[dim, one]))
+            second = muladd(second, spread(-2.0), spread(near[dim, two]))
+            store(costs, slot * LANES, first)
+            store(costs, (slot + 1) * LANES, second)
+            lowest = least(lowest, least(first, second))
+
+        active, limit = 0, add(lowest, spread(margin))
+        for slot in range(count):
+            kept[active] = slot
+            active += at_most(load(costs, slot * LANES), limit) != 0
+        partition = spread(0.0)
+        for rank in range(active):
+            share = halvings(multiply(subtract(load(costs, kept[rank] * LANES), lowest), sharpness))
+            store(shares, rank * LANES, share)
+            partition = add(partition, share)
+        real, length = load(present, block * LANES), spread(0.0)
+        for a in range(dim):
+            length = muladd(load(points, a * LANES), load(points, a * LANES), length)
+            store(means, a * LANES, spread(0.0))
+        value += total(multiply(real, subtract(add(lowest, length), divide(log2(partition), sharpness))))
+
+        inverse = divide(real, partition)
+        for rank in range(active):
+            node, share = listed[kept[rank]], multiply(load(shares, rank * LANES), inverse)
+            mass = total(share)
+            sums[node, dim] += mass
+            sums[node, dim + 1] += total(multiply(share, add(load(costs, kept[rank] * LANES), length)))
+            for a in range(dim):
+                sums[node, a] += mass * near[a, node] - total(multiply(share, load(points, a * LANES)))
+                store(means, a * LANES, muladd(share, spread(seen[a, node]), load(means, a * LANES)))
+        for a in range(dim):
+            for b in range(a + 1):
+                at = (a * dim + b) * LANES
+                store(products, at, muladd(load(means, a * LANES), load(means, b * LANES), load(products, at)))
+    return value
+
+
+@_inner
+def _newton(response: Array, slack: float, error: Array, factor: Array, step: Array) -> float:
+    """Solve (response + slack) step = -error by Cholesky's method, and return the gain that the step promises."""
+    dim, gain = len(error), 0.0
+    for a in range(dim):
+        for b in range(a + 1):
+            entry = response[a, b]
+            for c in range(b):
+                entry -= factor[a, c] * factor[b, c]
+            factor[a, b] = np.sqrt(max(entry, 0.0) + slack) if a == b else entry / factor[b, b]
+        entry = -error[a]
+        for c in range(a):
+            entry -= factor[a, c] * step[c]
+        step[a] = entry / factor[a, a]
+        gain += step[a] ** 2
+    for a in range(dim - 1, -1, -1):
+        for c in range(a + 1, dim):
+            step[a] -= factor[c, a] * step[c]
+        step[a] /= factor[a, a]
+    return gain
+
+
+@_inner
+def _moments(seen: Array, products: Array, sums: Array, samples: int, temperature: float, response: Array) -> None:
+    """Turn a sweep's sums into means, and its products into the response."""
+    dim = len(seen)
+    for a in range(dim):
+        for b in range(a + 1):
+            second = 0.0
+            for node in range(len(sums)):
+                second += sums[node, dim] * seen[a, node] * seen[b, node]
+            if a == b:
+                second *= 1 + 1e-6  # outweighs float32 rounding, so the response stays positive
+            covariance = (second - total(load(products, (a * dim + b) * LANES))) / samples
+            response[a, b] = response[b, a] = 2 * covariance / temperature
+            store(products, (a * dim + b) * LANES, spread(0.0))
+    for node in range(len(sums)):
+        for column in range(dim + 2):
+            sums[node, column] /= samples
+
+
+@_cached
+def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: Any, small: Any, results: Any) -> None:
+    """Find the best shift of each of `parents`. It allocates nothing: `work` and `small` are its scratch arrays."""
+    blocks, boxes, present, samples = cloud
+    targets, anchors, slacks = given
+    temperature, first_radius, tolerance = settings
+    seen, factor, vectors = small
+    shifts, values, all_sums, responses = results
+    error, step, base = vectors[0], vectors[1], vectors[2]
+    nodes, dim = targets.shape[1:]
+    for parent in parents:
+        shift, sums, slack = shifts[parent], all_sums[parent], slacks[parent]
+        radius, best, length, promised, fraction = first_radius, -np.inf, 0.0, 0.0, 1.0
+        for attempt in range(PASSES):
+            for a in range(dim):
+                for node in range(seen.shape[1]):
+                    seen[a, node] = targets[parent, node, a] - shift[a] if node < nodes else _FAR
+            for node in range(nodes):
+                for column in range(dim + 2):
+                    sums[node, column] = 0.0
+            value = _sweep(blocks[parent], boxes[parent], present, seen, temperature, work, sums) / samples
+            _moments(seen, work[6], sums, samples, temperature, responses[parent])
+            slope = 0.0
+            for a in range(dim):
+                drift = shift[a] - anchors[parent, a]
+                value -= shift[a] ** 2 + slack * drift**2
+                error[a] = shift[a] + slack * drift
+                for node in range(nodes):
+                    error[a] += sums[node, dim] * seen[a, node]
+                slope -= error[a] * step[a]
+
+            if value < best and slope < 0 and attempt < PASSES - 1:  # overshot: go back to where the slope is zero
+                fraction *= min(max(promised / (promised - slope), 0.1), 0.6)
+                radius = fraction * length
+            else:
+                if attempt and fraction < 1 and slope > 0.5 * promised:
+                    radius *= GROWTH
+                best, promised = value, _newton(responses[parent], slack, error, factor, step)
+                values[parent] = value + promised
+                if promised < tolerance or attempt == PASSES - 1:
+                    break
+                length = 0.0
+                for a in range(dim):
+                    base[a] = shift[a]
+                    length += step[a] ** 2
+                length = np.sqrt(length)
+                fraction = min(1.0, radius / length)
+            for a in range(dim):
+                shift[a] = base[a] + fraction * step[a]

@@ -1,0 +1,45 @@
+"""From the end of a search to a point that holds every constraint."""
+
+import torch
+from torch import Tensor
+
+from torchlattice.stage.problem import Problem
+from torchlattice.stage.restore import Restoration, prune
+from torchlattice.stage.smoothed.search import Round, Search
+
+
+def negligible_arc(samples: int) -> float:
+    """Smoothing leaves arcs that carry a sliver of one sample, and each would cost an SDDP user a solve."""
+    return min(0.05 / samples, 1e-4)
+
+
+def merged(nodes: Tensor, transitions: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
+    """Per node, the number of the node that stands for it, and which nodes stay: those in use, without twins."""
+    close = torch.cdist(nodes, nodes, compute_mode="donot_use_mm_for_euclid_dist") < 0.02
+    first = close.to(torch.int8).argmax(1)
+    while not torch.equal(first[first], first):
+        first = first[first]
+    return first, (prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible) > 0).any(0)
+
+
+def tidy(search: Search, negligible: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The nodes that stay, in the user's units; their transitions; and their numbers in the search."""
+    transitions = search.found.transitions
+    first, stay = merged(search.nodes, transitions, negligible)
+    transitions = prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible)[:, stay]
+    return search.frame.leave(search.frame.confine(search.nodes[stay])[0]), transitions, stay.nonzero()[:, 0]
+
+
+def rescue(problem: Problem, search: Search, last: Round, negligible: float) -> tuple[Tensor, Tensor]:
+    """A feasible point when the search ended too far from one. It leaves the search at these nodes.
+
+    The nodes are pushed out until their hull holds the forwards, with transitions to fall back on.
+    """
+    from torchlattice.stage.starts import feasible_nodes
+
+    nodes, proof = feasible_nodes(problem, search.frame.leave(search.nodes))
+    search.nodes = search.frame.enter(nodes)
+    for slack in (1e-2, 1e-3, 1e-4):
+        search.run(last._replace(slack=slack, iterations=0))
+    mixed = torch.lerp(search.found.transitions, proof, 0.01)
+    return Restoration(problem, nodes, mixed, mobility=1.0).finish(negligible) or (nodes, proof)

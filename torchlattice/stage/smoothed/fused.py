@@ -1,0 +1,96 @@
+"""The CPU kernel: samples in spatially sorted float32 blocks, and parents shared out among threads."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.stage.smoothed.compiled import solve_parents
+from torchlattice.stage.smoothed.shifts import Shifted
+from torchlattice.stage.smoothed.simd import LANES
+
+_WORK_PER_THREAD = 1_500_000  # sample-node-variable triples; with fewer, waking a thread costs more than it saves
+
+
+class FusedKernel:
+    def __init__(self, samples: Tensor) -> None:
+        parents, count, dim = samples.shape
+        points = samples.to(torch.float32).numpy()
+        order = np.pad(_spatial_order(points), ((0, 0), (0, -count % LANES)), mode="edge")
+        points = points.reshape(-1, dim).take(order + count * np.arange(parents)[:, None], axis=0)
+        blocks = torch.from_numpy(points).view(parents, -1, LANES, dim).transpose(2, 3).contiguous()
+        low, high = blocks.amin(3), blocks.amax(3)
+        boxes = torch.stack([high + low, high - low], 2) / 2
+        blocks -= boxes[:, :, 0, :, None]  # short vectors keep float32 accurate
+        present = (np.arange(order.shape[1]) < count).astype(np.float32)
+        self._cloud = (blocks.numpy(), boxes.numpy(), present, count)
+        self._scratch: dict[tuple[int, int], Any] = {}
+
+    def solve(
+        self,
+        targets: Tensor,
+        shifts: Tensor,
+        anchors: Tensor,
+        slack: Tensor,
+        temperature: float,
+        radius: float,
+        tolerance: float,
+    ) -> Shifted:
+        parents, nodes, dim = targets.shape
+        work = targets.numel() * self._cloud[3]
+        threads = max(1, min(torch.get_num_threads(), parents, work // _WORK_PER_THREAD))
+        given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (targets, anchors, slack))
+        sums, response = np.empty((parents, nodes, dim + 2)), np.empty((parents, dim, dim))
+        results = (shifts.numpy().copy(), np.empty(parents), sums, response)
+
+        def run(thread: int) -> None:
+            if (thread, nodes) not in self._scratch:
+                self._scratch[thread, nodes] = _scratch(nodes, dim)
+            mine, settings = np.arange(thread, parents, threads), (temperature, radius, tolerance)
+            solve_parents(mine, self._cloud, given, settings, *self._scratch[thread, nodes], results)
+
+        others = [_pool(os.getpid()).submit(run, thread) for thread in range(1, threads)]
+        run(0)
+        for other in others:
+            other.result()
+        found = (*results[:2], sums[..., dim], sums[..., :dim], sums[..., dim + 1], response)
+        return Shifted(*map(torch.from_numpy, found))
+
+
+@lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchlattice")
+
+
+def _scratch(nodes: int, dim: int) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+    def floats(*shape: int) -> np.ndarray:  # torch aligns to cache lines
+        return torch.zeros(shape, dtype=torch.float32, device="cpu").numpy()
+
+    width = nodes + -nodes % LANES
+    lists = [np.zeros(width + 1, np.uint32) for _ in range(2)]
+    lanes = [floats(rows, LANES) for rows in (width + 1, width, dim, dim * dim)]
+    return (floats(dim + 1, width), *lists, *lanes), (floats(dim, width), np.zeros((dim, dim)), np.zeros((3, dim)))
+
+
+def _spatial_order(points: np.ndarray) -> np.ndarray:
+    """Sort each parent's samples along a Z-order curve, so that a block of them needs few nodes."""
+    spread = np.sqrt(np.einsum("kla,kla->ka", points, points) / points.shape[1]) + np.float32(1e-20)
+    typical = spread.mean(0)
+    axes = np.argsort(-typical)[: min(int((typical >= 0.05 * typical.max()).sum()), 7)]
+    bits = 15 // len(axes)
+    code = np.zeros(points.shape[:2], np.uint16)
+    for place, axis in enumerate(axes[::-1]):
+        rank = (1 + np.tanh(np.float32(0.8) * points[..., axis] / spread[:, axis, None])) * np.float32(2**bits / 2)
+        code |= _interleaved(bits, len(axes)).take(rank.astype(np.intp), mode="clip") << place
+    return np.argsort(code, axis=1, kind="stable")
+
+
+@lru_cache
+def _interleaved(bits: int, stride: int) -> np.ndarray:
+    values = np.arange(2**bits)
+    return np.sum([(values >> bit & 1) << bit * stride for bit in range(bits)], axis=0).astype(np.uint16)

@@ -1,0 +1,151 @@
+"""Descent on the nodes of the smoothed problem, one round of the augmented Lagrangian at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.stage.frame import Frame, identity
+from torchlattice.stage.smoothed.quasi_newton import Memory
+from torchlattice.stage.smoothed.shifts import Kernel, Shifted
+
+
+class Round(NamedTuple):
+    """Lengths are in units of the root distortion per direction."""
+
+    temperature: float
+    slack: float
+    iterations: int
+    tolerance: float  # on the value's fall per iteration, as a share of the distortion
+    samples_per_node: float = float("inf")
+
+
+class _Point(NamedTuple):
+    nodes: Tensor
+    found: Shifted
+    value: float
+    gradient: Tensor  # half of it
+    excess: Tensor  # (n, b): how far past each bound, counting the bound's multiplier
+
+
+class Search:
+    """Holds the nodes and the multipliers, in a frame whose unit is the root distortion per direction."""
+
+    found: Shifted
+    converged: bool
+
+    def __init__(
+        self,
+        frame: Frame,
+        samples: Tensor,
+        forwards: Tensor,
+        weights: Tensor,
+        nodes: Tensor,
+        make_kernel: Callable[[Tensor], Kernel],
+    ) -> None:
+        """`samples` are centred on their `forwards`. Early rounds use only the first of them."""
+        self.frame, self.samples, self.forwards, self.nodes = frame, samples, forwards, nodes
+        # A parent of no weight still has its forward to hold, and its multiplier must stay finite.
+        floored = weights.clamp_min(1e-3 / len(weights))
+        self.weights = floored / floored.sum()
+        self._firmness = (len(weights) * self.weights).clamp_max(1).sqrt()
+        self.shifts = self._anchors = torch.zeros_like(forwards)
+        self.mass = nodes.new_full((len(nodes),), 1 / len(nodes))
+        self._forces = nodes.new_zeros(len(nodes), frame.walls[0].shape[1])
+        self._make_kernel = make_kernel
+        self._loaded: tuple[int, Tensor] | None = None
+
+    def run(self, settings: Round) -> None:
+        """Minimise over the nodes, then update the multipliers."""
+        self._begin(settings)
+        point, memory = self._evaluate(self.nodes, self.shifts), Memory()
+        self.converged, falls = False, []
+        for iteration in range(settings.iterations):
+            if iteration % 4 == 0:
+                blocks, reach = self._scales(point)
+            better = self._step(point, memory.direction(point.gradient, blocks), reach)
+            if better is None and len(memory):
+                memory = Memory()
+                blocks, reach = self._scales(point)
+                continue
+            if better is not None:
+                memory.add(better.nodes - point.nodes, better.gradient - point.gradient)
+                falls.append(point.value - better.value)
+                point = better
+            if better is None or (len(falls) >= 3 and sum(falls[-3:]) < 3 * settings.tolerance * self._distortion):
+                self.converged = True
+                break
+        self.nodes, self.found, self.shifts = point.nodes, point.found, point.found.shifts
+        self._anchors, self._forces = self.shifts, self._stiffness * point.excess
+        self.mass = self.weights @ self.found.transitions
+
+    def relocate(self, idle: Tensor, random: np.random.Generator) -> None:
+        """Put the `idle` nodes to better use: each halves one of the cells that cost the most."""
+        cost = torch.where(idle, -1.0, self.weights @ self.found.cost)
+        movers = idle.nonzero()[: int((~idle).sum()), 0]
+        hosts = cost.topk(len(movers)).indices
+        spread = self.samples[:, :64].square().mean((0, 1)).sqrt().clamp_max(1)
+        step = 0.3 * spread * torch.from_numpy(random.standard_normal((len(movers), len(spread)))).to(spread.device)
+        self.nodes = self.nodes.index_copy(0, movers, self.nodes[hosts] + step).index_add(0, hosts, -step)
+        self.mass = self.mass.index_copy(0, movers, self.mass[hosts])
+        self._forces = self._forces.index_fill(0, movers, 0.0)
+
+    def _begin(self, settings: Round) -> None:
+        count = self.samples.shape[1]
+        wanted = max(settings.samples_per_node * len(self.nodes) * float(self.weights.square().sum()), 64)
+        count = count if wanted > 0.7 * count else 1 << round(np.log2(wanted))  # Sobol points come in powers of 2
+        if self._loaded is None or self._loaded[0] != count or self._loaded[1] is not self.samples:
+            samples = self.samples[:, :count]
+            self._kernel = self._make_kernel(samples - samples.mean(1, keepdim=True))
+            self._loaded = count, self.samples
+            spread = self.weights @ (samples[:, :64].square().mean(1) + self.forwards.square())
+            self._distortion = max(float(spread.clamp_max(1).sum()), 1.0)
+        self._settings, self._slack = settings, settings.slack * self._firmness
+        self._stiffness = (self.mass[:, None] + 0.01 / len(self.nodes)) / max(settings.slack, 0.01)
+
+    def _evaluate(self, nodes: Tensor, shifts: Tensor) -> _Point:
+        temperature, tolerance = self._settings.temperature, self._settings.tolerance * self._distortion
+        targets = nodes - self.forwards[:, None]
+        found = self._kernel.solve(targets, shifts, self._anchors, self._slack, temperature, 2.0, tolerance)
+        value, gradient = self.weights @ found.value, (self.weights @ found.gradient.flatten(1)).view_as(nodes)
+        normals, least, most = self.frame.walls
+        excess = self._forces
+        if len(least):
+            heights = torch.addmm(self._forces / self._stiffness, nodes, normals)
+            excess = heights - heights.clamp(least, most)
+            forces = self._stiffness * excess
+            value, gradient = value + (forces * excess).sum(), torch.addmm(gradient, forces, normals.T)
+        return _Point(nodes, found, float(value), gradient, excess)
+
+    def _scales(self, point: _Point) -> tuple[Tensor, Tensor]:
+        """Per node, a guess at the inverse Hessian and the longest step.
+
+        A parent whose expected successor hardly responds to its shift is on the hull, and holds its nodes stiffly.
+        """
+        found, normals = point.found, self.frame.walls[0]
+        eye = identity(self.frame.rank, point.nodes)
+        rest = eye - found.response
+        holds = rest @ torch.linalg.solve_ex(found.response + self._slack[:, None, None] * eye, rest).result
+        mass = self.weights @ found.transitions + 1e-4 * self.weights.min()
+        blocks = ((found.transitions.square().T * self.weights) @ holds.flatten(1)).view(-1, *eye.shape)
+        blocks += mass[:, None, None] * eye + (normals * (self._stiffness * (point.excess != 0))[:, None]) @ normals.T
+        reach = 1 + (self.weights @ found.cost / mass).clamp_min(0).sqrt()
+        return torch.linalg.inv_ex(blocks).inverse, reach[:, None]
+
+    def _step(self, point: _Point, direction: Tensor, reach: Tensor) -> _Point | None:
+        """Backtrack to a lower value, if there is one."""
+        step = direction * (reach / direction.norm(dim=1, keepdim=True)).clamp_max(1)
+        slope = 2 * float((step * point.gradient).sum())
+        noise = 0.1 * self._settings.tolerance * self._distortion
+        for _ in range(5):
+            if not slope < -0.01 * noise:
+                break
+            trial = self._evaluate(point.nodes + step, point.found.shifts)
+            rise = trial.value - point.value
+            if rise <= 1e-4 * slope + noise:
+                return trial
+            shorter = min(max(-slope / (2 * (rise - slope)), 0.1), 0.5) if np.isfinite(rise) else 0.1
+            step, slope = shorter * step, shorter * slope
+        return None

@@ -1,0 +1,141 @@
+"""The default solver: an augmented Lagrangian on a smoothed assignment. `stage.smoothed` states its subproblem."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.stage.problem import TOLERANCE, Problem
+from torchlattice.stage.restore import Restoration
+from torchlattice.stage.smoothed import finishing
+from torchlattice.stage.smoothed.assigning import soft_plan
+from torchlattice.stage.smoothed.dense import DenseKernel
+from torchlattice.stage.smoothed.search import Round, Search
+from torchlattice.stage.smoothed.shifts import Kernel
+from torchlattice.stage.smoothed.starting import Setting
+from torchlattice.stage.solution import Iterate, Solution, Status, make_solution
+from torchlattice.stage.solvers.base import Solver
+
+_ROUNDS = (
+    Round(0.8, 1.0, 25, 3e-4, 150),
+    Round(0.5, 0.1, 25, 1e-4, 250),
+    Round(0.25, 0.03, 25, 1e-4, 500),
+    Round(0.12, 0.01, 20, 5e-5),
+    Round(0.06, 0.005, 12, 5e-5),
+    Round(0.03, 0.002, 8, 5e-5),
+)
+_EFFORT = 3e6  # sample-node pairs; smaller problems spend the difference on more starts
+_STARTS = 6
+
+
+@dataclass(frozen=True)
+class AugmentedLagrangian(Solver):
+    """The default solver.
+
+    `kernel` is "fused" (compiled, CPU and float32 only), "torch", or "auto" for the fused one where it applies.
+    `dtype` is the precision of the search. The finish is always in float64.
+    """
+
+    kernel: str = "auto"
+    dtype: str = "float32"
+
+    def __post_init__(self) -> None:
+        for name, choices in (("kernel", ("auto", "fused", "torch")), ("dtype", ("float32", "float64"))):
+            if getattr(self, name) not in choices:
+                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose one of {', '.join(choices)}.")
+
+    def _kernel(self, device: torch.device) -> Callable[[Tensor], Kernel]:
+        possible = device.type == "cpu" and self.dtype == "float32"
+        if self.kernel == "fused" and not possible:
+            raise InputError('The fused kernel runs only in float32 on the CPU. Use kernel="auto".')
+        if possible and self.kernel != "torch":
+            from torchlattice.stage.smoothed.fused import FusedKernel
+
+            return FusedKernel
+        return partial(DenseKernel, dtype=getattr(torch, self.dtype))
+
+    def _solve(
+        self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
+    ) -> Solution:
+        began, make_kernel = time.perf_counter(), self._kernel(problem.samples.device)
+        setting = Setting(problem)
+        if (exact := setting.exact(nodes)) is not None:
+            return _closed(exact, [], began)
+        parents, count, _ = problem.samples.shape
+        starts = 1 if start is not None else min(max(int(_EFFORT / (parents * count * nodes)), 1), _STARTS)
+        guess = start.nodes.detach() if isinstance(start, Solution) else start
+        # Early rounds take the first samples, and the user's may be sorted.
+        order = torch.from_numpy(random.permutation(count)).to(problem.samples.device)
+        history: list[Iterate] = []
+        solutions = []
+        for _ in range(starts):
+            search = setting.search(nodes, guess, random, make_kernel)
+            centred, search.samples = search.samples, search.samples[:, order]
+            rounds = _schedule(search, warm=guess is not None)
+            for settings in rounds:
+                search.run(settings)
+                history.append(_progress(problem, search, began))
+                if settings is not rounds[-1]:
+                    search.relocate((search.found.transitions < 0.2 / count).all(0), random)
+            solutions.append(_finish(problem, search, centred, rounds[-1]))
+        if isinstance(start, Solution) and (kept := _as_it_is(problem, start)) is not None:
+            solutions.append(kept)
+        return _closed(min(solutions, key=lambda solution: float(solution.objective)), history, began)
+
+
+def _schedule(search: Search, warm: bool) -> list[Round]:
+    rounds = list(_ROUNDS[2:] if warm else _ROUNDS)
+    parents, count, _ = search.samples.shape
+    if parents * count * len(search.nodes) < _EFFORT:
+        rounds = [r._replace(iterations=2 * r.iterations, tolerance=r.tolerance / 4) for r in rounds]
+        rounds.append(Round(0.01, 0.001, 20, 1e-5))
+    return [*rounds, rounds[-1]._replace(slack=rounds[-1].slack / 3, iterations=0, tolerance=1e-8)]
+
+
+def _finish(problem: Problem, search: Search, centred: Tensor, last: Round) -> Solution:
+    negligible = finishing.negligible_arc(centred.shape[1])
+    nodes, transitions, stay = finishing.tidy(search, negligible)
+    found = Restoration(problem, nodes, transitions, mobility=3.0).finish(negligible)
+    status: Status = "converged" if found else "stalled"
+    if found is None:
+        found = finishing.rescue(problem, search, last, negligible)
+        stay = torch.arange(len(search.nodes), device=stay.device)
+    used = (found[1] > 0).any(0)
+    nodes, transitions = found[0][used], found[1][:, used]
+    seen = search.nodes[stay[used]] - (search.forwards + search.shifts)[:, None]
+    plan = soft_plan(centred, seen, last.temperature, 3 if centred.shape[1] >= 500 else 6)
+    solution = make_solution(problem, nodes, plan.rerouted(transitions), status, "lagrangian", [], transitions)
+    return solution
+
+
+def _as_it_is(problem: Problem, start: Solution) -> Solution | None:
+    """An earlier solution as a candidate, if it is feasible here, so that starting from it never loses."""
+    nodes, transitions, plan = start.nodes.detach(), start.transitions.detach(), start._plan
+    if plan.share.shape[:2] != problem.samples.shape[:2] or plan.share.device != problem.samples.device:
+        return None
+    if problem.residual(nodes, transitions) > TOLERANCE or (nodes.clamp(problem.lower, problem.upper) != nodes).any():
+        return None
+    return make_solution(
+        problem, nodes, replace(plan, share=plan.share.detach()), start.status, "lagrangian", [], transitions
+    )
+
+
+def _progress(problem: Problem, search: Search, began: float) -> Iterate:
+    """The objective after a round, on the samples that it used."""
+    found, frame = search.found, search.frame
+    # The kernel's cost and gradient are for the shifted samples; this takes the shift out.
+    cost = found.cost.sum(1) + 2 * (found.shifts * found.gradient.sum(1)).sum(1) + found.shifts.square().sum(1)
+    unit = (frame.back[0] @ problem.root).square().sum()
+    offset = ((problem.samples.mean(1) - problem.forwards) @ problem.root).square().sum(1)
+    residual = problem.residual(frame.leave(search.nodes), found.transitions)
+    return Iterate(float(problem.weights @ (unit * cost + offset)), residual, time.perf_counter() - began)
+
+
+def _closed(solution: Solution, history: list[Iterate], began: float) -> Solution:
+    last = Iterate(float(solution.objective), solution.residual, time.perf_counter() - began)
+    return replace(solution, history=(*history, last))
