@@ -83,8 +83,8 @@ def _column(name: str, given: dict[str, Any], values: np.ndarray, per_year: floa
     if priced and kind == "rate":
         raise InputError(f"forward: {rule} is for prices. A rate takes forward: curve or mean.")
 
-    positive = kind == "price" or (not kind and values.min() > 0)
-    kind = kind or ("price" if positive and _suits_logs(values, per_year) else "level")
+    positive = kind == "price" or (not kind and values.min() >= 0 and values.max() > 0)
+    kind = kind or ("price" if values.min() > 0 and _suits_logs(values, per_year) else "level")
     lower = _number(given, "lower", 0.0 if positive else -math.inf)
     bounds = (max(lower, 0.0) if kind == "price" else lower, _number(given, "upper", math.inf))
     if not priced:

@@ -1,0 +1,185 @@
+"""Mean reversion around a forward curve or a level, as energy prices show."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.inputs import as_bound, as_tensor, require_finite
+from torchlattice.processes.noise import Noise
+from torchlattice.processes.parameters import correlation_matrix, finite_vector, step_length
+from torchlattice.processes.protocol import OWN_MEAN, variable_names
+from torchlattice.processes.reverting import Reversion, correlation_of, exact_mean, ratio, shocks_of
+from torchlattice.processes.sample import prepare
+from torchlattice.processes.schedule import Schedule
+
+FUTURES = "futures"  # the rule of a variable whose stage means are a market's forward curve
+PERSISTENCE = (1e-3, 0.9999)  # the range of a fit, for one step
+LEAST_STEPS = 4  # in a history
+
+
+class MeanReverting:
+    """Variables whose gap from a forward curve, or from a level, fades at `reversion` a year.
+
+    Numbers are one for all variables or one for each, and may be tensors that require grad.
+
+    Args:
+        spot: Today's values.
+        volatility: In the variable's units per square root of a year; a fraction for a `positive` variable.
+        reversion: The speed; a gap halves in log(2) / reversion years.
+        dt: The step in years.
+        curve: Market forwards for stages 1, 2, ...: an array (steps, d), or a list for each of some names.
+            They become the stage means.
+        level: What a variable without a curve reverts to. Default: its spot.
+        positive: Whether shocks are lognormal factors. If not they are normal, and values may be negative.
+    """
+
+    def __init__(
+        self,
+        spot: Any,
+        volatility: Any,
+        reversion: Any,
+        *,
+        dt: Any,
+        curve: Any = None,
+        level: Any = None,
+        positive: bool | Sequence[bool] = False,
+        correlation: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.spot, self.volatility, self.reversion, self.dt = spot, volatility, reversion, dt
+        self.curve, self.level, self.positive, self.correlation = curve, level, positive, correlation
+        spot = self.initial()[0]
+        self.names = variable_names(names, len(spot))
+        curves, factors = self._curves(spot.device), self._law(0, spot.device).positive.tolist()
+        for index, forwards in curves.items():
+            if factors[index] and bool((forwards <= 0).any()):
+                raise InputError(
+                    f"The curve of {self.names[index]!r} must be positive, as that variable is. To allow negative "
+                    "values set positive=False, or in a fit give the column kind: level."
+                )
+        self.rules = [FUTURES if index in curves else OWN_MEAN for index in range(len(spot))]
+        self.lower = [0.0 if factor else -math.inf for factor in factors]
+        self.upper = [math.inf] * len(spot)
+        self.notes: list[str] = []
+        self.summary: dict[str, Any] = {}
+        self._schedule: Schedule | None = None
+
+    @classmethod
+    def fit(
+        cls, history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month", curve: Any = None
+    ) -> "MeanReverting":
+        """Fit by regressing each variable on its value a step earlier, and start from the last row.
+
+        The arguments are those of `ArimaGarch.fit`. A variable without a `curve` reverts to its mean.
+        """
+        sample = prepare(history, columns, step)
+        sample.refuse_rules("mean-reverting")
+        values, lag = sample.values, max(round(sample.schedule.rows), 1)
+        if len(values) < LEAST_STEPS * lag:
+            raise InputError(
+                f"The history is too short: it has {len(values)} rows, and steps of {sample.schedule.period} need "
+                f"{LEAST_STEPS * lag}. Give a longer one, or shorten the step."
+            )
+        level, positive = exact_mean(values), np.array([column.kind == "price" for column in sample.columns])
+        before, after = values[:-lag] - level, values[lag:] - level
+        slope = ratio((before * after).sum(0), (before**2).sum(0))
+        persistence = slope.clip(*PERSISTENCE)
+        means = level + persistence * before
+        squares = ((values[lag:] - means) ** 2).mean(0)
+        variance = np.where(positive, np.log1p(ratio(squares, (means**2).mean(0))), squares)
+        reversion = -np.log(persistence) * sample.schedule.pace.per_year / lag
+        volatility = np.sqrt(variance * 2 * reversion / (1 - persistence**2))
+        process = cls(
+            values[-1].copy(),
+            volatility,
+            reversion,
+            dt=sample.schedule.dt,
+            curve=curve,
+            level=level,
+            positive=positive.tolist(),
+            correlation=correlation_of(shocks_of(values[lag:], means, positive)),
+            names=sample.names,
+        )
+        process.lower = [column.lower for column in sample.columns]
+        process.upper = [column.upper for column in sample.columns]
+        process._schedule, process.notes = sample.schedule, list(sample.notes)
+        for name in np.array(sample.names)[slope > PERSISTENCE[1]].tolist():
+            process.notes.append(f"{name!r} shows no mean reversion, so it moves almost as a random walk.")
+        fitted = zip(sample.names, positive, level.tolist(), reversion.tolist(), volatility.tolist(), strict=True)
+        variables = [
+            {"name": name, "shocks": "lognormal" if logs else "normal", "mean": mean}
+            | {"reversion": speed, "half_life_days": 365 * math.log(2) / speed, "volatility": size}
+            for name, logs, mean, speed, size in fitted
+        ]
+        process.summary = {"fit": sample.record("mean-reverting"), "variables": variables}
+        return process
+
+    def dates(self, steps: int) -> list[str]:
+        """The dates of stages 0 to `steps` of a fitted model."""
+        if self._schedule is None:
+            raise InputError("Only a model from MeanReverting.fit has dates.")
+        return self._schedule.dates(steps)
+
+    def initial(self) -> tuple[Tensor, None]:
+        spot = torch.atleast_1d(as_tensor(self.spot, "spot"))
+        if spot.ndim != 1 or len(spot) == 0 or not bool(spot.isfinite().all()):
+            raise InputError(f"spot must be one finite number per variable; got {spot.tolist()}.")
+        return spot.clone(), None
+
+    def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
+        dim, device = len(self.names), values.device
+        lower = as_bound(self.lower, "lower", dim, -math.inf, device)
+        upper = as_bound(self.upper, "upper", dim, math.inf, device)
+        return self._law(t, device).step(values, noise).clamp(lower, upper), None
+
+    def forwards(self, values: Tensor, t: int) -> Tensor:
+        return self._law(t, values.device).mean(values)
+
+    def _law(self, t: int, device: torch.device) -> Reversion:
+        spot, dt = self.initial()[0].to(device), step_length(self.dt, device)
+        dim = len(spot)
+        level = spot if self.level is None else finite_vector(self.level, "level", dim, device)
+        positive = finite_vector(self.positive, "positive", dim, device) != 0
+        if bool((positive & (torch.minimum(spot, level) <= 0)).any()):
+            raise InputError("A positive variable needs a positive spot and level. Set positive=False for it.")
+        now, ahead = list(level), list(level)
+        for index, forwards in self._curves(device).items():
+            if t >= len(forwards):
+                raise InputError(
+                    f"The curve of {self.names[index]!r} ends at stage {len(forwards)}. Extend it, or use at most "
+                    f"{len(forwards)} steps."
+                )
+            now[index], ahead[index] = forwards[t - 1] if t else spot[index], forwards[t]
+        fading = (finite_vector(self.reversion, "reversion", dim, device, least=0.0) * dt).clamp(min=1e-300)
+        volatility = finite_vector(self.volatility, "volatility", dim, device, least=0.0)
+        deviation = volatility * torch.sqrt(dt * -torch.expm1(-2 * fading) / (2 * fading))
+        correlation = correlation_matrix(self.correlation, dim, device)
+        return Reversion(torch.stack(now), torch.stack(ahead), torch.exp(-fading), deviation, correlation, positive)
+
+    def _curves(self, device: torch.device) -> dict[int, Tensor]:
+        """The forwards of stages 1, 2, ... for each variable that has some."""
+        given = {} if self.curve is None else self.curve
+        if not hasattr(given, "items") or hasattr(given, "to_frame"):  # a DataFrame goes by name, a Series by order
+            table = as_tensor(given, "curve", device)
+            table = table[:, None] if table.ndim == 1 else table
+            if table.shape[1:] != (len(self.names),):
+                raise InputError(
+                    f"curve must have a row for each stage from 1, and a column for each of the {len(self.names)} "
+                    f"variables; got shape {tuple(table.shape)}. For a constant, use level."
+                )
+            given = dict(zip(self.names, table.T, strict=True))
+        curves = {}
+        for name, forwards in given.items():
+            if str(name) not in self.names:
+                raise InputError(f"curve names {name!r}, but the variables are {self.names}.")
+            forwards = as_tensor(forwards, f"The curve of {name!r}", device)
+            if forwards.ndim != 1 or len(forwards) == 0:
+                raise InputError(f"The curve of {name!r} must be a list of forwards, for stages 1, 2 and so on.")
+            require_finite(forwards, f"The curve of {name!r}", ["entry"])
+            curves[self.names.index(str(name))] = forwards
+        return curves

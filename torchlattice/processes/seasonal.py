@@ -1,0 +1,155 @@
+"""A periodic autoregression, for inflows, demand and other series that follow the seasons."""
+
+import calendar
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.processes.noise import Noise
+from torchlattice.processes.periods import Period
+from torchlattice.processes.protocol import OWN_MEAN
+from torchlattice.processes.reverting import Reversion, correlation_of, exact_mean, ratio, shocks_of
+from torchlattice.processes.sample import Sample, prepare
+from torchlattice.processes.schedule import DAY, Schedule
+
+WEEK = Period(1, "W")
+LEAST_CYCLES = 3
+MOST_PERSISTENCE = 0.99
+POOLING = 5  # a season's correlation is drawn to the year's, as if that were seen in this many more years
+
+
+class Seasonal:
+    """Each season has its own mean, variance and persistence, taken from the history. Make one with `fit`.
+
+    A variable that was never negative gets lognormal shocks, and stays positive. Others get normal shocks.
+    """
+
+    def __init__(self, *, sample: Sample) -> None:
+        self.names, self.rules = sample.names, [OWN_MEAN] * len(sample.columns)
+        self.lower = [column.lower for column in sample.columns]
+        self.upper = [column.upper for column in sample.columns]
+        self.notes, self._schedule, self.dt = list(sample.notes), sample.schedule, sample.schedule.dt
+        self._positive = positive = np.array([column.lower >= 0 for column in sample.columns])
+        self._positive &= sample.values.min(0) >= 0
+        periods, seasons, values = _by_period(sample)
+        if len(values) < len(sample.values):
+            self.notes.append(f"Rows were averaged over each step of {self._schedule.period}; stage 0 is the last.")
+        labels = _labels(self._schedule)
+        follows = np.flatnonzero(np.diff(periods) == 1) + 1  # rows whose predecessor is in the history
+        pairs = np.bincount(seasons[follows], minlength=len(labels))
+        if pairs.min() < LEAST_CYCLES - 1 or np.bincount(seasons).min() < LEAST_CYCLES:
+            raise InputError(
+                f"The history is too short for a seasonal model, which needs each season {LEAST_CYCLES} times: "
+                f"{labels[np.bincount(seasons, minlength=len(labels)).argmin()]} is too rare. Give a longer history, "
+                "or use MeanReverting (model=mean_reverting)."
+            )
+        self._start = values[-1]
+        self._means = np.stack([exact_mean(values[seasons == season]) for season in range(len(labels))])
+        units = np.where(positive, self._means, 1.0)
+        gaps = ratio(values - self._means[seasons], units[seasons])
+        spreads = np.stack([gaps[seasons == season].std(0, ddof=1) for season in range(len(labels))])
+        before, standard = np.roll(spreads, 1, axis=0), ratio(gaps, spreads[seasons])
+
+        links = _lag_correlations(standard[follows - 1], standard[follows], seasons[follows], pairs)
+        # Above 1, a dry month would give the next a negative mean.
+        self._persistence = np.minimum(links * ratio(spreads, before), np.where(positive, MOST_PERSISTENCE, np.inf))
+        carried = (self._persistence * before) ** 2
+        logs = np.log((1 + spreads**2) / (1 + carried))
+        self._deviations = np.sqrt(np.where(positive, logs, spreads**2 - carried).clip(min=0))
+        now = seasons[follows]
+        expected = self._means[now] + units[now] * self._persistence[now] * gaps[follows - 1]
+        shocks = shocks_of(values[follows], expected, positive)
+        self._correlation = correlation_of(ratio(shocks, self._deviations[now]))
+        self.summary = {"fit": sample.record("seasonal")} | {
+            title: [
+                {"season": label} | dict(zip(self.names, row, strict=True))
+                for label, row in zip(labels, table.tolist(), strict=True)
+            ]
+            for title, table in (
+                ("means", self._means),
+                ("standard deviations", spreads * units),
+                ("persistence", self._persistence),
+            )
+        }
+
+    @classmethod
+    def fit(cls, history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month") -> "Seasonal":
+        """Fit the model to a history, and start it from the last step.
+
+        The arguments are those of `ArimaGarch.fit`. The seasons are the steps of a year: weeks, months, 2M, quarters,
+        4M or 6M. With `step="day"` they are the days of the week. Finer rows are averaged over each step.
+        """
+        sample = prepare(history, columns, step, least=2 * LEAST_CYCLES)
+        sample.refuse_rules("seasonal")
+        return cls(sample=sample)
+
+    def dates(self, steps: int) -> list[str]:
+        """The dates of stages 0 to `steps`."""
+        return self._schedule.dates(steps)
+
+    def initial(self) -> tuple[Tensor, None]:
+        return torch.from_numpy(self._start.copy()), None
+
+    def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
+        stepped = self._law(values, t).step(values, noise)
+        return stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper)), None
+
+    def forwards(self, values: Tensor, t: int) -> Tensor:
+        """The model's own conditional mean."""
+        return self._law(values, t).mean(values)
+
+    def _law(self, values: Tensor, t: int) -> Reversion:
+        now, ahead = _seasons(pd.DatetimeIndex([self._schedule.date(t), self._schedule.date(t + 1)]), self._schedule)[1]
+        parts = self._means[now], self._means[ahead], self._persistence[ahead], self._deviations[ahead]
+        level, next_level, persistence, deviation = (values.new_tensor(part) for part in parts)
+        correlation, positive = values.new_tensor(self._correlation), values.new_tensor(self._positive).bool()
+        return Reversion(level, next_level, persistence, deviation, correlation, positive)
+
+    def __repr__(self) -> str:
+        return f"Seasonal(names={self.names}, step='{self._schedule.period}')"
+
+
+def _labels(schedule: Schedule) -> list[str]:
+    period = schedule.period
+    if period == DAY:
+        return list(calendar.day_name)[: 5 if schedule.business_days else 7]
+    if period == WEEK:
+        return [f"week {week}" for week in range(1, 53)]
+    if period.unit != "M" or period.length not in (1, 2, 3, 4, 6):
+        raise InputError(f"A seasonal model's step must be day, week, month, 2M, quarter, 4M or 6M; got {period}.")
+    return list(calendar.month_name)[1 :: period.length]
+
+
+def _seasons(dates: pd.DatetimeIndex, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    """Number the step that each date falls in, and its season."""
+    count, weekdays = len(_labels(schedule)), dates.dayofweek.to_numpy()
+    weeks = (dates.to_numpy().astype("datetime64[D]").astype(np.int64) + 3) // 7  # from a Monday
+    if schedule.period == WEEK:
+        return weeks, np.minimum(dates.isocalendar().week.to_numpy(np.int64), count) - 1
+    if schedule.period == DAY:
+        periods = count * weeks + np.minimum(weekdays, count - 1)
+    else:
+        periods = (12 * dates.year.to_numpy() + dates.month.to_numpy() - 1) // schedule.period.length
+    return periods, periods % count
+
+
+def _by_period(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    periods, seasons = _seasons(sample.index, sample.schedule)
+    distinct, firsts = np.unique(periods, return_index=True)
+    return distinct, seasons[firsts], np.stack([exact_mean(rows) for rows in np.split(sample.values, firsts[1:])])
+
+
+def _lag_correlations(before: np.ndarray, after: np.ndarray, seasons: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Each season's correlation with the one before it, (seasons, d)."""
+
+    def correlation(rows: np.ndarray | slice) -> np.ndarray:
+        sizes = np.linalg.norm(before[rows], axis=0) * np.linalg.norm(after[rows], axis=0)
+        return ratio((before[rows] * after[rows]).sum(0), sizes)
+
+    own, weight = np.stack([correlation(seasons == season) for season in range(len(pairs))]), pairs[:, None]
+    return ((weight * own + POOLING * correlation(slice(None))) / (weight + POOLING)).clip(0, MOST_PERSISTENCE)
