@@ -1,0 +1,118 @@
+"""Values of contracts by backward induction. Gradients flow to the lattice, the payoff and the discount.
+
+`payoff(values, t)` takes stage t's nodes (n, d) and returns (n,). `discount` is the factor for one step: a number,
+one for each step, or a function like `payoff`.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.inputs import as_tensor, whole_number
+from torchlattice.lattice.contracts import Contract, Payoff
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.volumes import Limits, volume_limits
+
+
+@dataclass(frozen=True, eq=False)
+class BermudanValue:
+    value: Tensor  # today's
+    exercise: list[Tensor] = field(repr=False)  # per stage, (n,) bool: exercise here, if not done before
+    node_values: list[Tensor] = field(repr=False)  # per stage, (n,), of an option not yet exercised
+
+
+@dataclass(frozen=True, eq=False)
+class SwingValue:
+    value: Tensor  # today's
+    _targets: list[Tensor] = field(repr=False)  # per stage, (n, 2): the band of totals that is best to move into
+    _limits: Limits = field(repr=False)
+
+    def volume(self, t: int, node: Any, taken: Any = 0.0) -> Tensor:
+        """The best volume at stage `t` and `node`, given the total `taken` before. Both may be arrays."""
+        device, unit = self.value.device, self._limits.unit
+        nodes, taken = torch.broadcast_tensors(as_tensor(node, "node", device), as_tensor(taken, "taken", device))
+        if whole_number(t, "t", 0) >= len(self._targets):
+            return torch.zeros_like(taken)
+        targets, (least, most), (low, high) = self._targets[t], self._limits.moves[t], self._limits.totals[t]
+        if not bool(((nodes >= 0) & (nodes < len(targets)) & (nodes % 1 == 0)).all()):
+            raise InputError(f"Stage {t} has nodes 0 to {len(targets) - 1}; got {node!r:.60}.")
+        if not bool(((taken / unit >= low - 1e-6) & (taken / unit <= high + 1e-6)).all()):
+            raise InputError(f"Before stage {t}, the limits hold taken between {low * unit:g} and {high * unit:g}.")
+        band = targets[nodes.long()].double() * unit
+        return (taken.clamp(band[..., 0], band[..., 1]) - taken).clamp(least * unit, most * unit)
+
+
+def european(lattice: Lattice, payoff: Payoff, *, discount: Any = 1.0, stage: int | None = None) -> Tensor:
+    """Return today's value of `payoff` paid at `stage`, by default the last."""
+    contract = Contract(lattice, payoff, discount, None if stage is None else [stage])
+    values = contract.payoff(contract.stages[-1])
+    for t in reversed(range(contract.stages[-1])):
+        values = contract.roll_back(values, t)
+    return values[0]
+
+
+def bermudan(
+    lattice: Lattice, payoff: Payoff, *, discount: Any = 1.0, stages: Iterable[int] | None = None
+) -> BermudanValue:
+    """Value the right to take `payoff` once, at one of `stages` (by default 1 to the last), or never."""
+    contract = Contract(lattice, payoff, discount, stages)
+    values = [nodes.new_zeros(len(nodes)) for nodes in lattice.nodes]
+    exercise, allowed = [torch.zeros_like(stage, dtype=torch.bool) for stage in values], set(contract.stages)
+    for t in reversed(range(contract.stages[-1] + 1)):
+        if t < contract.stages[-1]:
+            values[t] = contract.roll_back(values[t + 1], t)
+        if t in allowed:
+            now = contract.payoff(t)
+            exercise[t] = now > values[t]
+            values[t] = torch.where(exercise[t], now, values[t])
+    return BermudanValue(values[0][0], exercise, values)
+
+
+def swing(
+    lattice: Lattice,
+    payoff: Payoff,
+    *,
+    volume: Sequence[float] = (0, 1),
+    total: Sequence[float | None] | None = None,
+    capacity: float | None = None,
+    inventory: float | None = None,
+    cost: Any = 0.0,
+    discount: Any = 1.0,
+    stages: Iterable[int] | None = None,
+) -> SwingValue:
+    """Value the right to take a volume at each of `stages` (by default 1 to the last), earning `payoff` a unit.
+
+    Args:
+        payoff: The price less the strike for a swing contract; the price itself for storage.
+        volume: The least and the most at one stage. A negative volume buys into storage.
+        total: The least and the most over all stages. None leaves a side open.
+        capacity, inventory: The size of a store and what it holds today. Volumes come out of it.
+        cost: Paid on each unit moved, either way.
+    """
+    contract = Contract(lattice, payoff, discount, stages)
+    limits, device = volume_limits(contract.stages, volume, total, capacity, inventory), lattice.nodes[0].device
+    fee, last = as_tensor(cost, "cost", device), contract.stages[-1]
+    if fee.ndim or not 0 <= fee.item() < torch.inf:
+        raise InputError(f"cost must be one number, at least 0; got {cost!r}.")
+    after = torch.arange(limits.totals[-1][0], limits.totals[-1][1] + 1, device=device)
+    values, targets = lattice.nodes[last].new_zeros(len(lattice.nodes[last]), len(after)), []
+    for t in reversed(range(last + 1)):
+        values = values if t == last else contract.roll_back(values, t)
+        before = torch.arange(limits.totals[t][0], limits.totals[t][1] + 1, device=device)
+        gain = contract.payoff(t)[:, None] if limits.moves[t] != (0, 0) else values.new_zeros(len(values), 1)
+        # Values are concave in the total, so the best move is towards a band, as far as the limits allow.
+        with torch.no_grad():
+            amounts = (after - after[0]).double() * limits.unit
+            low = (values + (gain - fee) * amounts).argmax(1)
+            high = len(after) - 1 - (values + (gain + fee) * amounts).flip(1).argmax(1)
+            band = after[torch.stack([low, torch.maximum(low, high)], 1)]
+        moves = (before.clamp(band[:, :1], band[:, 1:]) - before).clamp(*limits.moves[t])
+        taken = moves.double() * limits.unit
+        values = values.gather(1, before + moves - after[0]) + gain * taken - fee * taken.abs()
+        targets.append(band)
+        after = before
+    return SwingValue(values[0, 0], targets[::-1], limits)
