@@ -83,7 +83,7 @@ def _sweep(
 ) -> float:
     """One pass over a parent's samples. Returns the summed soft minimum; fills `sums` and the products in `work`."""
     near, listed, kept, costs, shares, means, products = work
-    dim, width = seen.shape
+    dim = len(seen)
     sharpness, margin, value = spread(np.log2(np.e) / temperature), _REACH * temperature, 0.0
     for block in range(len(blocks)):
         points, centre = blocks[block], boxes[block, 0]

@@ -1,0 +1,45 @@
+"""Finished stages on disk, so that a killed build can resume.
+
+A stage's file is named by a digest of the problem that it solves. A resumed build simulates again and skips the
+solving, so a changed process or setting can never pick up a stale stage.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from safetensors import SafetensorError
+from safetensors.torch import load, save
+from torch import Tensor
+
+from torchlattice import __version__
+from torchlattice.errors import InputError
+from torchlattice.files import replacing
+
+
+class Checkpoint:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        try:
+            self._folder = Path(folder)
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, TypeError) as error:
+            raise InputError(f"Cannot make the checkpoint folder {folder!r}: {error}. Choose another.") from None
+        if not os.access(self._folder, os.W_OK):
+            raise InputError(f"The checkpoint folder {self._folder} is not writable. Choose another.")
+
+    def remembered(
+        self, stage: int, settings: str, inputs: Sequence[Tensor], solve: Callable[[], dict[str, Tensor]]
+    ) -> dict[str, Tensor]:
+        """What `solve` returns, from the file if an earlier run left one for these settings and inputs."""
+        digest = hashlib.sha256(f"{__version__} {settings}".encode())
+        for tensor in inputs:
+            digest.update(tensor.numpy(force=True).tobytes())
+        path = self._folder / f"stage-{stage}-{digest.hexdigest()[:32]}.safetensors"
+        try:
+            return {name: tensor.to(inputs[0].device) for name, tensor in load(path.read_bytes()).items()}
+        except (OSError, SafetensorError):
+            result = solve()
+        with replacing(path) as temporary:
+            temporary.write_bytes(save({name: tensor.cpu().contiguous().clone() for name, tensor in result.items()}))
+        return result

@@ -1,0 +1,140 @@
+"""From whole paths to a lattice, for generators that cannot be stepped from a node."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.construction import sizes
+from torchlattice.construction.stages import Settings, Stages
+from torchlattice.errors import InputError
+from torchlattice.inputs import as_bound, as_tensor, random_source, require_finite, resolve_device, whole_number
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean, variable_names
+from torchlattice.stage import seeding
+from torchlattice.stage.quantize import checked_solver
+from torchlattice.stage.solvers.base import Solver
+
+_SAMPLING = 2  # the random stream's number
+_FEWEST = 32  # paths behind a parent; one that is nearest to fewer borrows its neighbours'
+_MOST = 400_000  # samples in a stage problem
+
+
+def from_paths(
+    paths: Any,
+    nodes: int | Sequence[int] | None = None,
+    *,
+    forwards: Callable[[Tensor, int], Any] | None = None,
+    names: Sequence[str] | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    budget: int | None = None,
+    solver: Solver | None = None,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Lattice:
+    """Build a lattice from paths (N, steps + 1, d), or (N, steps + 1) for one variable.
+
+    With `forwards(values, t)` the lattice is exact for that rule. Without it, it keeps the paths' conditional means.
+    If the paths start at different values, the root is their mean, and stage 1 keeps their whole spread.
+    The other arguments are those of `build`.
+    """
+    paths, names = _checked(paths, names, device)
+    if forwards is not None and not callable(forwards):
+        raise InputError(f"forwards must be a function of (values, t); got {type(forwards).__name__}.")
+    (total, length, dim), seed = paths.shape, whole_number(seed, "seed", 0)
+    steps = sizes.checked_steps(length - 1)
+    lower, upper = (
+        as_bound(lower, "lower", dim, -math.inf, paths.device),
+        as_bound(upper, "upper", dim, math.inf, paths.device),
+    )
+    counts = sizes.node_counts(nodes, budget, steps, lambda: paths[:4096])
+    sizes.require_within_limits(counts, [max(min(2 * total, _MOST) // k, _FEWEST) for k in (1, *counts[:-1])], dim)
+    root, notes = _mean(paths[:, 0]), []
+    if bool(((paths[:, 0] - root).abs() > 1e-6 * root.abs()).any()):
+        notes.append("The paths start at different values. The root is their mean, and stage 1 keeps their spread.")
+    stages = Stages(
+        root, names, lower, upper, Settings(counts, "matched", checked_solver(solver), seed, None, None, progress)
+    )
+
+    # A variable that is positive on every path is taken for a price: it moves by factors, and stays positive.
+    floor = torch.where(lower.isinf() & (paths.detach().amin((0, 1)) > 0), 0.0, lower)
+    for t in range(steps):
+        parents, weights, after = stages.nodes[-1], stages.probabilities, paths[:, t + 1]
+        # The lattice may follow other forwards than the paths do, so the paths are moved along with it.
+        centre, mean = weights @ parents, _mean(paths[:, t])
+        before, after = move_mean(paths[:, t], mean, centre, floor), move_mean(after, mean, centre, floor)
+        scale = stages.scale[-1] if t else None
+        clouds, means = _clouds(before, after, parents, scale, random_source(seed, _SAMPLING, t))
+        if forwards is None:
+            rule = move_mean(means, weights @ means, _mean(paths[:, t + 1]), floor).clamp(lower, upper)
+        else:
+            rule = call_forwards(forwards, parents, t)
+            require_finite(rule, f"The result of forwards() at stage {t}", ("parent", "variable"), names)
+        bound = torch.where((rule > floor).all(0), floor, lower)
+        stages.add(move_mean(clouds, clouds.mean(1, keepdim=True), rule[:, None], bound), rule, lower=bound)
+    return stages.lattice([OWN_MEAN if forwards is None else "custom"] * dim, notes, {"steps": steps, "paths": total})
+
+
+def _checked(paths: Any, names: Any, device: str | torch.device | None) -> tuple[Tensor, list[str]]:
+    paths = as_tensor(paths, "paths", None if device is None else resolve_device(device))
+    if paths.ndim not in (2, 3) or paths.shape[1] < 2 or 0 in paths.shape:
+        raise InputError(
+            "paths must have shape (paths, steps + 1, variables), or (paths, steps + 1) for one variable, with at "
+            f"least one step; got {tuple(paths.shape)}."
+        )
+    paths = paths if paths.ndim == 3 else paths[..., None]
+    names = variable_names(names, paths.shape[2])
+    require_finite(paths, "paths", ("path", "stage", "variable"), names)
+    return paths, names
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values[0].detach() + (values - values[0].detach()).mean(0)  # exact for a constant variable
+
+
+def _clouds(
+    before: Tensor, after: Tensor, parents: Tensor, scale: Tensor | None, random: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Equally many samples for each parent, (K, L, d), from the paths nearest to it; and the mean of all of those."""
+    count = min(len(before), _MOST) if len(parents) == 1 else max(min(2 * len(before), _MOST) // len(parents), _FEWEST)
+    if scale is None or len(parents) == 1:
+        groups, slope = [torch.arange(len(before), device=before.device)], before.new_zeros(*[before.shape[1]] * 2)
+    else:
+        groups, slope = _members(before.detach(), parents.detach(), scale), _slope(before, after, scale)
+    least, most = after.detach().aminmax(dim=0)
+    clouds, means = [], []
+    for parent, members in zip(parents, groups, strict=True):
+        # A path passes near its parent, not through it. Left in, that distance would count as variance twice.
+        moved = (after[members] + (parent - before[members]) @ slope).clamp(least, most)
+        picks = np.resize(random.permutation(len(members)), count)
+        clouds.append(moved[torch.from_numpy(picks).to(members.device)])
+        means.append(_mean(moved))
+    return torch.stack(clouds), torch.stack(means)
+
+
+def _members(points: Tensor, parents: Tensor, scale: Tensor) -> list[Tensor]:
+    factor = torch.linalg.cholesky(scale)
+    points, parents = (
+        torch.linalg.solve_triangular(factor, (x - parents[0]).T, upper=False).T for x in (points, parents)
+    )
+    which = seeding.nearest(points, parents)[1]
+    groups = which.argsort(stable=True).split(torch.bincount(which, minlength=len(parents)).tolist())
+    fewest = min(_FEWEST, max(len(points) // (2 * len(parents)), 1))
+    return [
+        group if len(group) >= fewest else (points - parent).square().sum(1).topk(fewest, largest=False).indices
+        for parent, group in zip(parents, groups, strict=True)
+    ]
+
+
+def _slope(before: Tensor, after: Tensor, scale: Tensor) -> Tensor:
+    """Least squares of the next values on the present ones."""
+    spread = scale.diagonal().sqrt()
+    basis = (before - _mean(before)) / spread
+    gram = basis.T @ basis
+    ridge = torch.diag(torch.full_like(spread, 1e-9 * len(before)))
+    return torch.linalg.solve(gram + ridge, basis.T @ (after - _mean(after))) / spread[:, None]

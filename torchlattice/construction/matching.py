@@ -1,0 +1,193 @@
+"""One stage of a lattice: exact forwards, the model's covariance, and no node that is too rare.
+
+Quantizing changes a cloud's variance, and the change compounds over the stages. So each cloud is stretched about its
+forward until the nodes come out with the variance that the unstretched samples have. Gauss-Newton closes what is left.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.construction import targets
+from torchlattice.stage.frame import Frame, identity, matrix_power
+from torchlattice.stage.plan import Plan
+from torchlattice.stage.problem import Problem
+from torchlattice.stage.restore import Restoration
+from torchlattice.stage.smoothed import finishing
+from torchlattice.stage.smoothed.assigning import soft_plan
+from torchlattice.stage.smoothed.search import Round
+from torchlattice.stage.smoothed.starting import Setting
+from torchlattice.stage.solvers.base import Solver
+from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
+
+_COLD = (Round(0.8, 0.5, 15, 1e-3, 150), Round(0.5, 0.1, 10, 1e-3, 250))
+_WARM = (Round(0.4, 0.03, 8, 1e-3, 150), Round(0.2, 0.01, 6, 1e-3, 250))
+_LAST = Round(0.12, 0.005, 6, 1e-3)
+_REPEATS = 4  # of the last round, at most
+_CLOSE = 0.05  # a gap in variance that is left to Gauss-Newton
+_STRETCHES = (0.05, 30.0)  # the least and greatest factor on a variance
+_NEGLIGIBLE = 1e-4
+
+
+class Stage(NamedTuple):
+    nodes: Tensor
+    transitions: Tensor
+    added: Tensor  # (d, d): the covariance that stretching added, from which the next stage starts
+    plan: Callable[[], Plan]  # made only if a hidden state needs it
+
+
+class _Stretch:
+    """The covariance to add to the samples, so that the nodes keep theirs. All in one frame."""
+
+    def __init__(self, frame: Frame, centred: Tensor, weights: Tensor, added: Tensor) -> None:
+        self._frame, self._centred, self._weights = frame, centred, weights
+        self._wanted = targets.within(centred, weights)
+        self._ridge = 1e-4 * (float(self._wanted.trace()) + 1e-100) * identity(frame.rank, centred)
+        self._source = self._wanted + self._ridge
+        self._root, self._whiten = matrix_power(self._source, 0.5), matrix_power(self._source, -0.5)
+        self._set(frame.into.T @ added @ frame.into)
+
+    def _set(self, added: Tensor) -> None:
+        factors = matrix_power(self._whiten @ (self._source + added) @ self._whiten, 1.0, *_STRETCHES)
+        self._added = self._root @ factors @ self._root - self._source
+
+    @property
+    def added(self) -> Tensor:
+        return self._frame.back.T @ self._added @ self._frame.back
+
+    def samples(self) -> Tensor:
+        return self._centred @ targets.transport(self._source, self._source + self._added)
+
+    def update(self, nodes: Tensor, transitions: Tensor) -> float:
+        """Add what the nodes lack, and return that as a share of what they should have."""
+        means = transitions @ nodes
+        kept = nodes.T * (self._weights @ transitions) @ nodes - means.T * self._weights @ means
+        before = self._added
+        self._set(self._added + self._wanted - kept)
+        return float((self._added - before).norm() / self._source.norm())
+
+
+@dataclass(frozen=True)
+class Matching:
+    problem: Problem
+    target: Tensor | None  # the covariance to hold, if any
+    least: float  # node probability
+
+    def solve(
+        self, solver: Solver, count: int, guess: Tensor | None, added: Tensor, random: np.random.Generator
+    ) -> Stage:
+        setting = Setting(self.problem)
+        exact = setting.exact(count)
+        if exact is not None and float((self.problem.weights @ exact.transitions).min()) >= self.least:
+            return Stage(exact.nodes, exact.transitions, torch.zeros_like(added), lambda: exact._plan)
+        if isinstance(solver, AugmentedLagrangian):
+            return self._search(setting, solver, count, guess, added, random)
+        return self._repeat(setting, solver, count, added, random)
+
+    def _search(
+        self,
+        setting: Setting,
+        solver: AugmentedLagrangian,
+        count: int,
+        guess: Tensor | None,
+        added: Tensor,
+        random: np.random.Generator,
+    ) -> Stage:
+        """The default solver, with the stretch updated between its rounds, which makes it nearly free."""
+        problem = self.problem
+        search = setting.search(count, guess, random, solver._kernel(problem.samples.device))
+        stretch = None if self.target is None else _Stretch(search.frame, search.samples, problem.weights, added)
+        early = _WARM if guess is not None else _COLD + _WARM
+        for number, settings in enumerate((*early, *[_LAST] * _REPEATS)):
+            if stretch is not None:
+                search.samples = stretch.samples()
+            search.run(settings)
+            gap = 0.0 if stretch is None else stretch.update(search.nodes, search.found.transitions)
+            idle = search.mass < max(0.3 * self.least, 1e-9)
+            if number < len(early) and bool(idle.any()):
+                search.relocate(idle, random)
+            elif number >= len(early) and gap < _CLOSE:
+                break
+
+        nodes, transitions, stay = finishing.tidy(search, _NEGLIGIBLE)
+        found = self._settled(nodes, transitions)
+        if found is None:
+            nodes, transitions = finishing.rescue(problem, search, _LAST, _NEGLIGIBLE)
+            stay = torch.arange(len(nodes), device=nodes.device)
+            found = self._settled(nodes, transitions) or _used(nodes, transitions)
+        nodes, transitions, kept = found
+        seen = search.nodes[stay[kept]] - (search.forwards + search.shifts)[:, None]
+        return Stage(
+            nodes,
+            transitions,
+            added if stretch is None else stretch.added,
+            lambda: soft_plan(search.samples, seen, _LAST.temperature, 2),
+        )
+
+    def _repeat(
+        self, setting: Setting, solver: Solver, count: int, added: Tensor, random: np.random.Generator
+    ) -> Stage:
+        """Any other solver is a black box: stretch, solve, and do it once more if the variance is far off."""
+        problem, frame = self.problem, setting.frame
+        if self.target is None or frame.rank == 0:
+            solution = solver._solve(problem, count, None, random)
+        else:
+            stretch = _Stretch(frame, setting.points - setting.forwards[:, None], problem.weights, added)
+            for _ in range(2):
+                stretched = replace(problem, samples=problem.forwards[:, None] + stretch.samples() @ frame.back)
+                solution = solver._solve(stretched, count, None, random)
+                if stretch.update(frame.enter(solution.nodes), solution.transitions) < 4 * _CLOSE:
+                    break
+            added = stretch.added
+        first, _ = finishing.merged(frame.enter(solution.nodes) * 1e4, solution.transitions, 0.0)
+        transitions = torch.zeros_like(solution.transitions).index_add(1, first, solution.transitions)
+        nodes, transitions, stay = _used(solution.nodes, transitions)
+        nodes, transitions, kept = self._settled(nodes, transitions) or _used(nodes, transitions)
+        return Stage(nodes, transitions, added, lambda: Plan.from_dense(solution.assignments[..., stay[kept]]))
+
+    def _settled(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """A feasible point close by, and the numbers of the nodes that stay. A node that remains too rare is merged."""
+        best, kept = None, torch.arange(len(nodes), device=nodes.device)
+        for _ in range(4):
+            if (found := self._restored(nodes, transitions)) is None:
+                break
+            nodes, transitions, used = _used(*found)
+            best = nodes, transitions, kept = nodes, transitions, kept[used]
+            rare = self.problem.weights @ transitions < self.least
+            if not bool(rare.any()) or bool(rare.all()):
+                break
+            points = nodes @ self.problem.root
+            heirs = torch.cdist(points, points[~rare]).argmin(1)
+            nodes, kept = nodes[~rare], kept[~rare]
+            transitions = transitions.new_zeros(len(transitions), len(nodes)).index_add(1, heirs, transitions)
+        return best
+
+    def _restored(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor] | None:
+        if self.target is not None or self.least > 0:
+            restoration = Restoration(self.problem, nodes, transitions, mobility=0.3)
+            mass = self.problem.weights @ transitions
+            goal = targets.Targets(restoration.frame, restoration.nodes, mass, self.target, self.least)
+            restoration.approach(goal, tolerance=2e-5, steps=15)
+            if (found := restoration.finish(_NEGLIGIBLE / 4)) is not None:
+                return found
+        return Restoration(self.problem, nodes, transitions, mobility=1.0).finish(_NEGLIGIBLE / 4)
+
+
+def _used(nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    used = (transitions > 0).any(0).nonzero()[:, 0]
+    return nodes[used], transitions[:, used], used
+
+
+def carried_over(forwards: Tensor, weights: Tensor, target: Tensor, scale: Tensor) -> Tensor | None:
+    """The forwards, spread out to the next stage's covariance: a good start, unless a step forgets where it began."""
+    spread = scale.diagonal().sqrt()
+    ridge = 1e-3 * identity(len(spread), spread)
+    between, total = (matrix / spread / spread[:, None] for matrix in (targets.covariance(forwards, weights), target))
+    if not float(between.trace()) > 0.3 * float(total.trace()):
+        return None
+    mean = weights @ forwards
+    return mean + (forwards - mean) / spread @ targets.transport(between + ridge, total + ridge) * spread

@@ -1,0 +1,96 @@
+"""How many nodes and samples each stage gets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.inputs import whole_number
+
+DEFAULT_NODES = 50
+MAX_STEPS = 20_000
+MAX_NODES = 5_000  # in one stage
+MAX_STAGE_VALUES = 100_000_000  # parents x samples x variables: 0.8 GB, held a few times over
+MAX_ARCS = 200_000_000  # in all transition matrices: 1.6 GB
+MAX_SAMPLES = 2_000_000_000  # steps x nodes x samples
+
+
+def checked_steps(steps: Any) -> int:
+    steps = whole_number(steps, "steps")
+    if steps > MAX_STEPS:
+        raise InputError(f"steps={steps:,} is past the limit of {MAX_STEPS:,}. Use fewer, longer steps.")
+    return steps
+
+
+def per_step(value: Any, name: str, steps: int) -> list[int]:
+    """One count per step, from a single number or a list."""
+    value = value.tolist() if isinstance(value, np.ndarray | Tensor) else value
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        return [whole_number(value, name)] * steps
+    if len(value) != steps:
+        raise InputError(
+            f"{name} must be one number, or a list of {steps}: one for each step, and none for stage 0. "
+            f"Got a list of {len(value)}."
+        )
+    return [whole_number(item, f"{name}[{step}]") for step, item in enumerate(value)]
+
+
+def node_counts(nodes: Any, budget: Any, steps: int, paths: Callable[[], Tensor]) -> list[int]:
+    """The most nodes for stages 1 to `steps`. A budget is spread by the look of `paths()`, (N, steps + 1, d)."""
+    if budget is None:
+        return per_step(DEFAULT_NODES if nodes is None else nodes, "nodes", steps)
+    if nodes is not None:
+        raise InputError("Both nodes and budget were given. Give nodes per stage, or a budget for all stages.")
+    budget = whole_number(budget, "budget", least=steps + 1)
+    if budget > MAX_NODES * steps:
+        raise InputError(f"budget={budget:,} is past the limit of {MAX_NODES:,} nodes a stage. Lower it.")
+    return _spread(budget - 1, paths().detach()[:, 1:])
+
+
+def _spread(budget: int, paths: Tensor) -> list[int]:
+    """A stage of variance v has distortion v n^(-2/d), and the sum of those is least with n ~ v^(d/(d+2))."""
+    _, steps, dim = paths.shape
+    variances = (paths - paths[0]).var(0, correction=0)
+    unit = variances.mean(0).clamp_min(1e-300)
+    widest = (paths - paths.mean(0))[:, (variances / unit).sum(1).argmax()] / unit.sqrt()
+    covariance = widest.T @ widest
+    effective = float(torch.nan_to_num(covariance.trace() ** 2 / covariance.square().sum(), nan=1.0))
+    shares = ((variances / unit).mean(1).cpu().numpy() + 1e-12) ** (effective / (effective + 2))
+
+    least = min(2 * dim + 1, budget // steps)  # enough to surround the forwards, with some to spare
+    low, high = 0.0, budget / shares.sum()
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if np.maximum(middle * shares, least).sum() <= budget else (low, middle)
+    ideal = np.maximum(low * shares, least)
+    counts = ideal.astype(int)
+    counts[np.argsort(counts - ideal, kind="stable")[: budget - counts.sum()]] += 1
+    return counts.tolist()
+
+
+def sample_counts(samples: Any, nodes: list[int], dim: int) -> list[int]:
+    """Samples per parent for each step. By default few parents, such as the root, get more each."""
+    if samples is not None:
+        return per_step(samples, "samples", len(nodes))
+    usual = 256 if dim == 1 else 512
+    parents = [1, *nodes[:-1]]
+    return [usual << min(max(round(np.log2(n / k)), 0), 6) for k, n in zip(parents, nodes, strict=True)]
+
+
+def require_within_limits(nodes: list[int], samples: list[int], dim: int) -> None:
+    parents = [1, *nodes[:-1]]
+    drawn = [k * count for k, count in zip(parents, samples, strict=True)]
+    for what, size, limit in (
+        ("nodes in one stage", max(nodes), MAX_NODES),
+        ("nodes x samples x variables in one stage", max(drawn) * dim, MAX_STAGE_VALUES),
+        ("steps x nodes x samples", sum(drawn), MAX_SAMPLES),
+        ("steps x nodes x nodes", sum(k * n for k, n in zip(parents, nodes, strict=True)), MAX_ARCS),
+    ):
+        if size > limit:
+            raise InputError(
+                f"This lattice is too large: {what} is {size:,}, and the limit is {limit:,}. "
+                "Use fewer steps, nodes or samples."
+            )
