@@ -122,6 +122,16 @@ def test_long_table_with_two_keys_or_two_values_or_numeric_keys(read):
     assert read("\n".join(["date,maturity,yield", *rows]), [10]) == {"10": {FIRST: 10.0, SECOND: 10.1}}
 
 
+def test_a_series_named_in_two_cases_is_one_series(read):
+    content = f"date,name,value\n{FIRST},Oil,1\n{FIRST},Gas,2\n{SECOND},OIL,3\n{SECOND},Gas.,4\n"
+    assert read(content) == {"Oil": {FIRST: 1, SECOND: 3}, "Gas": {FIRST: 2, SECOND: 4}}
+
+
+def test_numbers_taken_into_the_header_are_noted(write):
+    table = read_history(write(f"date,x\nyesterday,1\n{SECOND},2\n"))
+    assert "took line 2, which has numbers but no date" in table.attrs["notes"][0]
+
+
 def test_series_that_share_no_date_are_not_spliced(read):
     assert read(f"date,name,value\n{FIRST},A,1\n{SECOND},A,2\n{THIRD},B,3\n") == {
         "A": {FIRST: 1, SECOND: 2},

@@ -61,6 +61,10 @@ def test_a_stray_byte_spoils_only_its_cell(read):
     assert list(read(f"date,Курс доллара,note\n{DAY},1.5,".encode() + b"\xff\n")) == ["Курс доллара"]
 
 
+def test_a_stray_nul_is_padding(read):
+    assert read(f"{'A long title' * 100}\ndate,é\n{DAY},1.5\0\n") == {"é": {DAY: 1.5}}
+
+
 def test_the_one_sheet_with_a_table_or_with_the_column_is_taken(read):
     cover, one, other = [["Contents"], ["Released", DAY]], [["date", "x"], [DAY, 1.5]], [["date", "y"], [DAY, 2.5]]
     assert read(workbook(Cover=cover, Data=one)) == {"x": {DAY: 1.5}}

@@ -41,6 +41,8 @@ def decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[
         ) from None
     # Marks recur inside files that were glued together; DOS programs end a file with Ctrl-Z.
     content = content.replace("\ufeff", "").rstrip("\x1a\0")
+    if content.count("\0") < len(content) / 1000:  # padding left by a fixed-width export
+        content = content.replace("\0", "")
     if "\0" in content:
         raise NoTable("It is binary data of an unknown kind. Give a CSV, TSV, Excel or Parquet file.")
     return content, notes
@@ -51,7 +53,7 @@ def _unicode(data: bytes) -> str | None:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if data.isascii() or b"\0" in head:
+    if data.isascii() or even + odd > len(head) / 1000:
         return "latin-1"
     # A few stray bytes do not make UTF-8 a code page; they spoil only their own cells.
     content = data.decode(errors="replace")

@@ -76,7 +76,7 @@ def _rank(row: list[str], position: int, date_place: int, filled: Sequence[int])
     corner = row[date_place]
     are_words = not all(map(is_number, names))
     return (
-        is_full and is_date_word(corner) and (are_words or len(set(names)) == len(names)),
+        is_full and is_date_word(corner) and (are_words or len(set(names)) == len(names) > 1),
         is_full,
         len(set(names)),
         bool(_NAME_WORD.fullmatch(fold(corner))),

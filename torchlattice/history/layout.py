@@ -41,7 +41,7 @@ def find_body(grid: Grid, dates: DateColumn) -> Body:
         last += 1
     rows = sheet.finest(sheet.walk(first, last))
     check_widths(grid, first, rows)
-    if first > 1 and is_missing(sheet.labels[first - 1]) and sheet.has_numbers(first - 1):
+    if first > 1 and not is_date_word(sheet.labels[first - 1]) and sheet.has_numbers(first - 1):
         grid.notes.append(f"took {grid.place(first - 1)}, which has numbers but no date, as part of the header")
     if below := len(grid.cells) - 1 - last:
         grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")

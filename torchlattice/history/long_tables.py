@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -55,8 +56,10 @@ def spread(
         return [replace(one, aliases=one.aliases | labels) if one.place in owners else one for one in values]
     values = main or values
     members: dict[str, list[int]] = {}
+    spellings: dict[str, str] = {}
+    usual = cache(lambda label: spellings.setdefault(fold(label).rstrip("."), label))  # typed in another case, say
     for row, key in enumerate(cells[:, [key.place for key in keys]]):
-        members.setdefault(" ".join(map(text, key)).strip() or "unnamed", []).append(row)
+        members.setdefault(usual(" ".join(map(text, key)).strip() or "unnamed"), []).append(row)
     limits.COLUMNS.enforce(len(members) * len(values))
     series = []
     for label, rows in members.items():

@@ -31,7 +31,7 @@ _VALID = {
     for mark, group in (".,", ",.")
 }
 _CURRENCY = re.compile(r"[A-Z]{0,2}[$€£¥₽₹₩₺₪₴]|руб\.?|р\.|zł|Kč|kr\.?|Fr\.?|円|元")
-# Marks of a provisional, revised or estimated value, and of footnotes. Normalised, a raised digit would join the number.
+# Marks of a provisional or revised value, and of footnotes. Normalised, a raised digit would join the number.
 _FLAG = re.compile(r"(?: (?!bp)[bdeprsuf]{1,2}| ?[(\[][a-zA-Z]{1,2}[)\]]| ?[⁰¹²³⁴-⁹⁽⁾]+\)?| ?[†‡])$")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 

@@ -14,8 +14,8 @@ from torchlattice.history.notes import counted, day, listed, noted, setting
 MOST_UNNAMED = 15
 
 _ACTIVITY = re.compile(
-    r"\b([vw]ol\.|volumen?|wolumen|turnover|umsatz|об[ъь][её]м|open ?int(erest)?|dividends?|splits?|capital gains)(?!\w)"
-    r"|^(tick)?vol$|^(number|no\.?|nr\.?) (of )?\w|\b(trades|market ?cap|unix ?time|timestamp)\b|^(nominal|номинал)$"
+    r"\b([vw]ol\.|volumen?|wolumen|turnover|umsatz|об[ъь][её]м|open ?int(erest)?|dividends?|splits?)(?!\w)"
+    r"|\b(capital gains|trades|market ?cap|unix ?time|timestamp)\b|^((tick)?vol|nominal|номинал)$|^(number of|nr) "
     r"|\b(change|chg|var\.|variation|zmiana|изм\.) ?%|% ?(change|chg)|^(change|\+/- ?%)$"
 )
 _WITHIN_DAY = re.compile(
