@@ -20,6 +20,7 @@ from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards, fresh_paths
 
 Rule = Callable[[Tensor, int], Any]
+TOLERANCE = 1e-9
 
 
 @torch.no_grad()
@@ -28,7 +29,7 @@ def check(
     process: Any = None,
     *,
     forwards: Rule | Sequence[Any] | None = None,
-    tolerance: float = 1e-9,
+    tolerance: float = TOLERANCE,
     paths: int | None = None,
     seed: int = 0,
 ) -> Findings:
@@ -107,6 +108,11 @@ def _forwards(
                 f"The process has {len(checked.names)} variables and the lattice {len(rules)}. "
                 "Pass the process that the lattice was made for."
             )
+        if checked.names != list(lattice.names) and set(checked.names) == set(lattice.names):
+            raise InputError(
+                f"The process has its variables in the order {checked.names}, and the lattice {lattice.names}. "
+                "Give them one order; import_lattice(path, forwards=process) does."
+            )
         ruled = [rule != OWN_MEAN for rule in checked.rules]
         rules = [theirs if market else own for own, theirs, market in zip(rules, checked.rules, ruled, strict=True)]
     if given is not None:
@@ -124,6 +130,13 @@ def _forwards(
 
 def with_model(findings: Findings, model: ModelErrors) -> Findings:
     return replace(findings, model=model, warnings=findings.warnings + remarks.model_warnings(findings.names, model))
+
+
+def with_saved_model(findings: Findings, lattice: Lattice) -> Findings:
+    """Add the comparison with the model that the command saved with the lattice, if there is one."""
+    if not lattice.context.audit:
+        return findings
+    return with_model(findings, ModelErrors.from_dict(lattice.context.audit, lattice.steps, len(lattice.names)))
 
 
 def _malformed(names: list[str], rules: list[str], problem: str) -> Findings:

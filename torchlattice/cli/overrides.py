@@ -26,10 +26,7 @@ def to_override(argument: str, sweep: bool) -> str:
     if not equals and key.startswith("~"):
         return argument
     if not equals or not key:
-        raise InputError(
-            f"Cannot read {argument!r}. Write settings as key=value, and put one that holds spaces in quotes: "
-            '"data.path=my file.csv". The commands are check, export, report and gather.'
-        )
+        raise InputError(f"Cannot read {argument!r}. Write settings as key=value, in quotes if one holds spaces.")
     if value == "null" or re.fullmatch(_QUOTED, value):
         return argument
     if name in PATH_KEYS or name in NAME_KEYS:
@@ -91,7 +88,7 @@ def _path(name: str, value: str) -> str:
 
 
 def _structure(value: str) -> str:
-    """The grammar has no quoted keys, so a mapping such as {Курс:usd} goes in as JSON, through OmegaConf."""
+    """The grammar has no quoted keys, so a mapping such as {3 Mo:rate} goes in as JSON, through OmegaConf."""
 
     def atom(match: re.Match[str]) -> str:
         text = match[0].strip()

@@ -1,0 +1,109 @@
+"""The main job: fit, build, audit, write."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+import torchlattice
+from torchlattice.audit.check import check, with_model
+from torchlattice.audit.findings import Findings, stage_table
+from torchlattice.audit.model import compare, path_count
+from torchlattice.cli import output, sources
+from torchlattice.cli.console import progress_printer, say, shown
+from torchlattice.cli.settings import Settings, essential, given
+from torchlattice.construction import sizes
+from torchlattice.errors import ConvergenceError, InputError
+from torchlattice.inputs import as_tensor, resolve_device, whole_number
+from torchlattice.lattice.context import with_context
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.processes.protocol import fresh_paths
+
+SOLVERS = {
+    "lagrangian": "AugmentedLagrangian",
+    "alternating": "Alternating",
+    "parametric": "ParametricDescent",
+    "sqp": "SQP",
+}
+STEPS = 12
+
+
+def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
+    """Build the lattice that `settings` describe into `folder`, and return its figures for a sweep's table."""
+    with output.claimed(folder, settings):
+        options = {
+            "nodes": settings["nodes"],
+            "budget": settings["budget"],
+            "solver": getattr(torchlattice, SOLVERS[settings["solver"]["name"]])(**given(settings["solver"])),
+            "seed": whole_number(settings["seed"], "seed", 0),
+            "device": resolve_device(settings["device"]),
+        }
+        if settings["paths"]["file"] is None:
+            lattice, paths = _from_process(settings, options, folder)
+        else:
+            lattice, paths = _from_paths(settings, options)
+
+        model = compare(lattice.nodes, lattice.probabilities, paths)
+        findings = with_model(check(lattice), model)
+        if not findings.ok:
+            raise ConvergenceError(f"The lattice failed its audit, so nothing was written. {findings.problems[0]}")
+        lattice = with_context(lattice, paths=paths, audit=model.to_dict())
+        lattice = replace(lattice, config=essential(settings) | {"command": command})
+        files = output.write(lattice, settings, folder)
+    say(_summary(lattice, findings))
+    say("\n  ".join(["\nWrote", *map(shown, files)]))
+    if earlier := output.left_over(folder, files):
+        say(f"Left from an earlier job, and not of this lattice: {', '.join(map(shown, earlier))}")
+    return {
+        "total_nodes": sum(map(len, lattice.nodes)),
+        "arcs": sum(int(transitions.count_nonzero()) for transitions in lattice.transitions),
+        "distortion": float(model.distortion.mean()),
+        "forward_error": float(findings.forward_error.max()),
+        "std_error": float(model.std_error[-1].abs().max()),
+    }
+
+
+def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[Lattice, Tensor]:
+    sources.require_no_paths(settings)
+    listed = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
+    steps = sizes.checked_steps([*listed, STEPS][0] if settings["steps"] is None else settings["steps"])
+    if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
+        nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
+        sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1), 1)
+    process, history = sources.make_process(settings, say)
+    options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
+    lattice = torchlattice.build(
+        process, steps, checkpoint=folder / output.CHECKPOINT, progress=progress_printer(), **options
+    )
+    if history is not None:
+        notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
+        lattice = replace(lattice, dates=process.dates(steps), notes=notes)
+        lattice = with_context(lattice, history=history, model=process.summary)
+    count = path_count(steps, len(lattice.names))
+    return lattice, fresh_paths(process, steps, count, options["seed"], options["device"])
+
+
+def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]:
+    paths, keywords = sources.load_paths(settings)
+    count, held = len(paths), paths.shape[1] - 1
+    say(f"Read {count} paths of {held} steps, in {paths.shape[2]} variables")
+    if settings["steps"] is not None:
+        if whole_number(settings["steps"], "steps") > held:
+            raise InputError(f"steps={settings['steps']}, but the paths hold only {held}. Leave the key out.")
+        paths = paths[:, : settings["steps"] + 1]
+    lattice = torchlattice.from_paths(paths, progress=progress_printer(), **options, **keywords)
+    return lattice, as_tensor(paths, "paths", options["device"])
+
+
+def _summary(lattice: Lattice, findings: Findings) -> str:
+    columns = {"stage": [str(stage) for stage in range(1, lattice.steps + 1)]}
+    if lattice.dates:
+        columns["date"] = lattice.dates[1:]
+    columns["nodes"] = [str(len(nodes)) for nodes in lattice.nodes[1:]]
+    if lattice.distortion:
+        columns["distortion"] = [f"{distortion:.4f}" for distortion in lattice.distortion]
+    columns["worst forward error"] = [f"{error:.1e}" for error in findings.forward_error.amax(1).tolist()]
+    remarks = [f"Note: {note}" for note in lattice.notes] + [f"Warning: {text}" for text in findings.warnings]
+    parts = [stage_table(columns, findings.forward_error), findings.variable_table(), "\n".join(remarks)]
+    return "\n" + "\n\n".join(filter(None, parts))

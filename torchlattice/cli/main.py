@@ -1,0 +1,40 @@
+"""The entry point. It imports nothing heavy, so that --help and --version answer at once."""
+
+import io
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchlattice import __version__
+from torchlattice.cli.console import exit_status
+
+SAVED_COMMANDS = ("check", "export", "report")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if {"--help", "-h"} & set(arguments) or arguments == ["help"]:
+        print(Path(__file__).with_name("help.txt").read_text(encoding="utf-8"), end="")
+        return 0
+    if "--version" in arguments:
+        print(f"torchlattice {__version__}")
+        return 0
+    return exit_status(lambda: _dispatch(arguments))
+
+
+def _dispatch(arguments: list[str]) -> int:
+    command = arguments[0] if arguments else None
+    if command in SAVED_COMMANDS:
+        from torchlattice.cli.saved import run_on_saved
+
+        return run_on_saved(command, arguments[1:])
+    if command == "gather":
+        from torchlattice.cli.gather import run_gather
+
+        return run_gather(arguments[1:])
+    from torchlattice.cli.application import run_application
+
+    return run_application(arguments[1:] if command == "build" else arguments)

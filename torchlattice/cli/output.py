@@ -1,0 +1,99 @@
+"""A job's folder: claimed before the build, and changed only once everything is written."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from torchlattice.cli.settings import Settings, essential
+from torchlattice.errors import InputError
+from torchlattice.export import msppy
+from torchlattice.export.exporting import FORMATS
+from torchlattice.lattice.lattice import Lattice
+
+LATTICE, REPORT, CONFIG = "lattice.safetensors", "report.html", "config.yaml"
+CHECKPOINT, _STAGING, _LOCK = ".checkpoint", ".staging", ".lock"
+_HEADER = "# Written by torchlattice. To build this lattice again: torchlattice config.yaml\n"
+
+
+def export_formats(value: Any) -> list[str]:
+    formats = value if isinstance(value, list) else [] if value is None else [value]
+    for name in formats:
+        if name not in list(FORMATS):
+            raise InputError(f"Unknown export format {name!r}. Choose from {', '.join(FORMATS)}.")
+    return list(dict.fromkeys(formats))
+
+
+def _names(settings: Settings) -> list[str]:
+    exports = [FORMATS[name] for name in export_formats(settings["export"])]
+    return [LATTICE, *([REPORT] if settings["report"] else []), CONFIG, *exports]
+
+
+@contextmanager
+def claimed(folder: Path, settings: Settings) -> Iterator[None]:
+    """Hold the folder against other jobs, having found that this one can write there."""
+    lock, staging = FileLock(folder / _LOCK), folder / _STAGING
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"Another job is writing to {folder}. Wait for it, or choose another output=DIR.") from None
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+    try:
+        shutil.rmtree(staging, ignore_errors=True)  # left by a job that was killed
+        for name in _names(settings):
+            _require_replaceable(folder / name)
+        yield
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        with suppress(OSError):
+            (folder / _LOCK).unlink()
+        lock.release()
+
+
+def _require_replaceable(path: Path) -> None:
+    is_folder = not path.suffix
+    foreign = path.exists() and path.is_dir() != is_folder
+    if foreign or (path.name == CONFIG and path.exists() and not path.read_bytes().startswith(_HEADER[:25].encode())):
+        raise InputError(f"{path} is in the way of the output. Move it, or choose another output=DIR.")
+    place = path if path.is_dir() else path.parent
+    try:
+        with tempfile.TemporaryFile(dir=place, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise _unwritable(place, error) from None
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"Cannot write to {folder}: {error.strerror}. Choose another output=DIR.")
+
+
+def write(lattice: Lattice, settings: Settings, folder: Path) -> list[Path]:
+    """Write the job's files aside, then move them over the earlier ones. Return what was written."""
+    staging, formats = folder / _STAGING, export_formats(settings["export"])
+    lattice.save(staging / LATTICE)
+    text = yaml.safe_dump(essential(settings), sort_keys=False, allow_unicode=True)
+    (staging / CONFIG).write_text(_HEADER + text.replace("${", "\\${"), encoding="utf-8")
+    if settings["report"]:
+        lattice.report(staging / REPORT)
+    for name in formats:
+        lattice.export(staging / FORMATS[name], format=name)
+
+    for file in [path for path in staging.rglob("*") if path.is_file()]:
+        target = folder / file.relative_to(staging)
+        target.parent.mkdir(exist_ok=True)
+        file.replace(target)
+    if "msppy" in formats:
+        msppy.remove_later_stages(folder / FORMATS["msppy"], lattice.steps)
+    shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
+    return [folder / name for name in _names(settings)]
+
+
+def left_over(folder: Path, written: list[Path]) -> list[Path]:
+    """An earlier job's report and exports that this job has not replaced."""
+    return [path for name in (REPORT, *FORMATS.values()) if (path := folder / name).exists() and path not in written]

@@ -1,0 +1,96 @@
+"""`check`, `export` and `report`: commands on a lattice that is already built."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torchlattice
+from torchlattice.audit.check import TOLERANCE, check, with_saved_model
+from torchlattice.cli.application import compose_settings
+from torchlattice.cli.console import say
+from torchlattice.cli.output import LATTICE, REPORT, export_formats
+from torchlattice.cli.settings import unknown_key
+from torchlattice.errors import InputError
+from torchlattice.export.exporting import FORMATS
+from torchlattice.lattice.lattice import Lattice
+
+_OWN_KEYS = {"check": ("tolerance", "growth"), "export": ("format", "output"), "report": ("output",)}
+_MODEL_KEYS = ("data", "market", "model", "step")
+_JSON = (".json", ".json.gz")
+
+
+def run_on_saved(command: str, arguments: list[str]) -> int:
+    words = [text for text in arguments if not text.startswith("-") and not text.endswith((".yaml", ".yml"))]
+    files = [text for text in words if os.path.exists(os.path.expanduser(text))]
+    file = next(iter(files or [text for text in words if "=" not in text]), None)
+    if file is None:
+        raise InputError(f"{command} takes a lattice file, or the folder of a job: torchlattice {command} FILE.")
+    own, others = {}, []
+    for argument in arguments:
+        key, equals, value = argument.partition("=")
+        if equals and key in _OWN_KEYS[command]:
+            own[key] = value
+        elif argument == file:
+            continue
+        elif command == "check" and (not equals or key.lstrip("+").partition(".")[0] in _MODEL_KEYS):
+            others.append(argument)
+        else:
+            raise unknown_key(key, _OWN_KEYS[command])
+
+    path = Path(file).expanduser()
+    path = path / LATTICE if (path / LATTICE).is_file() else path
+    if command == "check":
+        return _check(path, own, others)
+    output = Path(own.get("output", path.parent)).expanduser()
+    if command == "export":
+        _export(path, own.get("format", "mspformat"), output)
+    else:
+        target = output if output.suffix in (".html", ".htm") else output / REPORT
+        _open(path).report(target)
+        say(f"Wrote {target}")
+    return 0
+
+
+def _is_foreign(path: Path) -> bool:
+    return path.is_dir() or path.name.lower().endswith(_JSON)
+
+
+def _open(path: Path, process: Any = None) -> Lattice:
+    if not path.exists():
+        raise InputError(f"There is no file {path}. Give a {LATTICE}, the folder that holds one, or an export.")
+    if path.is_dir() and not any(path.glob("*.csv")):
+        raise InputError(f"{path} holds no {LATTICE} and none of msppy's files. Give the folder of one job.")
+    return torchlattice.import_lattice(path, forwards=process) if _is_foreign(path) else torchlattice.load(path)
+
+
+def _export(path: Path, listed: str, output: Path) -> None:
+    formats = export_formats(listed.strip("[]").replace(" ", "").split(","))
+    is_file = output.name.endswith(_JSON)
+    if is_file and (len(formats) > 1 or not FORMATS[formats[0]].endswith(_JSON)):
+        raise InputError(f"format={listed} writes several files, but output={output} names one. Give a folder.")
+    targets = {name: output if is_file else output / FORMATS[name] for name in formats}
+    if path.resolve() in [target.resolve() for target in targets.values()]:
+        raise InputError(f"The export would replace its own source, {path}. Choose another output=DIR.")
+    lattice = _open(path)
+    for name, target in targets.items():
+        lattice.export(target, format=name)
+        say(f"Wrote {target}")
+
+
+def _check(path: Path, own: dict[str, str], overrides: list[str]) -> int:
+    from torchlattice.cli.sources import growth_rule, make_process
+
+    try:
+        tolerance = float(own.get("tolerance", TOLERANCE))
+        growth = [float(text) for text in own["growth"].strip("[]").split(",")] if "growth" in own else None
+    except ValueError:
+        raise InputError(f"tolerance and growth must be numbers; got {' and '.join(own.values())}.") from None
+    lattice = _open(path)
+    process = make_process(compose_settings(overrides), say)[0] if overrides else None
+    if _is_foreign(path) and hasattr(process, "forwards"):
+        lattice = _open(path, process)  # in the process's order of variables
+    findings = check(lattice, process, forwards=growth_rule(growth, len(lattice.names), "growth"), tolerance=tolerance)
+    say(str(findings if process else with_saved_model(findings, lattice)))
+    if _is_foreign(path) and process is None and growth is None:
+        say("\nThis format holds no forwards, so none were tested. Add growth=FACTOR, or the keys of a model.")
+    return 0 if findings.ok else 1

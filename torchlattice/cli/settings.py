@@ -1,0 +1,124 @@
+"""The job's settings as plain data, with every key checked."""
+
+import difflib
+import hashlib
+import json
+import re
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, cast
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from torchlattice.errors import InputError
+
+Settings = dict[str, Any]
+
+_PACKAGE = Path(__file__).parent.parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # in a wheel; in a checkout
+GROUPS = ("market", "model", "solver")
+# These say where and how fast a job runs and what else it writes; the lattice does not depend on them.
+INCIDENTAL = ("output", "threads", "export", "report", "hydra")
+
+
+def read_yaml(path: Path) -> Settings:
+    try:
+        content = OmegaConf.to_container(OmegaConf.load(path))
+    except (yaml.YAMLError, UnicodeError) as error:
+        raise InputError(f"{path} is not YAML in UTF-8: {' '.join(str(error).split())}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold lines of `key: value`, such as `steps: 12`.")
+    return cast(Settings, content)
+
+
+def options(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def option(group: str, name: Any) -> Settings:
+    """The settings of one of a config group's own options."""
+    if name not in options(group):
+        raise InputError(f"Unknown {group} {name!r}. Choose from {', '.join(options(group))}.")
+    return read_yaml(CONF / group / f"{name}.yaml")
+
+
+def defaults(**choices: str) -> Settings:
+    """The default settings, with the named options of the config groups."""
+    settings = read_yaml(CONF / "config.yaml")
+    listed = {group: name for entry in settings.pop("defaults")[1:] for group, name in entry.items()}
+    del settings["hydra"]
+    return settings | {group: option(group, choices.get(group, listed[group])) for group in GROUPS}
+
+
+def unknown_key(key: str, known: Iterable[str]) -> InputError:
+    known = list(known)
+    near = difflib.get_close_matches(key, known, 1, 0.8) or [name for name in known if name.endswith(f".{key}")]
+    return InputError(f"Unknown key {key!r}. {f'Did you mean {near[0]!r}? ' if near else ''}See torchlattice --help.")
+
+
+def dotted(settings: Mapping[str, Any]) -> Settings:
+    """The keys as they are typed: `steps`, `data.path`."""
+    flat: Settings = {}
+    for key, value in settings.items():
+        if key in ("data", "paths", *GROUPS) and isinstance(value, Mapping):
+            flat |= {f"{key}.{inner}": item for inner, item in value.items()}
+        else:
+            flat[str(key)] = value
+    return flat
+
+
+def checked(config: DictConfig) -> Settings:
+    """Return plain settings. Hydra lets `+typo=1` pass, so unknown keys are refused here."""
+    settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    for section in ("data", "paths", *GROUPS):
+        if not isinstance(settings.get(section), dict):
+            example = next(key for key in dotted(defaults()) if key.startswith(f"{section}."))
+            raise InputError(f"{section} is a section, not a single value. Set its keys, as in {example}=...")
+    known = defaults(model=settings["model"].get("name"), solver=settings["solver"].get("name"))
+    for key in dotted(settings):
+        if key not in dotted(known):
+            raise unknown_key(key, dotted(known))
+    settings = {
+        key: known[key] | value if key in ("data", "paths", *GROUPS) else value for key, value in settings.items()
+    }
+    if not isinstance(settings.get("report", True), bool):
+        raise InputError(f"report must be true or false; got {settings['report']!r}.")
+    threads = settings.get("threads")
+    if threads is not None and (type(threads) is not int or threads < 1):
+        raise InputError(f"threads must be a whole number, at least 1; got {threads!r}.")
+    return known | settings
+
+
+def given(section: Mapping[str, Any]) -> Settings:
+    """A section's keyword arguments: what is not left to the library's default."""
+    return {key: value for key, value in section.items() if value is not None and key != "name"}
+
+
+def essential(settings: Mapping[str, Any]) -> Settings:
+    return {key: value for key, value in settings.items() if key not in INCIDENTAL}
+
+
+def register_resolvers() -> None:
+    """Let conf/config.yaml name the folders: one command always gets the same, and another command another."""
+
+    def fingerprint(*, _root_: DictConfig) -> str:
+        text = json.dumps(essential(cast(Settings, OmegaConf.to_container(_root_))), default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:8]
+
+    def source(*, _root_: DictConfig) -> str:
+        """A word for what the lattice is made from."""
+        settings = dotted(cast(Settings, OmegaConf.to_container(_root_)))
+        file = settings.get("paths.file") or settings.get("data.path")
+        if file is None:
+            return "brownian" if settings.get("model.name") == "brownian" else "bundled"
+        return re.sub(r"\W+", "_", Path(file).stem)[:40] if isinstance(file, str) else "joined"
+
+    def output_or(default: str, *, _root_: DictConfig) -> str:
+        # Absolute, since a launcher's workers may start elsewhere.
+        chosen = _root_.get("output")
+        return str(Path(_root_.hydra.runtime.cwd, Path(default if chosen is None else str(chosen)).expanduser()))
+
+    resolvers: list[Callable[..., str]] = [fingerprint, source, output_or]
+    for resolver in resolvers:
+        OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)

@@ -1,0 +1,148 @@
+"""From settings to what a lattice is made of: a history and the process fitted to it, or a file of paths."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pandas import DataFrame
+from torch import Tensor
+
+import torchlattice
+from torchlattice.cli.settings import Settings, defaults, given, option
+from torchlattice.errors import InputError
+from torchlattice.history.bundled import bundled_history, riskfree_rate
+from torchlattice.history.frequency import frequency
+from torchlattice.history.notes import summary
+from torchlattice.history.paths import read_paths
+from torchlattice.history.prepare import complete, usable_columns
+from torchlattice.history.reading import read_history
+from torchlattice.inputs import per_variable
+from torchlattice.processes.brownian import GeometricBrownian
+from torchlattice.processes.periods import parse_period
+
+_FITTED = {"arima_garch": "ArimaGarch", "mean_reverting": "MeanReverting", "seasonal": "Seasonal"}
+_PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
+SEASONAL_SHARE = 0.2  # of the variance, explained by the month alone
+
+
+def market_process(
+    market: str = "bundled", path: Any = None, *, model: str = "auto", step: str | None = None, **data: Any
+) -> Any:
+    """The process that `torchlattice market=... data.path=...` fits. `data` takes the other `data.` keys."""
+    settings = defaults(market=market, model=model) | {"step": step}
+    settings["data"] |= {"path": path, **data}
+    return make_process(settings, lambda text: None)[0]
+
+
+def make_process(settings: Settings, say: Callable[[str], None]) -> tuple[Any, DataFrame | None]:
+    """Return the process, and the history that it was fitted to."""
+    name, options = settings["model"]["name"], given(settings["model"])
+    if name == "brownian":
+        _refuse(_set("data", settings) + _described(settings), "model=brownian reads no history")
+        return GeometricBrownian(dt=parse_period(settings["step"] or "month", "step").years, **options), None
+    history, columns = _read(settings)
+    say(summary(history))
+    if name == "auto":
+        ruled = any("forward" in column or "curve" in column for column in columns.values() if isinstance(column, dict))
+        name = "seasonal" if not (options or ruled or settings["step"]) and _is_seasonal(history) else "arima_garch"
+    step = settings["step"] or _default_step(history)
+    say(f"Fitting model={name}, with step={step}")
+    return getattr(torchlattice, _FITTED[name]).fit(history, columns, step=step, **options), history
+
+
+def _read(settings: Settings) -> tuple[DataFrame, dict[str, Any]]:
+    """The history, and the market's description of those of its columns that are in use."""
+    data, market = given(settings["data"]), settings["market"]
+    columns = market["columns"] or {}
+    if not isinstance(columns, dict):
+        raise InputError("market.columns must map each column to its description, as in {usdrub: {kind: price}}.")
+    columns, path = {str(name): column for name, column in columns.items()}, data.pop("path", None)
+    if path is None:
+        history, columns = _read_bundled(data, market["name"], columns)
+    else:
+        # A market with a name lists all its variables; otherwise descriptions apply to whichever columns are read.
+        wanted = data.pop("columns", None) or (list(columns) if market["name"] != "none" else None)
+        history = read_history(_expanded(path), wanted, **data)
+        chosen = wanted or (
+            isinstance(path, list) and all(isinstance(file, dict) and "columns" in file for file in path)
+        )
+        history = history if chosen else usable_columns(history)
+    if settings["data"]["columns"] and (path is None or market["name"] != "none"):
+        columns = {name: column for name, column in columns.items() if name in history.columns}
+    return complete(history), columns
+
+
+def _read_bundled(data: Settings, market: str, columns: dict[str, Any]) -> tuple[DataFrame, dict[str, Any]]:
+    if market not in ("none", "bundled"):
+        raise InputError(f"market={market} describes a file with the columns {', '.join(columns)}. Add data.path=FILE.")
+    _refuse([f"data.{key}" for key in data if key not in ("columns", "start", "end")], "There is no data.path")
+    history = bundled_history(**data)
+    columns = option("market", "bundled")["columns"] | columns
+    rate = {"rate": riskfree_rate(history.index[-1])}
+    carried = [
+        name for name, column in columns.items() if isinstance(column, dict) and column.get("forward") == "carry"
+    ]
+    return history, columns | {name: rate | columns[name] for name in carried}
+
+
+def _expanded(path: Any) -> Any:
+    if isinstance(path, list):
+        return [_expanded(file) for file in path]
+    return os.path.expanduser(path) if isinstance(path, str) else path
+
+
+def _default_step(history: DataFrame) -> str:
+    """A month, unless the data is coarser."""
+    months = round(12 / frequency(history.index).per_year)
+    return "month" if months <= 1 else f"{months}M"
+
+
+def _is_seasonal(history: DataFrame) -> bool:
+    """Whether, over four years or more, the month explains much of the variables' variance."""
+    per_year = frequency(history.index).per_year
+    if not 3.5 < per_year < 60 or len(history) < 4 * per_year:
+        return False
+    ranks = history.loc[:, history.nunique() > 1].rank()
+    by_month = ranks.groupby(ranks.index.month)
+    unexplained = (ranks - by_month.transform("mean")).pow(2).sum() / (len(ranks) - by_month.ngroups) / ranks.var()
+    return bool(1 - unexplained.mean() > SEASONAL_SHARE)
+
+
+def load_paths(settings: Settings) -> tuple[np.ndarray, Settings]:
+    """Return the paths (N, steps + 1, d), and the keyword arguments of `from_paths` that describe them."""
+    section, reading = settings["paths"], given(settings["data"])
+    unused = [f"data.{key}" for key in reading if key not in _PATH_FILE_OPTIONS] + _described(settings)
+    unused += [key for key in ("step", "samples", "min_probability") if settings[key] is not None]
+    unused += [key for key in ("model", "construction") if settings[key] != defaults()[key]]
+    _refuse(unused, "The lattice is made from paths.file")
+    paths, names = read_paths(_expanded(section["file"]), section["columns"], **reading)
+    keywords = {"names": names, "lower": section["lower"], "upper": section["upper"]}
+    return paths, keywords | {"forwards": growth_rule(section["growth"], paths.shape[2])}
+
+
+def growth_rule(growth: Any, dim: int, key: str = "paths.growth") -> Callable[[Tensor, int], Tensor] | None:
+    """The rule that each forward is its node's value times `growth`."""
+    if growth is None:
+        return None
+    factors = per_variable(growth, key, dim)
+    if not bool((factors.isfinite() & (factors > 0)).all()):
+        raise InputError(f"{key} is the forward over the value, such as 1.005 for 0.5% a step; got {growth}.")
+    return lambda values, t: values * factors.to(values.device)
+
+
+def require_no_paths(settings: Settings) -> None:
+    _refuse(_set("paths", settings), "There is no paths.file")
+
+
+def _set(section: str, settings: Settings) -> list[str]:
+    return [f"{section}.{key}" for key in given(settings[section])]
+
+
+def _described(settings: Settings) -> list[str]:
+    return ["market"] if settings["market"]["columns"] else []
+
+
+def _refuse(keys: list[str], reason: str) -> None:
+    if keys:
+        raise InputError(f"{reason}, so {' and '.join(keys)} would have no effect. Set one or the other.")

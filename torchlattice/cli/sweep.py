@@ -1,0 +1,85 @@
+"""Sweeps: each job records its outcome in its own folder, and the sweep ends with a table of them."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from torchlattice.cli.console import explain, say
+from torchlattice.cli.gather import RECORD, gather, read_record, write_record
+from torchlattice.cli.local_ray import start_local_ray
+from torchlattice.cli.settings import Settings, checked
+from torchlattice.cli.threads import thread_limits, threads_per_job, turn
+
+LOG = "job.log"
+
+
+class SweepEnded(BaseException):
+    """Not an Exception, which Hydra would turn into a warning when a callback raises it."""
+
+    def __init__(self, error: Exception | None = None) -> None:
+        self.error = error
+
+
+def run_in_sweep(composed: DictConfig, runtime: Any, overrides: list[str], command: str) -> None:
+    """Run one job with its share of the cores. A failure is recorded, not raised, so that it costs no other job."""
+    folder = Path(runtime.runtime.output_dir)
+    varied = {key.lstrip("+"): value for key, _, value in (override.partition("=") for override in overrides)}
+    varied.pop("output", None)
+    write_record(folder, varied, {"status": "unfinished"})  # what stays if the whole sweep is killed
+    try:
+        settings = checked(composed)
+        order = {"settings": settings, "folder": str(folder), "command": command, "varied": varied}
+        threads = threads_per_job(runtime.launcher, settings["threads"])
+        with turn(runtime.launcher, folder.parent, threads):
+            status = _run_worker(order, threads, runtime.runtime.cwd)
+        if status:
+            how = f"signal {-status}, perhaps for want of memory" if status < 0 else f"status {status}"
+            write_record(folder, varied, {"status": "failed", "error": f"The job ended with {how}. See its {LOG}."})
+    except Exception as error:
+        write_record(folder, varied, {"status": "failed", "error": explain(error)})
+    say(f"Job {folder.name}: {read_record(folder / RECORD)[1]['status']}")
+
+
+def _run_worker(order: Settings, threads: int | None, cwd: str) -> int:
+    environment = os.environ | thread_limits(threads)
+    environment |= {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONIOENCODING": "utf-8:backslashreplace"}
+    with Path(order["folder"], LOG).open("wb") as log:
+        return subprocess.run(
+            [sys.executable, "-P", "-m", "torchlattice.cli.worker"],
+            input=json.dumps(order).encode(),
+            stdout=log,
+            stderr=log,
+            env=environment,
+            cwd=cwd,  # relative paths are the user's, wherever the launcher has put this process
+        ).returncode
+
+
+class SweepCallback(Callback):
+    """Named in conf/config.yaml."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        self.earlier = _records(Path(config.hydra.sweep.dir))
+        if config.hydra.launcher._target_.endswith(".RayLauncher"):
+            try:
+                start_local_ray(config.hydra.launcher.ray.init)
+            except Exception as error:
+                raise SweepEnded(error) from None
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        try:
+            gather(folder)
+        except Exception as error:
+            raise SweepEnded(error) from None
+        if any(read_record(path)[1]["status"] != "ok" for path, _ in _records(folder) - self.earlier):
+            raise SweepEnded
+
+
+def _records(folder: Path) -> set[tuple[Path, int]]:
+    return {(path, path.stat().st_mtime_ns) for path in folder.rglob(RECORD)}
