@@ -54,10 +54,10 @@ def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: flo
         caps.append(f"persistence {alpha + beta:.4f} to {most:.4f}")
         alpha *= most / (alpha + beta)
     if alpha > MOST_REACTION and beta > 0:
-        caps.append(f"alpha {alpha:.2f} to {MOST_REACTION:g}")
+        caps.append(f"alpha {alpha:.3f} to {MOST_REACTION:g}")
         alpha = MOST_REACTION
     if freedom < LEAST_FREEDOM:
-        caps.append(f"degrees of freedom {freedom:.1f} to {LEAST_FREEDOM:g}")
+        caps.append(f"degrees of freedom {freedom:.2f} to {LEAST_FREEDOM:g}")
     beta, variance = max(persistence - alpha, 0.0), 1.0
     for square in (residuals**2).tolist():
         variance = min(1 - persistence + alpha * square + beta * variance, MOST_VARIANCE)

@@ -33,7 +33,8 @@ class Seasonal:
         self.names, self.rules = sample.names, [OWN_MEAN] * len(sample.columns)
         self.lower = [column.lower for column in sample.columns]
         self.upper = [column.upper for column in sample.columns]
-        self.notes, self._schedule, self.dt = list(sample.notes), sample.schedule, sample.schedule.dt
+        self._schedule, self.dt = sample.schedule, sample.schedule.dt
+        self.notes = [note for note in sample.notes if "long gap" not in note]  # no change is taken across one
         self._positive = positive = np.array([column.lower >= 0 for column in sample.columns])
         self._positive &= sample.values.min(0) >= 0
         periods, seasons, values = _by_period(sample)

@@ -1,0 +1,52 @@
+"""Synthetic histories whose true parameters are known."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchlattice.processes.protocol import CheckedProcess, map_hidden
+
+MARKET = {
+    "spot": {"forward": "parity", "domestic": "home", "foreign": "abroad"},
+    "home_1m": {"curve": "home", "maturity": "1M"},
+    "home_6m": {"curve": "home", "maturity": "6M"},
+    "abroad": {"kind": "rate", "maturity": "3M", "day_count": 360, "forward": "curve"},
+}
+
+
+def dated(columns, frequency="B", start="2010-01-04"):
+    table = pd.DataFrame(columns)
+    return table.set_axis(pd.date_range(start, periods=len(table), freq=frequency))
+
+
+def normals(rows, columns=1, seed=0):
+    return np.random.default_rng(seed).standard_normal((columns, rows)).squeeze()
+
+
+def garch(rows, alpha, beta, freedom, seed=0):
+    shocks = np.random.default_rng(seed).standard_t(freedom, rows) * np.sqrt(1 - 2 / freedom)
+    variance = 1.0
+    for row in range(rows):
+        shocks[row] *= np.sqrt(variance)
+        variance = max(1 - alpha - beta, 1e-3) + alpha * shocks[row] ** 2 + beta * variance
+    return shocks
+
+
+def market(rows=600):
+    spot, level, slope, abroad = normals(rows, 4).cumsum(1)
+    home = 6 + 0.05 * (level - level[-1])
+    columns = {"spot": 60 * np.exp(0.007 * spot), "home_1m": home, "home_6m": home + 0.4 + 0.005 * slope}
+    return dated(columns | {"abroad": -0.4 + 0.01 * (abroad - abroad[-1])})
+
+
+def one_step(process, values=None, count=8192, t=0):
+    """A Sobol cloud from `values` (by default the start), as NumPy."""
+    random = np.random.default_rng(0)
+    checked = CheckedProcess(process, "cpu", random)
+    start = checked.start if values is None else tensor(values)
+    hidden = map_hidden(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
+    return checked.step(start.expand(count, -1), hidden, t, random, count)[0].numpy()
+
+
+def tensor(values, **options):
+    return torch.tensor(values, dtype=torch.float64, device="cpu", **options)

@@ -1,0 +1,82 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.signal import lfilter
+
+import torchlattice as tl
+from tests.processes.histories import dated, normals, one_step, tensor
+from torchlattice.lattice.moments import moments
+
+
+def power(rows=3000):
+    first, second = normals(rows, 2)
+    gaps = lfilter([1], [1, -0.8], [first, 0.6 * first + 0.8 * second])
+    return dated({"power": 20 + 8 * gaps[0], "gas": 30 * np.exp(0.05 * gaps[1]), "fee": 0.1}, "D")
+
+
+@pytest.mark.parametrize(("reversion", "variance"), [(3.0, 100 * (1 - math.exp(-1.5)) / 6), (0.0, 25.0)])
+def test_a_step_is_the_exact_ornstein_uhlenbeck_transition(reversion, variance):
+    cloud = one_step(tl.MeanReverting(-5.0, 10.0, reversion, dt=0.25, level=20.0))
+    assert cloud.mean() == pytest.approx(20 - 25 * math.exp(-reversion / 4), abs=0.01)
+    assert cloud.var() == pytest.approx(variance, rel=0.005)
+
+
+@pytest.mark.parametrize(("positive", "volatility", "curve"), [(False, 60, [10, -4, 35]), (True, 1.5, [10, 4, 35])])
+def test_a_lattices_stage_means_are_the_curve(positive, volatility, curve):
+    process = tl.MeanReverting(20.0, volatility, 6.0, dt=1 / 12, curve=curve, positive=positive)
+    lattice = tl.build(process, 3, 6, samples=100)
+    np.testing.assert_allclose(moments(lattice)[0][:, 0].numpy(), [20, *curve], rtol=1e-9)
+    assert all(nodes.min() > 0 for nodes in lattice.nodes) == positive
+    with pytest.raises(tl.InputError, match="ends at stage 3"):
+        tl.build(process, 4, 6, samples=100)
+
+
+@pytest.mark.parametrize("step", ["day", "3D"])
+def test_the_fit_recovers_speed_volatility_and_correlation(step):
+    process = tl.MeanReverting.fit(power(), step=step)
+    speed = -365 * math.log(0.8)
+    assert process.reversion[:2] == pytest.approx([speed, speed], rel=0.15)
+    assert process.volatility == pytest.approx(np.array([8, 0.05, 0]) * math.sqrt(2 * speed / 0.36), rel=0.07)
+    assert process.correlation[0, 1] == pytest.approx(0.6, abs=0.05)
+    assert process.lower == [-math.inf, 0, 0]
+    cloud = one_step(process, [0.0, 30.0, 0.1])
+    assert cloud[:, 0].min() < 0 and (cloud[:, 2] == 0.1).all()
+
+
+def test_a_curve_by_name_gives_that_variable_a_market_rule():
+    process = tl.MeanReverting.fit(power(400), curve={"gas": [33, 36]})
+    assert process.rules == ["mean", "futures", "mean"]
+    assert one_step(process)[:, 1].mean() == pytest.approx(33, rel=1e-4)
+    assert process.dates(1) == ["2011-02-07", "2011-03-07"]
+
+
+def test_gradients_reach_the_parameters():
+    def forward(reversion, curve):
+        return tl.MeanReverting(20.0, 1.0, reversion, dt=0.5, curve=curve, positive=True).forwards(tensor([[9.0]]), 1)
+
+    assert torch.autograd.gradcheck(forward, (tensor(2.0, requires_grad=True), tensor([10, 12], requires_grad=True)))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"reversion": -1}, "at least 0"),
+        ({"spot": -1, "positive": True}, "positive spot"),
+        ({"curve": [1, -1], "positive": True}, "must be positive"),
+        ({"curve": [[1, 2]]}, "a column for each"),
+        ({"curve": {"oil": [1]}}, "names 'oil'"),
+        ({"curve": [1, float("nan")]}, "finite"),
+    ],
+)
+def test_bad_parameters_are_explained(change, message):
+    with pytest.raises(tl.InputError, match=message):
+        tl.MeanReverting(**{"spot": 1, "volatility": 1, "reversion": 1, "dt": 1} | change)
+
+
+def test_the_fit_refuses_a_short_history_and_other_rules():
+    with pytest.raises(tl.InputError, match="need 120"):
+        tl.MeanReverting.fit(power(100))
+    with pytest.raises(tl.InputError, match="sets its own means"):
+        tl.MeanReverting.fit(power(), {"gas": {"forward": "carry", "rate": 0.01}})
