@@ -1,0 +1,54 @@
+"""Do time and memory grow in step with a file's rows, and is a file past a limit refused quickly, in little memory?"""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from experiments import harness
+from experiments.isolation import isolated, machine
+from experiments.large_files import FORMATS, OVERSIZED, history
+from torchlattice.errors import InputError, LatticeError
+
+
+def experiment(config: Any, output: harness.Output) -> None:
+    limits = list(OVERSIZED) if config.limits is None else config.limits
+    for key, chosen, known in (("formats", config.formats, FORMATS), ("limits", limits, OVERSIZED)):
+        if not isinstance(chosen, list) or not set(chosen) <= set(known):
+            raise InputError(f"{key} must be a list of {', '.join(known)}; got {chosen!r}.")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "history")
+        if config.formats:
+            output.table("scaling", _scaling(config, file))
+        if limits:
+            output.table("limits", [_refusal(name, file, int(config.cap_gb * 1e9)) for name in limits])
+    output.table("machine", [machine()], show=False)
+
+
+def _scaling(config: Any, file: Path) -> pd.DataFrame:
+    rows, small = [], file.with_name("small")
+    for name in config.formats:
+        FORMATS[name](history(50), small)
+        for count in config.rows:
+            FORMATS[name](history(count), file)
+            arguments = {"path": str(file), "warm_up": str(small), "repeats": config.repeats}
+            found = isolated("experiments.large_files:read", arguments)
+            if found["rows"] != count:
+                raise LatticeError(f"Of {count} rows saved as {name}, {found['rows']} were read.")
+            rows.append({"format": name, **found})
+    table = pd.DataFrame(rows)
+    figures = table.set_index("format")[["rows", "seconds", "added_mb"]]
+    growth = figures / figures.groupby(level=0).shift()
+    return table.join(growth.reset_index(drop=True).add_prefix("times_"))
+
+
+def _refusal(name: str, file: Path, cap: int) -> dict[str, Any]:
+    write, reader = OVERSIZED[name]
+    write(file)
+    return {"limit": name} | isolated("experiments.large_files:refuse", {"path": str(file), "reader": reader}, cap=cap)
+
+
+if __name__ == "__main__":
+    sys.exit(harness.run(experiment, "reading"))

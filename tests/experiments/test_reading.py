@@ -1,0 +1,25 @@
+import pandas as pd
+import pytest
+
+from experiments import harness
+from experiments.large_files import FORMATS, history, refuse
+from experiments.reading import experiment
+from torchlattice import read_history
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_each_format_holds_the_same_history(tmp_path, name):
+    FORMATS[name](history(40), tmp_path / "file")
+    assert read_history(tmp_path / "file").to_numpy().tolist() == history(40).to_numpy().tolist()
+
+
+def test_a_run_reports_growth_and_refusals(tmp_path):
+    arguments = ["rows=[20,200]", "formats=[csv]", "repeats=1", "limits=[columns]", f"output={tmp_path}"]
+    assert harness.run(experiment, "reading", arguments) == 0
+    assert pd.read_csv(tmp_path / "scaling.csv")["times_rows"][1] == 10
+    assert pd.read_csv(tmp_path / "limits.csv")["refused"].tolist() == [True]
+
+
+def test_a_file_within_the_limits_does_not_count_as_refused(tmp_path):
+    history(5).to_csv(tmp_path / "file")
+    assert not refuse(str(tmp_path / "file"), "history")["refused"]
