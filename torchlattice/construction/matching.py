@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction import targets
-from torchlattice.stage.frame import Frame, identity, matrix_power
+from torchlattice.construction.stretch import Stretch
+from torchlattice.stage.frame import identity
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.restore import Restoration
@@ -29,7 +30,6 @@ _WARM = (Round(0.4, 0.03, 8, 1e-3, 150), Round(0.2, 0.01, 6, 1e-3, 250))
 _LAST = Round(0.12, 0.005, 6, 1e-3)
 _REPEATS = 4  # of the last round, at most
 _CLOSE = 0.05  # a gap in variance that is left to Gauss-Newton
-_STRETCHES = (0.05, 30.0)  # the least and greatest factor on a variance
 _NEGLIGIBLE = 1e-4
 
 
@@ -38,37 +38,6 @@ class Stage(NamedTuple):
     transitions: Tensor
     added: Tensor  # (d, d): the covariance that stretching added, from which the next stage starts
     plan: Callable[[], Plan]  # made only if a hidden state needs it
-
-
-class _Stretch:
-    """The covariance to add to the samples, so that the nodes keep theirs. All in one frame."""
-
-    def __init__(self, frame: Frame, centred: Tensor, weights: Tensor, added: Tensor) -> None:
-        self._frame, self._centred, self._weights = frame, centred, weights
-        self._wanted = targets.within(centred, weights)
-        self._ridge = 1e-4 * (float(self._wanted.trace()) + 1e-100) * identity(frame.rank, centred)
-        self._source = self._wanted + self._ridge
-        self._root, self._whiten = matrix_power(self._source, 0.5), matrix_power(self._source, -0.5)
-        self._set(frame.into.T @ added @ frame.into)
-
-    def _set(self, added: Tensor) -> None:
-        factors = matrix_power(self._whiten @ (self._source + added) @ self._whiten, 1.0, *_STRETCHES)
-        self._added = self._root @ factors @ self._root - self._source
-
-    @property
-    def added(self) -> Tensor:
-        return self._frame.back.T @ self._added @ self._frame.back
-
-    def samples(self) -> Tensor:
-        return self._centred @ targets.transport(self._source, self._source + self._added)
-
-    def update(self, nodes: Tensor, transitions: Tensor) -> float:
-        """Add what the nodes lack, and return that as a share of what they should have."""
-        means = transitions @ nodes
-        kept = nodes.T * (self._weights @ transitions) @ nodes - means.T * self._weights @ means
-        before = self._added
-        self._set(self._added + self._wanted - kept)
-        return float((self._added - before).norm() / self._source.norm())
 
 
 @dataclass(frozen=True)
@@ -100,7 +69,7 @@ class Matching:
         """The default solver, with the stretch updated between its rounds, which makes it nearly free."""
         problem = self.problem
         search = setting.search(count, guess, random, solver._kernel(problem.samples.device))
-        stretch = None if self.target is None else _Stretch(search.frame, search.samples, problem.weights, added)
+        stretch = None if self.target is None else Stretch(search.frame, search.samples, problem.weights, added)
         early = _WARM if guess is not None else _COLD + _WARM
         for number, settings in enumerate((*early, *[_LAST] * _REPEATS)):
             if stretch is not None:
@@ -108,10 +77,12 @@ class Matching:
             search.run(settings)
             gap = 0.0 if stretch is None else stretch.update(search.nodes, search.found.transitions)
             idle = search.mass < max(0.3 * self.least, 1e-9)
-            if number < len(early) and bool(idle.any()):
-                search.relocate(idle, random)
-            elif number >= len(early) and gap < _CLOSE:
+            if number >= len(early) and gap < _CLOSE and float(search.mass.min()) >= self.least:
                 break
+            if number < len(early) and bool(idle.any()):
+                search.relocate(idle, random, 10 * self.least)
+            if self.least:
+                search.favour_rare(1.5 * self.least)
 
         nodes, transitions, stay = finishing.tidy(search, _NEGLIGIBLE)
         found = self._settled(nodes, transitions)
@@ -125,7 +96,7 @@ class Matching:
             nodes,
             transitions,
             added if stretch is None else stretch.added,
-            lambda: soft_plan(search.samples, seen, _LAST.temperature, 2),
+            lambda: soft_plan(search.samples, seen, _LAST.temperature, 2, search.tolls[stay[kept]]),
         )
 
     def _repeat(
@@ -136,7 +107,7 @@ class Matching:
         if self.target is None or frame.rank == 0:
             solution = solver._solve(problem, count, None, random)
         else:
-            stretch = _Stretch(frame, setting.points - setting.forwards[:, None], problem.weights, added)
+            stretch = Stretch(frame, setting.points - setting.forwards[:, None], problem.weights, added)
             for _ in range(2):
                 stretched = replace(problem, samples=problem.forwards[:, None] + stretch.samples() @ frame.back)
                 solution = solver._solve(stretched, count, None, random)
@@ -182,12 +153,15 @@ def _used(nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return nodes[used], transitions[:, used], used
 
 
-def carried_over(forwards: Tensor, weights: Tensor, target: Tensor, scale: Tensor) -> Tensor | None:
+def carried_over(problem: Problem, weights: Tensor, target: Tensor, scale: Tensor) -> Tensor | None:
     """The forwards, spread out to the next stage's covariance: a good start, unless a step forgets where it began."""
-    spread = scale.diagonal().sqrt()
+    forwards, spread = problem.forwards, scale.diagonal().sqrt()
     ridge = 1e-3 * identity(len(spread), spread)
     between, total = (matrix / spread / spread[:, None] for matrix in (targets.covariance(forwards, weights), target))
     if not float(between.trace()) > 0.3 * float(total.trace()):
         return None
-    mean = weights @ forwards
-    return mean + (forwards - mean) / spread @ targets.transport(between + ridge, total + ridge) * spread
+    offsets = forwards - weights @ forwards
+    moves = offsets / spread @ targets.transport(between + ridge, total + ridge) * spread - offsets
+    # A node can never come back inside its parent, so one with a narrow cloud, such as a low price, moves less.
+    widths = problem.samples[:, :64].std(1, correction=0)
+    return forwards + moves * (widths / (weights @ widths)).nan_to_num(1.0).clamp_max(1)

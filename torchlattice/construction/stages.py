@@ -122,7 +122,7 @@ class Stages:
         @torch.no_grad()
         def solve() -> dict[str, Tensor]:
             random = random_source(settings.seed, _SOLVING, stage)
-            guess = carried_over(fixed.forwards, self.probabilities, target, scale) if len(forwards) <= count else None
+            guess = carried_over(fixed, self.probabilities, target, scale) if len(forwards) <= count else None
             matching = Matching(fixed, None if matched is None else matched.detach(), least)
             found = matching.solve(settings.solver, count, guess, self._added, random)
             order = found.nodes[:, 0].argsort(stable=True)
@@ -161,10 +161,10 @@ class Stages:
 
 
 def _inner_bounds(samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """Bounds halfway to the outermost sample, so that a price that never reaches zero has no node there."""
+    """Bounds close to the outermost sample, so that a price that never reaches zero has no node there."""
     least = torch.minimum(samples.amin((0, 1)), forwards.amin(0)).clamp(lower, upper)
     most = torch.maximum(samples.amax((0, 1)), forwards.amax(0)).clamp(lower, upper)
-    return (lower + least) / 2, (upper + most) / 2
+    return least - 0.15 * (least - lower), most + 0.15 * (upper - most)
 
 
 def _distortion(problem: Problem, nodes: Tensor) -> float:

@@ -50,7 +50,7 @@ class Targets:
     """A goal for `Restoration`: the covariance in the directions that the nodes carry, and rare nodes' probability."""
 
     def __init__(self, frame: Frame, nodes: Tensor, mass: Tensor, target: Tensor | None, least: float) -> None:
-        self._rare, self._least = (mass < 2 * least).nonzero()[:, 0], 1.02 * least
+        self._rare, self._least = (mass < 1.2 * least).nonzero()[:, 0], 1.02 * least
         self._axes = nodes.new_zeros(frame.rank, 0)
         if target is not None and frame.rank:
             whiten = matrix_power(frame.into.T @ target @ frame.into, -0.5, least=1e-8)

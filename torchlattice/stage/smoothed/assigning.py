@@ -7,14 +7,14 @@ from torchlattice.stage.plan import Plan
 from torchlattice.stage.smoothed.dense import blocks, closeness
 
 
-def soft_plan(samples: Tensor, seen: Tensor, temperature: float, width: int) -> Plan:
+def soft_plan(samples: Tensor, seen: Tensor, temperature: float, width: int, tolls: Tensor | float = 0.0) -> Plan:
     """Share each centred sample (K, L, r) among the `width` nearest of its parent's `seen` nodes (K, n, r)."""
     (parents, count, _), nodes = samples.shape, seen.shape[1]
     width = min(width, nodes)
     index = torch.empty(parents, count, width, dtype=torch.int64, device=samples.device)
     share = samples.new_empty(parents, count, width)
     for rows, columns in blocks(parents, count, nodes, samples.device):
-        top = closeness(samples[rows, columns], seen[rows], temperature).topk(width, dim=2)
+        top = closeness(samples[rows, columns], seen[rows], tolls, temperature).topk(width, dim=2)
         index[rows, columns], share[rows, columns] = top.indices, top.values - top.values[..., :1]
     share.clamp_(min=-200).exp_()
     return Plan(index, share.div_(share.sum(2, keepdim=True)), nodes)

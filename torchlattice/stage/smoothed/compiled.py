@@ -46,12 +46,13 @@ def _candidates(seen: Array, centre: Array, reach: Array, margin: float, near: A
     """List the nodes that some point of a block's box has within `margin` of its nearest.
 
     The difference of two squared distances is linear in the point, so its least value over the box is explicit.
-    `near` gets the nodes as seen from the box's centre, and their squared lengths in its last row.
+    `near` gets the nodes as seen from the box's centre, and then a row of their costs; its last row holds their
+    tolls.
     """
     dim, width = seen.shape
     lowest = spread(np.inf)
     for first in range(0, width, LANES):
-        square = spread(0.0)
+        square = load(near, (dim + 1) * width + first)
         for a in range(dim):
             offset = subtract(load(seen, a * width + first), spread(centre[a]))
             store(near, a * width + first, offset)

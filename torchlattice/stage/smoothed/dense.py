@@ -18,9 +18,10 @@ def blocks(parents: int, samples: int, nodes: int, device: torch.device) -> Iter
             yield slice(parent, parent + down), slice(sample, sample + across)
 
 
-def closeness(samples: Tensor, seen: Tensor, temperature: float) -> Tensor:
-    """-|sample - node|^2 / temperature, but for the sample's own squared length: (K, L, n)."""
-    return torch.baddbmm(seen.square().sum(2)[:, None], samples, seen.mT, beta=-1 / temperature, alpha=2 / temperature)
+def closeness(samples: Tensor, seen: Tensor, tolls: Tensor | float, temperature: float) -> Tensor:
+    """-(|sample - node|^2 + toll) / temperature, but for the sample's own squared length: (K, L, n)."""
+    fixed = (seen.square().sum(2) + tolls)[:, None]
+    return torch.baddbmm(fixed, samples, seen.mT, beta=-1 / temperature, alpha=2 / temperature)
 
 
 class DenseKernel:
@@ -28,7 +29,9 @@ class DenseKernel:
         self._samples = samples.to(dtype)
         self._lengths = self._samples.square().sum(2, keepdim=True)
 
-    def sweep(self, targets: Tensor, shifts: Tensor, temperature: float, chosen: Tensor | None = None) -> Shifted:
+    def sweep(
+        self, targets: Tensor, tolls: Tensor, shifts: Tensor, temperature: float, chosen: Tensor | None = None
+    ) -> Shifted:
         """One pass over the samples of all parents, or of the `chosen` ones, at fixed shifts."""
         seen = (targets - shifts[:, None]).to(self._samples.dtype)
         parents, nodes, dim = seen.shape
@@ -38,7 +41,7 @@ class DenseKernel:
         for rows, columns in blocks(parents, count, nodes, seen.device):
             source = rows if chosen is None else chosen[rows]
             samples, lengths = self._samples[source, columns], self._lengths[source, columns]
-            shares = closeness(samples, seen[rows], temperature)
+            shares = closeness(samples, seen[rows], tolls.to(seen.dtype), temperature)
             top = shares.amax(2, keepdim=True)
             shares.sub_(top).clamp_(min=-60).exp_()  # the clamp keeps clear of slow denormals
             partition = shares.sum(2, keepdim=True)
@@ -51,13 +54,14 @@ class DenseKernel:
         second = (seen * mass[..., None]).mT @ seen
         rounding = 8 * torch.finfo(self._samples.dtype).eps * torch.diag_embed(second.diagonal(dim1=1, dim2=2))
         gradient = mass[..., None] * seen - first
-        cost = sums[..., dim + 1] + (seen * (gradient - first)).sum(2)
+        cost = sums[..., dim + 1] + (seen * (gradient - first)).sum(2) + mass * tolls
         response = 2 / temperature * (second + rounding - products / count)
-        return Shifted(shifts, value / count - shifts.square().sum(1), mass, gradient, cost.clamp_min(0), response)
+        return Shifted(shifts, value / count - shifts.square().sum(1), mass, gradient, cost, response)
 
     def solve(
         self,
         targets: Tensor,
+        tolls: Tensor,
         shifts: Tensor,
         anchors: Tensor,
         slack: Tensor,
@@ -74,7 +78,7 @@ class DenseKernel:
         radii, fraction = torch.full_like(slack, radius), torch.ones_like(slack)
         result: list[Tensor] = []
         for attempt in range(PASSES):
-            found = self.sweep(targets, trial, temperature, chosen if attempt else None)
+            found = self.sweep(targets, tolls, trial, temperature, chosen if attempt else None)
             drift = trial - anchors
             value = found.value - slack * drift.square().sum(1)
             expected = (found.transitions[:, None] @ (targets - trial[:, None]))[:, 0]

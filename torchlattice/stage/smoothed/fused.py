@@ -33,6 +33,7 @@ class FusedKernel:
     def solve(
         self,
         targets: Tensor,
+        tolls: Tensor,
         shifts: Tensor,
         anchors: Tensor,
         slack: Tensor,
@@ -50,6 +51,7 @@ class FusedKernel:
         def run(thread: int) -> None:
             if (thread, nodes) not in self._scratch:
                 self._scratch[thread, nodes] = _scratch(nodes, dim)
+            self._scratch[thread, nodes][0][0][-1, :nodes] = tolls.numpy()
             mine, settings = np.arange(thread, parents, threads), (temperature, radius, tolerance)
             solve_parents(mine, self._cloud, given, settings, *self._scratch[thread, nodes], results)
 
@@ -74,7 +76,7 @@ def _scratch(nodes: int, dim: int) -> tuple[tuple[np.ndarray, ...], tuple[np.nda
     width = nodes + -nodes % LANES
     lists = [np.zeros(width + 1, np.uint32) for _ in range(2)]
     lanes = [floats(rows, LANES) for rows in (width + 1, width, dim, dim * dim)]
-    return (floats(dim + 1, width), *lists, *lanes), (floats(dim, width), np.zeros((dim, dim)), np.zeros((3, dim)))
+    return (floats(dim + 2, width), *lists, *lanes), (floats(dim, width), np.zeros((dim, dim)), np.zeros((3, dim)))
 
 
 def _spatial_order(points: np.ndarray) -> np.ndarray:

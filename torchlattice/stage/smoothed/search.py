@@ -53,6 +53,7 @@ class Search:
         self._firmness = (len(weights) * self.weights).clamp_max(1).sqrt()
         self.shifts = self._anchors = torch.zeros_like(forwards)
         self.mass = nodes.new_full((len(nodes),), 1 / len(nodes))
+        self.tolls = torch.zeros_like(self.mass)
         self._forces = nodes.new_zeros(len(nodes), frame.walls[0].shape[1])
         self._make_kernel = make_kernel
         self._loaded: tuple[int, Tensor] | None = None
@@ -81,16 +82,25 @@ class Search:
         self._anchors, self._forces = self.shifts, self._stiffness * point.excess
         self.mass = self.weights @ self.found.transitions
 
-    def relocate(self, idle: Tensor, random: np.random.Generator) -> None:
-        """Put the `idle` nodes to better use: each halves one of the cells that cost the most."""
-        cost = torch.where(idle, -1.0, self.weights @ self.found.cost)
-        movers = idle.nonzero()[: int((~idle).sum()), 0]
+    def relocate(self, idle: Tensor, random: np.random.Generator, least: float = 0.0) -> None:
+        """Put the `idle` nodes to better use: each halves one of the costliest cells that have `least` mass."""
+        fit = ~idle & (self.mass >= least)
+        cost = torch.where(fit, self.weights @ self.found.cost, -1.0)
+        movers = idle.nonzero()[: int(fit.sum()), 0]
         hosts = cost.topk(len(movers)).indices
         spread = self.samples[:, :64].square().mean((0, 1)).sqrt().clamp_max(1)
         step = 0.3 * spread * torch.from_numpy(random.standard_normal((len(movers), len(spread)))).to(spread.device)
         self.nodes = self.nodes.index_copy(0, movers, self.nodes[hosts] + step).index_add(0, hosts, -step)
         self.mass = self.mass.index_copy(0, movers, self.mass[hosts])
-        self._forces = self._forces.index_fill(0, movers, 0.0)
+        self._forces, self.tolls = self._forces.index_fill(0, movers, 0.0), self.tolls.index_fill(0, movers, 0.0)
+
+    def favour_rare(self, least: float) -> None:
+        """Update the multipliers of mass >= least. A negative toll widens a node's cell, which draws it inwards."""
+        if bool((self.mass < least).any() | self.tolls.any()) and len(self.nodes) > 1:
+            # In an exponential tail, a toll of one squared spacing changes the mass by a factor of about e.
+            spacing = torch.cdist(self.nodes, self.nodes).topk(2, largest=False).values[:, 1].square()
+            tolls = self.tolls + 0.3 * spacing * (self.mass / least).log().clamp_min(-1)
+            self.tolls = torch.maximum(tolls, -0.5 * spacing).clamp_max(0)  # more would swallow the neighbour
 
     def _begin(self, settings: Round) -> None:
         count = self.samples.shape[1]
@@ -108,7 +118,7 @@ class Search:
     def _evaluate(self, nodes: Tensor, shifts: Tensor) -> _Point:
         temperature, tolerance = self._settings.temperature, self._settings.tolerance * self._distortion
         targets = nodes - self.forwards[:, None]
-        found = self._kernel.solve(targets, shifts, self._anchors, self._slack, temperature, 2.0, tolerance)
+        found = self._kernel.solve(targets, self.tolls, shifts, self._anchors, self._slack, temperature, 2.0, tolerance)
         value, gradient = self.weights @ found.value, (self.weights @ found.gradient.flatten(1)).view_as(nodes)
         normals, least, most = self.frame.walls
         excess = self._forces
@@ -131,7 +141,7 @@ class Search:
         mass = self.weights @ found.transitions + 1e-4 * self.weights.min()
         blocks = ((found.transitions.square().T * self.weights) @ holds.flatten(1)).view(-1, *eye.shape)
         blocks += mass[:, None, None] * eye + (normals * (self._stiffness * (point.excess != 0))[:, None]) @ normals.T
-        reach = 1 + (self.weights @ found.cost / mass).clamp_min(0).sqrt()
+        reach = 1 + (self.weights @ found.cost / mass - self.tolls).clamp_min(0).sqrt()
         return torch.linalg.inv_ex(blocks).inverse, reach[:, None]
 
     def _step(self, point: _Point, direction: Tensor, reach: Tensor) -> _Point | None:

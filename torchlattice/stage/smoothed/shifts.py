@@ -15,7 +15,7 @@ class Shifted(NamedTuple):
     value: Tensor  # (K,)
     transitions: Tensor  # (K, n)
     gradient: Tensor  # (K, n, d): half the value's derivative in the nodes
-    cost: Tensor  # (K, n): each node's part of the mean squared distance to the shifted samples
+    cost: Tensor  # (K, n): each node's part of the mean squared distance to the shifted samples, with tolls
     response: Tensor  # (K, d, d): the derivative of the expected successor in the shift
 
 
@@ -25,6 +25,7 @@ class Kernel(Protocol):
     def solve(
         self,
         targets: Tensor,  # (K, n, d): the nodes, seen from each forward
+        tolls: Tensor,  # (n,): added to the cost of going to each node
         shifts: Tensor,
         anchors: Tensor,
         slack: Tensor,  # (K,)
