@@ -55,7 +55,7 @@ def exit_status(work: Callable[[], int]) -> int:
     try:
         return work()
     except KeyboardInterrupt:
-        print("\nInterrupted. Earlier output is untouched.", file=sys.stderr)
+        print("\nInterrupted. Earlier output is untouched, and the same command resumes a build.", file=sys.stderr)
         return INTERRUPTED
     except Exception as error:
         if full_error:

@@ -44,6 +44,7 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
         else:
             lattice, paths = _from_paths(settings, options)
 
+        settings = settings | {"steps": lattice.steps}
         model = compare(lattice.nodes, lattice.probabilities, paths)
         findings = with_model(check(lattice), model)
         if not findings.ok:
@@ -73,9 +74,10 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
         sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1), 1)
     process, history = sources.make_process(settings, say)
     options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
-    lattice = torchlattice.build(
-        process, steps, checkpoint=folder / output.CHECKPOINT, progress=progress_printer(), **options
-    )
+    checkpoint = folder / output.CHECKPOINT
+    if any(checkpoint.glob("stage-*")):
+        say("Resuming: stages that an earlier run finished with the same data and settings are kept")
+    lattice = torchlattice.build(process, steps, checkpoint=checkpoint, progress=progress_printer(), **options)
     if history is not None:
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
         lattice = replace(lattice, dates=process.dates(steps), notes=notes)

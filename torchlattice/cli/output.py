@@ -18,7 +18,7 @@ from torchlattice.lattice.lattice import Lattice
 
 LATTICE, REPORT, CONFIG = "lattice.safetensors", "report.html", "config.yaml"
 CHECKPOINT, _STAGING, _LOCK = ".checkpoint", ".staging", ".lock"
-_HEADER = "# Written by torchlattice. To build this lattice again: torchlattice config.yaml\n"
+_HEADER = "# Written by torchlattice. Given to it as a job file, this builds the same lattice.\n"
 
 
 def export_formats(value: Any) -> list[str]:

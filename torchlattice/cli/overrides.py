@@ -10,6 +10,7 @@ import re
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
+from omegaconf import OmegaConf
 
 from torchlattice.errors import InputError
 
@@ -17,6 +18,8 @@ PATH_KEYS = ("output", "paths.file", "data.path")
 NAME_KEYS = ("data.columns", "paths.columns", "model.names")
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?|null|true|false"
+
+OmegaConf.register_new_resolver("hex_json", lambda text: json.loads(bytes.fromhex(text[1:])), replace=True)
 
 
 def to_override(argument: str, sweep: bool) -> str:
@@ -88,7 +91,7 @@ def _path(name: str, value: str) -> str:
 
 
 def _structure(value: str) -> str:
-    """The grammar has no quoted keys, so a mapping such as {3 Mo:rate} goes in as JSON, through OmegaConf."""
+    """The grammar has no quoted keys, so a mapping such as {3 Mo:rate} goes in encoded, through a resolver."""
 
     def atom(match: re.Match[str]) -> str:
         text = match[0].strip()
@@ -101,4 +104,4 @@ def _structure(value: str) -> str:
         json.loads(data)
     except ValueError:
         raise InputError(f"Cannot read {value!r}. Write a list as [a,b] and a mapping as {{a:b}}.") from None
-    return _quoted(f"${{oc.create:{_quoted(data)}}}")
+    return f"${{hex_json:x{data.encode(errors='surrogatepass').hex()}}}"

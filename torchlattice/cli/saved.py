@@ -9,7 +9,6 @@ from torchlattice.audit.check import TOLERANCE, check, with_saved_model
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.console import say
 from torchlattice.cli.output import LATTICE, REPORT, export_formats
-from torchlattice.cli.settings import unknown_key
 from torchlattice.errors import InputError
 from torchlattice.export.exporting import FORMATS
 from torchlattice.lattice.lattice import Lattice
@@ -35,7 +34,8 @@ def run_on_saved(command: str, arguments: list[str]) -> int:
         elif command == "check" and (not equals or key.lstrip("+").partition(".")[0] in _MODEL_KEYS):
             others.append(argument)
         else:
-            raise unknown_key(key, _OWN_KEYS[command])
+            keys = [*_OWN_KEYS[command], *(_MODEL_KEYS if command == "check" else ())]
+            raise InputError(f"{command} does not take {key!r}. It takes one lattice, and the keys {', '.join(keys)}.")
 
     path = Path(file).expanduser()
     path = path / LATTICE if (path / LATTICE).is_file() else path

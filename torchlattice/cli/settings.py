@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import yaml
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from torchlattice.errors import InputError
 
@@ -25,7 +26,9 @@ INCIDENTAL = ("output", "threads", "export", "report", "hydra")
 def read_yaml(path: Path) -> Settings:
     try:
         content = OmegaConf.to_container(OmegaConf.load(path))
-    except (yaml.YAMLError, UnicodeError) as error:
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or 'it holds no keys'}. Check the path.") from None
+    except (yaml.YAMLError, UnicodeError, OmegaConfBaseException) as error:
         raise InputError(f"{path} is not YAML in UTF-8: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold lines of `key: value`, such as `steps: 12`.")
@@ -39,7 +42,7 @@ def options(group: str) -> list[str]:
 def option(group: str, name: Any) -> Settings:
     """The settings of one of a config group's own options."""
     if name not in options(group):
-        raise InputError(f"Unknown {group} {name!r}. Choose from {', '.join(options(group))}.")
+        raise unknown_option(group, name)
     return read_yaml(CONF / group / f"{name}.yaml")
 
 
@@ -49,6 +52,10 @@ def defaults(**choices: str) -> Settings:
     listed = {group: name for entry in settings.pop("defaults")[1:] for group, name in entry.items()}
     del settings["hydra"]
     return settings | {group: option(group, choices.get(group, listed[group])) for group in GROUPS}
+
+
+def unknown_option(group: str, name: Any) -> InputError:
+    return InputError(f"Unknown {group} {name!r}. Choose from {', '.join(options(group))}.")
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
@@ -76,6 +83,8 @@ def checked(config: DictConfig) -> Settings:
             example = next(key for key in dotted(defaults()) if key.startswith(f"{section}."))
             raise InputError(f"{section} is a section, not a single value. Set its keys, as in {example}=...")
     known = defaults(model=settings["model"].get("name"), solver=settings["solver"].get("name"))
+    if flat := [key for key in settings if "." in str(key)]:
+        raise InputError(f"The key {flat[0]!r} holds a dot. Write it as a key inside its section.")
     for key in dotted(settings):
         if key not in dotted(known):
             raise unknown_key(key, dotted(known))
@@ -96,7 +105,12 @@ def given(section: Mapping[str, Any]) -> Settings:
 
 
 def essential(settings: Mapping[str, Any]) -> Settings:
-    return {key: value for key, value in settings.items() if key not in INCIDENTAL}
+    """What the lattice depends on, without what is left unset."""
+    sections = {
+        key: {name: item for name, item in value.items() if item is not None} if isinstance(value, dict) else value
+        for key, value in settings.items()
+    }
+    return {key: value for key, value in sections.items() if key not in INCIDENTAL and value not in (None, {})}
 
 
 def register_resolvers() -> None:

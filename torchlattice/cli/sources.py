@@ -23,6 +23,7 @@ from torchlattice.processes.periods import parse_period
 
 _FITTED = {"arima_garch": "ArimaGarch", "mean_reverting": "MeanReverting", "seasonal": "Seasonal"}
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
+LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
 SEASONAL_SHARE = 0.2  # of the variance, explained by the month alone
 
 
@@ -77,7 +78,11 @@ def _read_bundled(data: Settings, market: str, columns: dict[str, Any]) -> tuple
     if market not in ("none", "bundled"):
         raise InputError(f"market={market} describes a file with the columns {', '.join(columns)}. Add data.path=FILE.")
     _refuse([f"data.{key}" for key in data if key not in ("columns", "start", "end")], "There is no data.path")
-    history = bundled_history(**data)
+    try:
+        history = bundled_history(**data)
+    except InputError as error:
+        cause = str(error).removeprefix("DataFrame: ")
+        raise InputError(f"With no data.path, the series that ship with arch are read. {cause}") from None
     columns = option("market", "bundled")["columns"] | columns
     rate = {"rate": riskfree_rate(history.index[-1])}
     carried = [
@@ -126,7 +131,7 @@ def growth_rule(growth: Any, dim: int, key: str = "paths.growth") -> Callable[[T
     if growth is None:
         return None
     factors = per_variable(growth, key, dim)
-    if not bool((factors.isfinite() & (factors > 0)).all()):
+    if not bool((factors.isfinite() & (factors > LEAST_GROWTH)).all()):
         raise InputError(f"{key} is the forward over the value, such as 1.005 for 0.5% a step; got {growth}.")
     return lambda values, t: values * factors.to(values.device)
 
@@ -145,4 +150,4 @@ def _described(settings: Settings) -> list[str]:
 
 def _refuse(keys: list[str], reason: str) -> None:
     if keys:
-        raise InputError(f"{reason}, so {' and '.join(keys)} would have no effect. Set one or the other.")
+        raise InputError(f"{reason}, so {' and '.join(keys)} would have no effect. Leave out what does not apply.")
