@@ -94,6 +94,12 @@ def test_an_explosive_fit_is_capped_and_says_so():
     assert -1.5 < last[:, 1].min() < last[:, 1].max() < history["rate"].iloc[-1] + 25
 
 
+def test_one_large_shock_does_not_take_a_rate_through_its_floor():
+    history = dated({"rate": [1.0, 9.0, 2.0, 12.0] * 10 + [3.0]}, "ME")
+    cloud = one_step(tl.ArimaGarch.fit(history, {"rate": {"kind": "rate", "forward": "curve"}}, **PLAIN))
+    assert cloud.min() == pytest.approx(-1) and cloud.mean() == pytest.approx(3, abs=0.01)
+
+
 def test_constant_identical_and_trending_columns_stay_so():
     price = 100 * np.exp(0.01 * normals(200).cumsum())
     history = dated({"a": price, "b": price, "peg": 3.75, "zero": 0.0, "clock": np.arange(200) - 50.0}, "D")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.processes.histories import MARKET, tensor
+from tests.processes.histories import MARKET, normals, tensor
 from torchlattice.processes.columns import PAYMENTS, describe
 from torchlattice.processes.forward_rules import ForwardRules
 
@@ -65,11 +65,20 @@ def test_a_flat_curve_is_its_own_forward(rate, maturities, compounding, dt):
     assert forwards(curve(*maturities, compounding=compounding), quotes, dt) == pytest.approx(quotes, abs=1e-9)
 
 
+WALK = normals(2500).cumsum()
+
+
 @pytest.mark.parametrize(
     ("values", "kind", "lower"),
-    [([100, 101, 99], "price", 0), ([1, -1, 2], "level", -math.inf), ([0, 1, 2], "level", 0)]
-    + [([*np.arange(2, 0.1, -0.1), 0.001, 0.1, 0.001], "level", 0)],
+    [
+        (np.exp(0.01 * WALK), "price", 0),
+        (np.exp(0.05 * WALK + np.linspace(0, 9, 2500)), "price", 0),  # a wild share that grew a thousandfold
+        (np.interp(range(2500), [0, 500, 1800, 2499], [5, 0.05, 0.05, 5]) + 0.03 * np.sin(WALK), "level", 0),
+        (WALK - WALK.min(), "level", 0),
+        (WALK, "level", -math.inf),
+    ],
 )
-def test_an_undescribed_column_is_judged_by_its_values(values, kind, lower):
-    column = describe("x", None, np.array(values, dtype=float), 252)
-    assert (column.kind, column.lower, column.rule) == (kind, lower, "mean")
+def test_an_undescribed_column_is_judged_by_its_values_in_any_unit(values, kind, lower):
+    for unit in (1, 1e6):
+        column = describe("x", None, values * unit, 252)
+        assert (column.kind, column.lower, column.rule) == (kind, lower, "mean")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.history.notes import day
+from torchlattice.history.notes import day, listed
 from torchlattice.inputs import whole_number
 from torchlattice.processes.arima import Arima, fit_arima
 from torchlattice.processes.dynamics import Dynamics
@@ -106,15 +106,13 @@ class ArimaGarch:
         # A market rule replaces the model's drift, so that paths and lattice follow the same forwards.
         centre = self._market(values, own)
 
-        variance, state = (
-            hidden[:, :, 0].T.detach().clone(memory_format=torch.contiguous_format),
-            expected[:, 1:].clone(),
-        )
+        variance = hidden[:, :, 0].T.detach().clone(memory_format=torch.contiguous_format)
+        state = expected[:, 1:].clone()
         change, risk = values.new_zeros(values.T.shape), torch.zeros_like(variance)
         base = centre.T.contiguous()
         for surprise, its_variance in self._dynamics.surprises(variance, state, noise):
             shock = loadings.T @ surprise
-            change = change.addcmul(shock, self._floors.shares(base + change)) if self._floors else change + shock
+            change = change + (shock * self._floors.shares(base + change, shock) if self._floors else shock)
             risk += its_variance
         growth = torch.where(logs, change.T - ruled * (risk.T @ loadings**2) / 2, 0.0).exp()
         stepped = torch.where(logs, centre * growth, centre + change.T)
@@ -171,6 +169,13 @@ def _changes(sample: Sample) -> np.ndarray:
 
 def _notes(sample: Sample, parts: Components, means: list[Arima], variances: list[Garch]) -> list[str]:
     notes = []
+    guesses = [
+        f"{scale} of {listed(names)}"
+        for kind, scale in (("price", "logs"), ("level", "levels"))
+        if (names := [column.name for column in sample.columns if column.guessed and column.kind == kind])
+    ]
+    if guesses:
+        notes.append(f"With no kind given, the model takes {' and '.join(guesses)}. Give an interest rate kind: rate.")
     for name, squares in zip(sample.names, _changes(sample).T ** 2, strict=True):
         if squares.max() > 0.5 * squares.sum():
             notes.append(

@@ -14,6 +14,7 @@ from torchlattice.processes.protocol import OWN_MEAN
 
 UNITS = {"percent": 1e-2, "fraction": 1.0, "basis_points": 1e-4}
 PAYMENTS = {"simple": 0.0, "annual": 1.0, "semiannual": 2.0, "continuous": math.inf}  # of interest, in a year
+CALM = 0.3  # a volatility below which logs and levels differ little
 
 _RATE_KEYS = ("curve", "maturity", "unit", "compounding", "day_count")
 _RULE_KEYS = {"parity": ("domestic", "foreign"), "carry": ("rate", "dividend"), "curve": (), OWN_MEAN: ()}
@@ -41,6 +42,7 @@ class Column:
     quote: Quote | None = None
     funding: str | float = 0.0  # a price's forward grows at `funding - income`: names of rates, or constants
     income: str | float = 0.0
+    guessed: bool = False  # the kind
 
 
 def describe(name: str, description: Any, values: np.ndarray, per_year: float) -> Column:
@@ -84,24 +86,30 @@ def _column(name: str, given: dict[str, Any], values: np.ndarray, per_year: floa
         raise InputError(f"forward: {rule} is for prices. A rate takes forward: curve or mean.")
 
     positive = kind == "price" or (not kind and values.min() >= 0 and values.max() > 0)
+    guessed = not kind
     kind = kind or ("price" if values.min() > 0 and _suits_logs(values, per_year) else "level")
     lower = _number(given, "lower", 0.0 if positive else -math.inf)
     bounds = (max(lower, 0.0) if kind == "price" else lower, _number(given, "upper", math.inf))
     if not priced:
-        return Column(name, kind, rule, *bounds, _quote(given) if kind == "rate" else None)
+        return Column(name, kind, rule, *bounds, _quote(given) if kind == "rate" else None, guessed=guessed)
     sources = {"dividend": 0.0} | given
     funding, income = (_rate_source(sources, key, rule) for key in _RULE_KEYS[rule])
     return Column(name, kind, rule, *bounds, None, funding, income)
 
 
 def _suits_logs(values: np.ndarray, per_year: float) -> bool:
-    """Logs suit a positive series, unless they swing wildly and its changes are likelier as differences.
+    """Logs suit a positive series, unless they swing widely and overstate its changes at levels like today's.
 
     That exception is a rate that was once near zero: its logs would put it at thousands of percent in a year.
     """
-    logs = np.log(values)
-    deviation = np.diff(logs).std()
-    return bool(deviation * math.sqrt(per_year) < 0.5 or deviation * np.exp(logs.mean()) < np.diff(values).std())
+    logs, lag = np.log(values), max(1, min(round(per_year / 12), len(values) // 12))
+    changes = logs[lag:] - logs[:-lag]
+    if changes.std() * math.sqrt(per_year / lag) < CALM:
+        return True
+    distances = np.abs(logs[lag:] + logs[:-lag] - 2 * logs[-1])
+    seen = math.sqrt(np.mean(changes[distances <= np.quantile(distances, 1 / 3)] ** 2))
+    by_logs, by_levels = changes.std(), (values[lag:] - values[:-lag]).std() / values[-1]
+    return bool(by_logs < 1.5 * seen or by_levels > by_logs or by_logs * by_levels < seen**2)
 
 
 def _quote(given: dict[str, Any]) -> Quote:

@@ -48,11 +48,13 @@ class Floors:
     def __bool__(self) -> bool:
         return bool(self._groups)
 
-    def shares(self, values: Tensor) -> Tensor:
-        """The share of a shock that each of `values` (d, N) takes."""
+    def shares(self, values: Tensor, shocks: Tensor) -> Tensor:
+        """The share of its shock that each of `values` (d, N) takes. It is the same for the opposite shock."""
         shares = torch.ones_like(values)
         for variables, gauges, floor, room in self._groups:
-            share = ((values.new_tensor(gauges / room) @ values).amin(0) - floor / room).clamp(LEAST_SHARE, 1.0)
+            weights = values.new_tensor(gauges)
+            reach = (weights @ shocks).abs().clamp(min=room)  # so that no single shock jumps the floor
+            share = ((weights @ values - floor) / reach).amin(0).clamp(LEAST_SHARE, 1.0)
             for variable in variables:
                 shares[variable] *= share
         return shares
