@@ -137,6 +137,15 @@ def test_a_process_sets_the_forwards_and_the_yardstick(undrawn):
     assert unfair.within("h2")[0] == "This lattice fails its check"
 
 
+def test_a_fitted_process_brings_its_dates_notes_and_parameters(undrawn):
+    process = tl.GeometricBrownian(100, 0.2, dt=0.25)
+    vars(process).update(summary={"fit": {"rows": 77}}, notes=["Capped."], dates=lambda _: ["2020-01-01", "2020-04-01"])
+    found = undrawn(tl.Lattice(nodes=[[100], [90, 110]], transitions=[[[0.5, 0.5]]]), process=process)
+    assert "2020-01-01 to 2020-04-01" in found.text
+    assert "Capped." in found.within("li")
+    assert "77" in found.within("td")
+
+
 @pytest.mark.parametrize(
     ("nodes", "row", "ok"),
     [

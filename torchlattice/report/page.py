@@ -2,6 +2,8 @@
 
 import json
 import os
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,10 @@ import pandas as pd
 import yaml
 
 from torchlattice import __version__
-from torchlattice.audit.check import check, with_model
+from torchlattice.audit.check import check, with_saved_model
 from torchlattice.audit.findings import Findings
-from torchlattice.audit.model import ModelErrors, path_count
+from torchlattice.audit.model import path_count
+from torchlattice.errors import InputError
 from torchlattice.files import replacing
 from torchlattice.lattice.context import with_context
 from torchlattice.lattice.lattice import Lattice
@@ -53,15 +56,20 @@ def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, h
 
 def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tuple[Lattice, Findings]:
     """Audit the arrays afresh. The model's side comes from `process`, or else from what the lattice carries."""
-    steps, dim = lattice.steps, len(lattice.names)
-    findings, lattice = check(lattice, process), with_context(lattice, history=history)
-    if process is not None:
-        paths = fresh_paths(process, steps, path_count(steps, dim), 0, lattice.lower.device)
-        summary = getattr(process, "summary", None)
-        return with_context(lattice, paths=paths, model=summary if isinstance(summary, dict) else {}), findings
-    if lattice.context.audit:
-        findings = with_model(findings, ModelErrors.from_dict(lattice.context.audit, steps, dim))
-    return lattice, findings
+    lattice = with_context(lattice, history=history)
+    if process is None:
+        return lattice, with_saved_model(check(lattice), lattice)
+    findings, steps = check(lattice, process), lattice.steps
+    paths = fresh_paths(process, steps, path_count(steps, len(lattice.names)), 0, lattice.lower.device)
+    summary = getattr(process, "summary", None)
+    if not isinstance(summary, dict) or not summary:
+        return with_context(lattice, paths=paths, model={}), findings
+    # A fitted model also knows its calendar, and what was capped in the fit.
+    if lattice.dates is None and callable(getattr(process, "dates", None)):
+        with suppress(InputError):
+            lattice = replace(lattice, dates=process.dates(steps))
+    lattice = replace(lattice, notes=[*getattr(process, "notes", ()), *lattice.notes])
+    return with_context(lattice, paths=paths, model=summary), findings
 
 
 def _pictures(view: View, findings: Findings) -> dict[str, Any]:
