@@ -31,7 +31,7 @@ def node_step(problem: Problem, nodes: Tensor, plan: Plan, qp: str) -> tuple[Ten
     linear = torch.einsum("k,kiv->vi", problem.weights, transitions[..., None] * units.scaled(nodes) - sums) / roots
     lower, upper = (_scaled_bound(bound, nodes, units.factor, roots) for bound in (problem.lower, problem.upper))
 
-    # A forward error within the tolerance is left as it is: chasing it through a nearly singular P would move nodes far.
+    # A forward error within the tolerance stays: chasing it through a nearly singular P would move nodes far.
     errors = problem.forwards - transitions @ nodes
     errors = errors - errors.detach() * (errors.detach().abs() <= TOLERANCE * problem.size)
     mixing = _orthonormalising(transitions.detach() / roots.detach())

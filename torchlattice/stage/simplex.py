@@ -52,9 +52,10 @@ def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:
         keys.new_zeros(batch, dtype=torch.bool),
     )
     working = torch.arange(batch, device=costs.device)
+    scratch = costs.new_empty(2, *costs.shape)  # fresh memory for every pivot would cost more than the arithmetic
     for _ in range(100 * dim + count):
         bases = result.select(working)
-        finished = _pivot(bases, costs, nodes)
+        finished = _pivot(bases, costs, nodes, scratch[:, : len(costs)])
         result.update(working, bases)
         if bool(finished.all()):
             break
@@ -63,7 +64,7 @@ def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:
     return result
 
 
-def _pivot(bases: Bases, costs: Tensor, nodes: Tensor) -> Tensor:
+def _pivot(bases: Bases, costs: Tensor, nodes: Tensor, scratch: Tensor) -> Tensor:
     """Improve each basis in place. Return which are optimal or have proved their program infeasible."""
     count, dim = costs.shape[1], nodes.shape[2]
     leaving, direction, slope, optimal = _leaving(bases, nodes)
@@ -82,7 +83,8 @@ def _pivot(bases: Bases, costs: Tensor, nodes: Tensor) -> Tensor:
 
     prices = (nodes @ bases.duals[..., None])[..., 0]
     margins = _LEVEL * length[:, None] * (1 + nodes.abs().amax(2))
-    step, sample, node, keys = _line_search(costs - prices[:, None], heights, margins, keys, split, slope)
+    reduced = torch.sub(costs, prices[:, None], out=scratch[0])
+    step, sample, node, keys = _line_search(reduced, heights, margins, keys, split, slope, scratch[1])
     samples[batch, slot] = sample
 
     moved = ~finished & step.isfinite()
@@ -121,7 +123,7 @@ def _leaving(bases: Bases, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tenso
 
 
 def _line_search(
-    reduced: Tensor, heights: Tensor, margins: Tensor, keys: Tensor, split: Tensor, slope: Tensor
+    reduced: Tensor, heights: Tensor, margins: Tensor, keys: Tensor, split: Tensor, slope: Tensor, scratch: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Follow `reduced - step * heights` to the dual's peak: the step, the entering sample and node, the new keys.
 
@@ -130,7 +132,7 @@ def _line_search(
     """
     count = keys.shape[1]
     batch = torch.arange(len(keys), device=keys.device)
-    times, targets, drops = _next_switch(reduced, heights[:, None], margins[:, None], keys)
+    times, targets, drops = _next_switch(reduced, heights[:, None], margins[:, None], keys, scratch)
     drops = torch.where(split, math.inf, drops)
     rounds = [(times, targets, drops)]
     limit = times.gather(1, _peak(times, drops, slope)[1][:, None])
@@ -158,12 +160,17 @@ def _line_search(
     return times[batch, entering], entering % count, targets[batch, entering], keys
 
 
-def _next_switch(reduced: Tensor, heights: Tensor, margins: Tensor, keys: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """When each sample next leaves its key, for which node, and how much higher that node is."""
+def _next_switch(
+    reduced: Tensor, heights: Tensor, margins: Tensor, keys: Tensor, scratch: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """When each sample next leaves its key, for which node, and how much higher that node is.
+
+    `reduced` loses each sample's cost at its key, which changes no comparison.
+    """
     keys, levels = keys[..., None], heights.expand(reduced.shape)
     own = levels.gather(-1, keys)
-    gaps = (reduced - reduced.gather(-1, keys)).clamp_min_(1e-200)
-    urgency, targets = ((heights - margins) - own).div_(gaps).max(-1, keepdim=True)
+    gaps = reduced.sub_(reduced.gather(-1, keys)).clamp_min_(1e-200)
+    urgency, targets = torch.sub(heights - margins, own, out=scratch).div_(gaps).max(-1, keepdim=True)
     rise = levels.gather(-1, targets) - own
     return torch.where(urgency > 0, gaps.gather(-1, targets) / rise, math.inf)[..., 0], targets[..., 0], rise[..., 0]
 

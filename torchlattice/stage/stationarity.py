@@ -34,20 +34,25 @@ def stationarity(problem: Problem, nodes: Tensor, plan: Plan) -> float:
     if value <= float(1e-13 * problem.weights @ variance + (1e-12 * problem.size @ problem.root.abs()).square().sum()):
         return 0.0  # nothing is lower than no distortion at all
     gain = _Gain(problem, nodes, plan, value)
-    duals, best, temperature = torch.zeros_like(problem.forwards), 2.0, 0.1
+    duals, best, temperature, damping = torch.zeros_like(problem.forwards), 2.0, 0.1, 1e-3
     while temperature > _ZERO / 100:
-        here, damping = gain.at(duals, temperature), 1e-4
-        for _ in range(40):
+        here, overshot = gain.at(duals, temperature), False
+        for _ in range(60):
             best = min(best, here.exact)
-            step = gain.newton_step(here, damping / temperature)
+            step = gain.newton_step(here, damping)
             expected = -float((here.gradient * step).sum())
-            if expected < 1e-2 * temperature and damping <= 1e-4:
-                break
+            if expected < _ACCURACY / 10 * max(min(best, 10 * temperature), _ZERO):
+                # A short step means that this is the minimum, unless it is the damping that made it short.
+                if overshot or damping < 1e-8:
+                    break
+                damping /= 100
+                continue
             there = gain.at(duals + step, temperature)
             if there.smooth <= here.smooth - 0.1 * expected:
                 duals, here, damping = duals + step, there, max(damping / 10, 1e-9)
             else:
-                damping *= 30
+                damping, overshot = damping * 30, True
+        best = min(best, here.exact)
         if best < _ZERO or here.smooth - here.exact + here.slack < _ACCURACY * best:
             break
         temperature /= 5

@@ -34,8 +34,15 @@ def solve_by_qpth(program: Program) -> Tensor | None:
     pull = plain.linear.norm(dim=1) / torch.linalg.eigvalsh(plain.hessian)[:, 0]
     radius = (2 * (pull + plain.targets.norm(dim=1)))[:, None]
     radius = torch.maximum(radius, 1e-3 * radius.max()).where(radius.max() > 0, 1.0)
+    # Now and then its iteration cycles. In other units it takes another path.
+    attempts = (_attempt(program, radius, zoom) for zoom in (1.0, 30.0, 0.1))
+    return next((answer for answer in attempts if answer is not None), None)
+
+
+def _attempt(program: Program, radius: Tensor, zoom: float) -> Tensor | None:
+    plain = program.detach()
     try:
-        answer = radius * _Qpth.apply(*_standard_form(program, radius))
+        answer = radius / zoom * _Qpth.apply(*_standard_form(program, radius, zoom))
     except torch.linalg.LinAlgError:
         return None
     point = answer.detach()
@@ -52,7 +59,7 @@ def solve_by_qpth(program: Program) -> Tensor | None:
     return best + (answer - point)
 
 
-def _standard_form(program: Program, radius: Tensor) -> tuple[Tensor, ...]:
+def _standard_form(program: Program, radius: Tensor, zoom: float) -> tuple[Tensor, ...]:
     """qpth's Q, p, G, h, A and b. All have the batch axis: without it qpth returns the mean gradient for the sum."""
     batch, size = program.linear.shape
     identity = torch.eye(size, dtype=radius.dtype, device=radius.device)
@@ -61,8 +68,8 @@ def _standard_form(program: Program, radius: Tensor) -> tuple[Tensor, ...]:
     needed = (limits < 2).any(0)
     needed[0] = True
     sides = torch.cat([-identity, identity])[needed].expand(batch, -1, -1)
-    limits = limits[:, needed].clamp_max(2)
-    return program.hessian, program.linear / radius, sides, limits, program.rows, program.targets / radius
+    limits, unit = zoom * limits[:, needed].clamp_max(2), radius / zoom
+    return program.hessian, program.linear / unit, sides, limits, program.rows, program.targets / unit
 
 
 class _Qpth(torch.autograd.Function):
@@ -72,8 +79,8 @@ class _Qpth(torch.autograd.Function):
     def forward(ctx: Any, *inputs: Tensor) -> Tensor:
         from qpth.qp import QPFunction
 
-        ctx.inputs = [part.detach().contiguous().requires_grad_() for part in inputs]
-        with _LOCK, torch.enable_grad(), inputs[0].device:
+        with _LOCK, torch.inference_mode(False), torch.enable_grad(), inputs[0].device:
+            ctx.inputs = [part.detach().clone().requires_grad_() for part in inputs]
             ctx.answer = QPFunction(eps=1e-14, verbose=-1, notImprovedLim=5, maxIter=60)(*ctx.inputs)
         return ctx.answer.detach().clone()
 
