@@ -95,9 +95,9 @@ def read(path: str, warm_up: str, repeats: int) -> dict[str, Any]:
     read_history(warm_up)
     before, seconds, peaks = peak_megabytes(), [], []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = time.process_time()
         rows = len(read_history(path))
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
         peaks.append(peak_megabytes())
     return {"rows": rows, "seconds": min(seconds), "added_mb": peaks[0] - before}
 
@@ -108,14 +108,14 @@ def refuse(path: str, reader: str) -> dict[str, Any]:
         "paths": lambda: read_paths(path),
         "build": lambda: tl.build(tl.GeometricBrownian(1.0, 0.2, dt=0.01), 1000, 100, samples=100_000),
     }
-    began, message = time.perf_counter(), "It was accepted."
+    began, message = time.process_time(), "It was accepted."
     try:
         readers[reader]()
     except tl.InputError as error:
         message = str(error).removeprefix(f"{path}: ")
     return {
         "refused": "limit" in message,
-        "seconds": time.perf_counter() - began,
+        "seconds": time.process_time() - began,
         "peak_mb": peak_megabytes(),
         "message": message.partition(". ")[0],
     }

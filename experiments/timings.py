@@ -67,7 +67,7 @@ class StageCase:
     def kmeans(self, seed: int) -> Figures:
         from sklearn.cluster import KMeans
 
-        samples, forwards = self.arrays
+        samples = self.arrays[0]
         points = samples.reshape(-1, samples.shape[2])
         with self.clock():
             fitted = KMeans(self.count, n_init=1, random_state=seed).fit(points)
