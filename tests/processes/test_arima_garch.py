@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 import torchlattice as tl
 from tests.processes.histories import MARKET, dated, garch, market, normals, one_step
+from torchlattice.lattice.moments import moments
 from torchlattice.processes.protocol import fresh_paths
 
 PLAIN = {"order": (0, 1, 0), "garch": (0, 0)}
@@ -63,6 +64,14 @@ def test_a_month_has_the_covariance_and_the_drift_of_its_rows(frequency, rows):
     cloud = one_step(tl.ArimaGarch.fit(history, LEVEL | {"y": {"kind": "level"}}, **PLAIN), count=2048)
     np.testing.assert_allclose(np.cov(cloud.T) / rows, history.diff().cov(), atol=0.12)
     assert (cloud[:, 0].mean() - history["x"].iloc[-1]) / rows == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_coarse_lattice_keeps_the_variance_of_spikes_that_revert():
+    levels = lfilter([1, -0.85], [1, -1], normals(500, 3))
+    history = dated(dict(zip("xyz", levels, strict=True)), "D")
+    process = tl.ArimaGarch.fit(history, step="day", order=(0, 1, 1), garch=(0, 0))
+    variances = moments(tl.build(process, 6, 10, samples=256))[1][-1].diagonal().numpy()
+    np.testing.assert_allclose(variances, fresh_paths(process, 6, 20_000, 0)[:, -1].var(0).numpy(), rtol=0.1)
 
 
 def test_steps_have_the_market_forward_as_their_mean(fitted):

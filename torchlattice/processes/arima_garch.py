@@ -96,31 +96,40 @@ class ArimaGarch:
         return self._market(values, values)
 
     def step(self, values: Tensor, hidden: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        logs, start = values.new_tensor(self._logs).bool(), values.new_tensor(self._start)
-        ruled = values.new_tensor([rule != OWN_MEAN for rule in self.rules]).bool()
-        loadings = values.new_tensor(self._parts.loadings)
-        moved = torch.where(logs, torch.where(logs, values / start, 1.0).clamp(min=1e-300).log(), values - start)
-        expected = self._dynamics.expected(moved @ values.new_tensor(self._parts.weights), hidden)
-        drift = expected[:, 0].T @ loadings + values.new_tensor(self._parts.drift * self._schedule.rows)
-        own = torch.where(logs, values * torch.where(logs, drift, 0.0).exp(), values + drift)
+        logs, loadings = values.new_tensor(self._logs).bool(), values.new_tensor(self._parts.loadings)
+        expected, memory = self._dynamics.expected(self._levels(values), hidden)
+        drift = expected.T @ loadings + values.new_tensor(self._parts.drift * self._schedule.rows)
         # A market rule replaces the model's drift, so that paths and lattice follow the same forwards.
-        centre = self._market(values, own)
+        centre = self._market(values, _moved(values, drift, logs))
 
         variance = hidden[:, :, 0].T.detach().clone(memory_format=torch.contiguous_format)
-        state = expected[:, 1:].clone()
-        change, risk = values.new_zeros(values.T.shape), torch.zeros_like(variance)
-        base = centre.T.contiguous()
-        for surprise, its_variance in self._dynamics.surprises(variance, state, noise):
+        base, change, risk = centre.T.contiguous(), values.new_zeros(values.T.shape), torch.zeros_like(variance)
+        for surprise, its_variance in self._dynamics.surprises(variance, memory, noise):
             shock = loadings.T @ surprise
             change = change + (shock * self._floors.shares(base + change, shock) if self._floors else shock)
             risk += its_variance
-        growth = torch.where(logs, change.T - ruled * (risk.T @ loadings**2) / 2, 0.0).exp()
-        stepped = torch.where(logs, centre * growth, centre + change.T)
+        ruled = values.new_tensor([rule != OWN_MEAN for rule in self.rules])
+        convexity = logs * ruled * (risk.T @ loadings**2) / 2
+        stepped = _moved(centre, change.T - convexity, logs)
         stepped = stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
-        return stepped, torch.cat([variance[:, None], state], 1).permute(2, 0, 1).contiguous()
+        return stepped, torch.cat(
+            [variance.T[:, :, None], self._levels(stepped)[:, :, None], memory.permute(2, 0, 1)], 2
+        )
+
+    def _levels(self, values: Tensor) -> Tensor:
+        """The components (N, c), counted from today."""
+        logs, start = values.new_tensor(self._logs).bool(), values.new_tensor(self._start)
+        ratios = values / torch.where(logs, start, 1.0)
+        return torch.where(logs, ratios.clamp(min=1e-300).log(), values - start) @ values.new_tensor(
+            self._parts.weights
+        )
 
     def __repr__(self) -> str:
         return f"ArimaGarch(names={self.names}, components={len(self._parts.shares)}, step='{self._schedule.period}')"
+
+
+def _moved(values: Tensor, change: Tensor, logs: Tensor) -> Tensor:
+    return torch.where(logs, values * (change * logs).exp(), values + change)
 
 
 def _whole_numbers(value: Any, name: str) -> tuple[int, ...]:

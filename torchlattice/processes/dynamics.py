@@ -14,7 +14,7 @@ from torchlattice.processes.noise import Noise
 
 
 class Dynamics:
-    """The hidden state is (N, c, size): each component's variance, then its ARIMA state after the level."""
+    """The hidden state is (N, c, size): each component's variance, its level, and its recent changes and shocks."""
 
     def __init__(self, scores: np.ndarray, means: Sequence[Arima], variances: Sequence[Garch], rows: float) -> None:
         self.substeps = substeps = max(round(rows), 1)
@@ -24,7 +24,7 @@ class Dynamics:
         start = np.zeros((count, size))
         for index, (matrix, impact, state) in enumerate(systems):
             used = len(state)
-            start[index, :used], start[index, 0] = state, variances[index].variance
+            start[index, 0], start[index, 2:used] = variances[index].variance, state[2:]
             ahead[index, :used, :used] = np.linalg.matrix_power(matrix, substeps)
             # A month is 4.35 weeks: four are simulated, with the variance and the drift of 4.35.
             stretch = rows / substeps if means[index].differences else 1.0
@@ -34,21 +34,30 @@ class Dynamics:
                 responses[substep, index, :used], response = response, matrix @ response
         ahead[:, 0, 0] -= 1
         self.start, self._ahead, self._responses = (torch.from_numpy(part) for part in (start, ahead, responses))
+        moments = (responses * responses[:, :, :1]).sum(0)
+        self._gains = torch.from_numpy(moments[:, 2:] / np.maximum(moments[:, :1], 1e-300))
         table = np.array([garch.shocks() for garch in variances]).reshape(count, len(GRID))
         self._table = torch.from_numpy(table.ravel())
         self._slopes = torch.from_numpy(np.diff(table, append=table[:, -1:]).ravel())
         self._alpha = torch.tensor([[garch.alpha] for garch in variances], dtype=torch.float64, device=CPU)
         self._beta = torch.tensor([[garch.beta] for garch in variances], dtype=torch.float64, device=CPU)
 
-    def expected(self, levels: Tensor, hidden: Tensor) -> Tensor:
-        """The mean of the components' change, then of their next ARIMA states: (c, size, N), from levels (N, c)."""
-        state = torch.cat([levels[:, :, None], hidden[:, :, 1:]], 2)
-        return self._ahead.to(hidden.device) @ state.permute(1, 2, 0)
+    def expected(self, levels: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of the components' change (c, N), and of their next memory (c, size - 2, N).
 
-    def surprises(self, variance: Tensor, state: Tensor, noise: Noise) -> Iterator[tuple[Tensor, Tensor]]:
+        A node's `levels` (N, c) differ from those that its hidden state came with. The memory takes that gap as it
+        would take a surprise; otherwise a spike that is due to revert would stay, and the variance would grow.
+        """
+        levels = levels[:, :, None]
+        memory = hidden[:, :, 2:] + self._gains.to(hidden.device) * (levels - hidden[:, :, 1:2])
+        state = torch.cat([levels, torch.ones_like(levels), memory], 2)
+        ahead = self._ahead.to(hidden.device) @ state.permute(1, 2, 0)
+        return ahead[:, 0], ahead[:, 2:].clone()
+
+    def surprises(self, variance: Tensor, memory: Tensor, noise: Noise) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield what each data step adds to the step's change, and the variance of that, both (c, N).
 
-        `variance` (c, N) and `state` (c, size - 1, N) are brought up to date in place.
+        `variance` (c, N) and `memory` are brought up to date in place.
         """
         if len(variance) == 0:
             return
@@ -63,7 +72,7 @@ class Dynamics:
             shock = table.index_select(0, cell).addcmul_(slopes.index_select(0, cell), position.frac_())
             shock = shock.view_as(variance).mul_(variance.sqrt())
             yield shock * response[:, :1], variance * response[:, :1] ** 2
-            state[:, 1:].addcmul_(response[:, 2:, None], shock[:, None])
+            memory.addcmul_(response[:, 2:, None], shock[:, None])
             variance.mul_(beta).addcmul_(alpha, shock.square_()).add_(1 - alpha - beta).clamp_(max=MOST_VARIANCE)
 
 
