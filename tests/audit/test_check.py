@@ -159,3 +159,18 @@ def test_a_long_lattice_prints_briefly_and_shows_its_worst_stage():
 def test_bad_arguments_are_refused(options):
     with pytest.raises(tl.InputError):
         tl.check(walk(), **options)
+
+
+def test_a_variable_with_no_market_opens_no_arbitrage():
+    """Weights of 1/2 mend the price. They move the inflow's mean, but nobody can trade that."""
+    arrays = {"nodes": [[[100, 5]], [[90, 0], [110, 10]]], "transitions": [[[0.4, 0.6]]], "forwards": [[[100, 6]]]}
+    mixed = tl.check(tl.Lattice(**arrays, rules=["carry", "mean"]))
+    assert mixed.verdicts == ["admits a martingale measure", "mean-preserving"]
+    assert tl.check(tl.Lattice(**arrays, rules=["carry", "carry"])).verdicts[0] == "open to arbitrage"
+
+
+def test_a_process_with_its_variables_in_another_order_is_refused():
+    process = tl.GeometricBrownian([10, 100], 0.2, dt=1, names=["b", "a"])
+    lattice = tl.Lattice(nodes=[[[100, 10]], [[100, 10]]], transitions=[[[1.0]]], names=["a", "b"])
+    with pytest.raises(tl.InputError, match="order"):
+        tl.check(lattice, process)

@@ -59,9 +59,11 @@ def check(
         return _malformed(names, list(lattice.rules), str(fault))
     targets, rules = _forwards(lattice, nodes, stored, process, forwards)
 
+    # A variable with no market cannot be held in a position, so a martingale measure need not keep its mean.
+    traded = [variable for variable, rule in enumerate(rules) if rule != OWN_MEAN] or list(range(len(rules)))
     reach, steps = [nodes[0].new_ones(1)], []
     for row, successors, target in zip(transitions, nodes[1:], targets, strict=True):
-        steps.append(audit_step(reach[-1], row, successors, target, tolerance))
+        steps.append(audit_step(reach[-1], row, successors, target, traded, tolerance))
         reach.append(reach[-1] @ row)
     bound_errors = [torch.maximum(lattice.lower - stage, stage - lattice.upper).clamp_min(0) for stage in nodes]
     forward_error = torch.stack([step.forward_error.amax(0) for step in steps])

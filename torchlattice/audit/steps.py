@@ -19,8 +19,13 @@ class Step(NamedTuple):
     interior: Tensor  # (K,)
 
 
-def audit_step(reach: Tensor, transitions: Tensor, successors: Tensor, forwards: Tensor, tolerance: float) -> Step:
-    """`reach` is the parents' probability. A NaN in the arrays becomes a NaN in the errors, which no test passes."""
+def audit_step(
+    reach: Tensor, transitions: Tensor, successors: Tensor, forwards: Tensor, traded: list[int], tolerance: float
+) -> Step:
+    """`reach` is the parents' probability, and `traded` the variables whose hull counts.
+
+    A NaN in the arrays becomes a NaN in the errors, which no test passes.
+    """
     size = torch.maximum(forwards.abs().amax(0), reach @ transitions @ successors.abs())
     size = torch.where(size > 0, size, 1.0)
     expected = transitions @ successors
@@ -36,9 +41,9 @@ def audit_step(reach: Tensor, transitions: Tensor, successors: Tensor, forwards:
     riskless = (variance <= RISKLESS * (reach @ variance)) | (variance <= (tolerance * size).square())
 
     # Where the row itself is a martingale measure, nothing is left to find.
-    inside = (forward_error <= tolerance).all(1) & (row_error <= tolerance)
+    inside = (forward_error[:, traded] <= tolerance).all(1) & (row_error <= tolerance)
     doubtful = ~inside & forward_error.isfinite().all(1)
     if bool(doubtful.any()):
         gains = (successors - forwards[doubtful, None]) / size
-        inside[doubtful] = interior(gains, transitions[doubtful], tolerance)
+        inside[doubtful] = interior(gains[..., traded], transitions[doubtful], tolerance)
     return Step(forward_error, row_error, reach @ (expected - forwards).abs(), variance, riskless, inside)
