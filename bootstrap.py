@@ -83,7 +83,7 @@ def install(folder: Path, extras: set[str], cuda: bool) -> Path:
             f"Error: {TORCH} could not be installed. Install torch with {python} -m pip and run this again"
             + ("." if cuda else ", or add --cuda to take the CUDA build, which is several GB.")
         )
-    # Naming the installed torch keeps pip from trading it for another build; naming the earlier extras keeps their pins.
+    # Naming the installed torch keeps pip from trading it for another build. Earlier extras keep their pins.
     wanted = sorted(extras | set(present))
     if not pip(python, f"torch=={torch_version(python)}", "--editable", f".[{','.join(wanted)}]" if wanted else "."):
         sys.exit("Error: pip failed, for the reason above. Run this again once that is put right.")

@@ -75,6 +75,7 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     process, history = sources.make_process(settings, say)
     options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
     checkpoint = folder / output.CHECKPOINT
+    say(f"Building to stage {steps}")
     if any(checkpoint.glob("stage-*")):
         say("Resuming: stages that an earlier run finished with the same data and settings are kept")
     lattice = torchlattice.build(process, steps, checkpoint=checkpoint, progress=progress_printer(), **options)

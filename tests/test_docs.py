@@ -1,0 +1,130 @@
+"""Run the snippets of README.md and docs/, each page's in order and in one folder.
+
+Python blocks share a namespace. A comment on the line before a block changes what is done with it:
+
+    <!-- file: NAME -->    it is written to NAME
+    <!-- needs: ... -->    Julia, a GPU, a cluster or your own data: it is checked as far as can be, not run
+    <!-- benchmark -->     likewise, since it takes minutes
+    <!-- setup -->         likewise; .ci/run does the installing
+"""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
+
+import pytest
+import torch
+import yaml
+
+import bootstrap
+from torchlattice.cli.application import compose_settings
+from torchlattice.cli.main import SAVED_COMMANDS, main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOT_RUN = ("needs: Julia", "needs: a GPU", "needs: a cluster", "needs: your own data", "benchmark", "setup")
+FENCE = re.compile(
+    r"^(?: *<!-- (?P<mark>[^\n]*) -->\n)?(?P<indent> *)```(?P<kind>\w*)\n(?P<code>.*?)^ *```$", re.M | re.S
+)
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+class Block(NamedTuple):
+    mark: str
+    kind: str
+    code: str
+    line: int
+
+
+def blocks(page):
+    text = page.read_text(encoding="utf-8")
+    for match in FENCE.finditer(text):
+        code = re.sub(rf"^{match['indent']}", "", match["code"], flags=re.M)
+        kind = "sh" if match["kind"] == "bash" else match["kind"]
+        yield Block(match["mark"] or "", kind, code, text.count("\n", 0, match.start("code")))
+
+
+def commands(code):
+    return [words for line in code.replace("\\\n", " ").splitlines() if (words := shlex.split(line, comments=True))]
+
+
+def compiled(page, block):
+    return compile("\n" * block.line + block.code, str(page), "exec")  # so that a traceback names the page's line
+
+
+def run_shell(code):
+    """Plain calls of the command run in this process, which saves loading torch for each."""
+    if all(words[0] == "torchlattice" for words in commands(code)) and not re.search(r"[|&;<>$*`]", code):
+        for words in commands(code):
+            with patch.dict(os.environ):
+                assert main(words[1:]) == 0, shlex.join(words)
+        return
+    python = shlex.quote(sys.executable)
+    ours = f'python() {{ {python} "$@"; }}; torchlattice() {{ python -m torchlattice "$@"; }}\n'
+    subprocess.run(["bash", "-euo", "pipefail", "-c", ours + code], check=True)
+
+
+def check_unrun_command(words):
+    """The script, the keys and the extras that a command names must exist."""
+    settings = [word for word in words if re.match(r"[a-z_.]+=", word) and not word.startswith("hydra.")]
+    extras = [name for word in words for listed in re.findall(r"^\.\[(.*)\]$", word) for name in listed.split(",")]
+    if words[0] == "torchlattice" and not {*SAVED_COMMANDS, "gather"} & set(words):
+        first = [re.sub(r",[^\]}]*$", "", word) for word in settings] if "-m" in words else settings
+        compose_settings([word for word in first if not word.endswith(".yaml")])
+    elif words[1:2] == ["bootstrap.py"]:
+        extras += bootstrap.parse(words[2:]).extra
+    elif words[1:2] == ["-m"] and words[2].startswith("experiments."):
+        name = words[2].removeprefix("experiments.")
+        keys = yaml.safe_load((ROOT / "conf/experiment" / f"{name}.yaml").read_text(encoding="utf-8"))
+        assert {re.split("[.=]", word)[0] for word in settings} <= {*keys, "output"}, shlex.join(words)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert set(extras) <= set(project["optional-dependencies"])
+
+
+@each_page
+def test_the_snippets_run(page, tmp_path, monkeypatch):
+    for name in ("conf", "experiments"):  # the reader is in the checkout
+        (tmp_path / name).symlink_to(ROOT / name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    namespace = {"__name__": "__main__"}
+    with torch.device("cpu"), torch.random.fork_rng([]):
+        for block in blocks(page):
+            if block.mark.startswith("file: "):
+                file = Path(block.mark.removeprefix("file: "))
+                file.parent.mkdir(parents=True, exist_ok=True)
+                file.write_text(block.code, encoding="utf-8")
+            elif block.mark not in ("", *NOT_RUN):
+                pytest.fail(f"{page.name}, line {block.line}: the mark {block.mark!r} is unknown")
+            elif block.kind == "python":
+                code = compiled(page, block)
+                if not block.mark:
+                    exec(code, namespace)
+            elif block.kind == "sh" and block.mark:
+                for words in commands(block.code):
+                    check_unrun_command(words)
+            elif block.kind == "sh":
+                run_shell(block.code)
+            elif block.kind in ("yaml", "json"):
+                assert yaml.safe_load(block.code)
+            else:
+                assert block.mark or block.kind in ("text", "csv", "math"), f"{page.name}, line {block.line}: not run"
+
+
+@each_page
+def test_the_links_lead_somewhere(page):
+    prose = re.sub(r"`[^`\n]*`", "", FENCE.sub("", page.read_text(encoding="utf-8")))
+    for target, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", prose):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], target
