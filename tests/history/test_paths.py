@@ -35,6 +35,14 @@ TABLES = {
     "names out of order": (WIDE.add_prefix("t").sort_index(axis=1).to_csv(index=False), ONE, None),
     "a column per path": (WIDE.T.add_prefix("sim_").rename_axis("t").to_csv(), ONE, None),
     "a column per path, by its start": (WIDE.T.to_csv(header=False, index=False), ONE, None),
+    "unnamed times down": (WIDE.T.rename(lambda step: round(step / 12, 4)).to_csv(header=False), ONE, None),
+    "unnamed times down, paths numbered": (WIDE.T.rename(lambda step: step / 4).to_csv(), ONE, None),
+    "a variable called T": (LONG.rename(columns={"gas": "T"}).to_csv(), PATHS, ["oil", "T"]),
+    "steps, times and equal weights": (
+        LONG.assign(time=LONG.index.get_level_values("step") / 12, probability=1 / 14).to_csv(),
+        PATHS,
+        NAMES,
+    ),
     "variables across": (
         pd.DataFrame(PATHS.reshape(14, -1), columns=[f"{name}_{t}" for t in range(12) for name in NAMES]).to_csv(),
         PATHS,
@@ -86,6 +94,8 @@ REFUSED = {
     "no row for path 3, step 4": LONG.drop((3, 4)).to_csv(),
     "no row for path 13, step 11": LONG[:-1].to_csv(),
     "two rows for path 0, step 1": pd.concat([LONG, LONG[1:2]]).to_csv(),
+    "seem to number paths and steps": LONG.to_csv(header=False),
+    "seems to weight the paths": WIDE.assign(weight=range(14)).to_csv(),
     "not numbered steps or paths": LONG.to_csv(index=False),
     "Path 0 has no finite value at step 1": "1,,3\n1,5,4\n1,2,7\n",
     "'q' on line 1": "1.5,2.5,q,3.5\n1.5,5.5,4.5,2.5\n1.5,2.5,7.5,1.5\n",

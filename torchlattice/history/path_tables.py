@@ -17,11 +17,12 @@ from torchlattice.history.settings import Settings
 from torchlattice.history.spellings import spell
 
 _ROLES = {
-    "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw)( ?(id|no|number|index))?|id",
+    "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw|iteration|replication)( ?(id|no|number|index))?|id",
     "step": r"(time ?step|step|stage|period|t|time|date|day|week|month|year)( ?(id|no|number|index))?",
     "name": r"name|variable|series|asset|ticker|symbol|factor",
 }
 _STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
+_WEIGHT = re.compile(r"(path |scenario )?(weight|prob|probability)")
 _LAYOUTS = "Give columns named path and step and one for each variable, or a row per path and a column per step."
 
 Paths = tuple[np.ndarray, list[str] | None]
@@ -44,11 +45,16 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
         for column in reversed(columns)
         if re.fullmatch(pattern, fold(column.name))
     }
-    values = [
-        column for column in columns if not any(re.fullmatch(role, fold(column.name)) for role in _ROLES.values())
-    ]
+    values = [column for column in columns if not _is_label(column, roles, cells)]
     if values and _is_row_label(values[0], cells[:, values[0].place]):
         values = values[1:]
+    for column in [column for column in values if _WEIGHT.fullmatch(fold(column.name))]:
+        if np.ptp(numbers(column)) != 0:
+            raise InputError(
+                f"Column {column.name!r} seems to weight the paths, but all paths count alike. Resample them by "
+                "weight; or, if it is a variable, rename it."
+            )
+        values.remove(column)
     if not values:
         raise InputError(f"It has no column of values. {_LAYOUTS}")
     table = np.column_stack([numbers(column) for column in values])
@@ -73,6 +79,10 @@ def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) ->
         if "step" in labels:
             return _arrange(table, labels, ["step", "name"]).transpose(2, 0, 1), variables
         return _arrange(table[:, _steps_across(names)[0][:, 0]], labels, ["path", "name"]).transpose(0, 2, 1), variables
+    if not labels and table.shape[1] > 2 and _is_ruler(table[:, 0], least=3):
+        table, names = table[:, 1:], names[1:]  # times or the paths' numbers, with no name to say so
+    elif not labels and table.shape[1] > 2 and _is_grid(table[:, :2]):
+        raise InputError(f"Its first two columns seem to number paths and steps, but are not named so. {_LAYOUTS}")
     if "step" in labels:
         paths = _arrange(table, labels, ["step"])
     elif "path" not in labels and (np.ptp(table[0]) == 0 < np.ptp(table[:, 0]) or _are_path_names(names)):
@@ -84,6 +94,27 @@ def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) ->
     return paths[:, places].transpose(1, 0, 2), stems
 
 
+def _is_ruler(values: np.ndarray, least: int) -> bool:
+    """Tell numbers that are evenly spaced from 0 or 1, as simulated values never are."""
+    steps = np.diff(values)
+    return len(values) >= least and values[0] in (0, 1) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02)
+
+
+def _is_grid(pairs: np.ndarray) -> bool:
+    """Tell two columns that hold every combination of their values once."""
+    counts = [len(np.unique(column)) for column in pairs.T]
+    return min(counts) > 1 and counts[0] * counts[1] == len(np.unique(pairs, axis=0)) == len(pairs)
+
+
+def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bool:
+    """Tell a role's column, or a second spelling of it, from a variable that merely has such a name, like T."""
+    for role, main in roles.items():
+        if re.fullmatch(_ROLES[role], fold(column.name)):
+            pairs = set(zip(cells[:, main.place], cells[:, column.place], strict=True))
+            return len(pairs) == len(set(cells[:, main.place])) or _counts_rows(cells[:, column.place])
+    return False
+
+
 def _first_data_row(grid: Grid) -> int:
     for row, cells in enumerate(grid.cells[:100]):
         filled = [cell for cell in cells if not is_missing(cell)]
@@ -91,11 +122,9 @@ def _first_data_row(grid: Grid) -> int:
         is_header = any(re.fullmatch(role, fold(cell)) for role in _ROLES.values() for cell in filled[:3])
         if is_header or not found or len(filled) - len(found) > 3 or (row + 1 < len(grid.cells) and len(filled) < 2):
             continue
-        # pandas heads its columns 0, 1, 2, ...; a simulated path is never evenly spaced from 0 or 1.
         values = np.array([np.nanmin(number[:2]) for number in found])
-        steps = np.diff(values)
-        is_ruler = len(steps) > 0 and values[0] in (0, 1) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02)
-        if row + 1 == len(grid.cells) or not (is_ruler and row == 0 and (len(steps) > 1 or steps[0] == 1)):
+        is_numbering = _is_ruler(values, least=3) or values.tolist() in ([0, 1], [1, 2])  # as pandas heads columns
+        if row + 1 == len(grid.cells) or not (is_numbering and row == 0):
             return row
     raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
 
@@ -104,8 +133,12 @@ def _is_row_label(column: Column, cells: np.ndarray) -> bool:
     """Tell an unnamed first column that numbers or names the rows."""
     if fold(column.name) not in ("column 1", "unnamed: 0", "index"):
         return False
+    return not any(map(is_number, cells)) or _counts_rows(cells)
+
+
+def _counts_rows(cells: np.ndarray) -> bool:
     start = int(text(cells[0]) == "1")
-    return not any(map(is_number, cells)) or all(text(cell) == str(row) for row, cell in enumerate(cells, start))
+    return all(text(cell) == str(row) for row, cell in enumerate(cells, start))
 
 
 def _times(cells: np.ndarray, as_numbers: Callable[[], np.ndarray], place: Callable[[int], str]) -> np.ndarray:
