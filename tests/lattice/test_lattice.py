@@ -63,7 +63,7 @@ def test_wrong_shapes_are_named(change, message):
 def test_context_must_fit():
     with pytest.raises(tl.InputError, match="context=None"):
         tl.Lattice(nodes=[[[1, 2]], [[1, 2]]], transitions=[[[1]]], context=full().context)
-    with pytest.raises(tl.InputError, match="no column 'rate'"):
+    with pytest.raises(tl.InputError, match="no columns named 'rate'"):
         with_context(uneven(), history=pd.DataFrame({"spot": [1.0]}))
 
 

@@ -30,6 +30,13 @@ _VARIABLE_BYTES = 2_400_000  # for all variables' pictures, which keeps the page
 _CHART_BYTES = 150_000
 
 
+class _Compact(yaml.SafeDumper):
+    """Lists run along the line, since one may have an entry for each step."""
+
+
+_Compact.add_representer(list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True))
+
+
 def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, history: pd.DataFrame | None) -> None:
     lattice, findings = _examine(lattice, process, history)
     view = view_of(lattice)
@@ -47,7 +54,7 @@ def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, h
         stages=tables.stages(view, findings),
         model={title: tables.model_table(part) for title, part in lattice.context.model.items()},
         command=command,
-        config=yaml.safe_dump(config, allow_unicode=True, sort_keys=False, width=110) if config else None,
+        config=yaml.dump(config, Dumper=_Compact, allow_unicode=True, sort_keys=False, width=110) if config else None,
         version=__version__,
     )
     with replacing(path) as scratch:

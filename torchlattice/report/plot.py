@@ -1,6 +1,7 @@
 """The pictures of one variable through time: its fan, and its nodes."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,7 +35,7 @@ def plot(lattice: Lattice, variables: str | Sequence[str] | None) -> Figure:
     rows = math.ceil(len(names) / columns)
     figure, grid = panels(rows, columns, (8, 4.5) if len(names) == 1 else (5.2 * columns, 3.1 * rows))
     for axes, name in zip(grid, names, strict=False):
-        draw_nodes(axes, view, lattice.names.index(name), name)
+        draw_nodes(axes, view, lattice.names.index(name), textwrap.fill(name, 50, max_lines=2, placeholder="…"))
     for spare in grid[len(names) :]:
         spare.remove()
     return figure

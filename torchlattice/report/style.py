@@ -40,8 +40,8 @@ def label(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_ylabel(y, fontsize=9, color=MUTED)
 
 
-def legend(axes: Axes, place: str = "best") -> None:
-    axes.legend(loc=place, fontsize=8, labelcolor=MUTED, facecolor="white", edgecolor="none", framealpha=0.8)
+def legend(axes: Axes) -> None:
+    axes.legend(loc="best", fontsize=8, labelcolor=MUTED, facecolor="white", edgecolor="none", framealpha=0.8)
 
 
 def time_axis(axes: Axes, dated: bool) -> None:
