@@ -64,6 +64,13 @@ def test_a_failed_save_keeps_the_earlier_file(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
 
 
+def test_a_file_that_could_not_be_opened_is_not_written(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchlattice.lattice.storage.MAX_RECORD_BYTES", 1000)
+    with pytest.raises(tl.InputError, match="limit of 1,000 bytes"):
+        replace(uneven(), config={"text": "x" * 1000}).save(tmp_path / "saved")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_flipped_bit_never_changes_the_lattice_silently(tmp_path):
     original, path = FORMAT_1.read_bytes(), tmp_path / "flipped"
     for position in range(0, len(original), 7):

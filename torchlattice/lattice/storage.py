@@ -21,6 +21,7 @@ from torchlattice.lattice.lattice import Lattice
 FORMAT = 1
 # safetensors writes several metadata keys in random order; with one, the same lattice gives the same bytes.
 KEY = "torchlattice"
+MAX_RECORD_BYTES = 95_000_000  # safetensors cannot read a header of over 100 MB
 
 _STAGE_ARRAYS = ("nodes", "transitions", "forwards", "scale")
 _RECORD_FIELDS = ("names", "rules", "dates", "distortion", "notes", "config", "seed")
@@ -37,8 +38,14 @@ def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
     except (TypeError, ValueError) as error:
         raise InputError(f"Cannot save the config: {error}. Keep it to text, numbers, lists and dicts.") from None
     record["checksum"] = _checksum(record, arrays)
+    text = json.dumps(record)
+    if len(json.dumps(text)) > MAX_RECORD_BYTES:
+        raise InputError(
+            f"The config and context pass the file's limit of {MAX_RECORD_BYTES:,} bytes of metadata. "
+            "Save dataclasses.replace(lattice, context=None), or shorten the config."
+        )
     with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.numpy.save(arrays, {KEY: json.dumps(record)}))
+        scratch.write_bytes(safetensors.numpy.save(arrays, {KEY: text}))
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Lattice:
