@@ -17,7 +17,8 @@ from torchlattice.history.settings import Settings
 from torchlattice.history.spellings import spell
 
 _ROLES = {
-    "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw|iteration|replication)( ?(id|no|number|index))?|id",
+    "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw|iteration|replication)"
+    r"( ?(id|no|number|index))?|id",
     "step": r"(time ?step|step|stage|period|t|time|date|day|week|month|year)( ?(id|no|number|index))?",
     "name": r"name|variable|series|asset|ticker|symbol|factor",
 }
