@@ -47,3 +47,9 @@ def test_the_command_line_overrules_the_job_file_which_overrules_the_defaults(tm
     assert (composed["steps"], composed["nodes"], composed["seed"], composed["data"]["path"]) == (4, 7, 0, "a.csv")
     assert (composed["solver"]["name"], composed["solver"]["hessian"]) == ("sqp", "exact")
     assert compose_settings(["job.yaml", "solver=lagrangian"])["solver"]["name"] == "lagrangian"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_job_file_as_windows_saves_it(tmp_path, encoding):
+    (tmp_path / "job.yaml").write_bytes("data:\r\n  path: курс.csv\r\n".encode(encoding))
+    assert compose_settings([str(tmp_path / "job.yaml")])["data"]["path"] == "курс.csv"

@@ -62,6 +62,11 @@ def test_a_market_of_ones_own(command, history, market):
     assert float(saved().forwards[0]) == pytest.approx(history["usdrub"].iloc[-1] * math.exp(0.005), rel=1e-12)
 
 
+def test_a_rule_follows_its_column_in_another_case(command):
+    status, out, _ = command("data.columns=[SP500]", "data.start=2017", *PLAIN_FIT, *QUICK)
+    assert status == 0 and saved().rules == ["carry"] and "left out: 'nasdaq', 'wti'" in out
+
+
 def test_files_are_joined_in_a_job_file(command, history):
     history[["usdrub"]].set_axis(["курс"], axis=1).shift(1, "D").to_csv("spot.csv")
     history[["rub_1m", "usd_1m"]].to_csv("rates.csv")

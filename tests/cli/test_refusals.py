@@ -20,6 +20,8 @@ from torchlattice.cli import settings
         (["data.path=absent.csv"], "no such file"),
         (["data.path=my", "big", "file.csv", "steps=2"], "write 'data.path=my big file.csv'"),
         (["data.columns=[gold]"], "no column 'gold'"),
+        (["data.columns=[sp500]", "market.columns.sp50={kind:price}"], "'sp50' is described"),
+        (["market.columns.3 Mo={kind:rate}"], "Write 'market.columns={3 Mo:{kind:rate}}'"),
         (["data.start=2018-12-20"], "too short"),
         (["nodes=3,4"], "for a sweep add -m"),
         (["nodes=0"], "nodes must be a whole number"),

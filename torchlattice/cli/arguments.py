@@ -42,8 +42,7 @@ class Arguments:
             elif key in config.GROUPS:
                 self.overrides.append(self._choice(key, value.split(",") if sweep else [value]))
             else:
-                free = key.lstrip("+").startswith("market.columns")  # the user's names, so no + is asked for
-                self.overrides.append(to_override(f"++{argument.lstrip('+')}" if free else argument, sweep))
+                self.overrides.append(to_override(_open_to_columns(argument), sweep))
                 self._typed[self.overrides[-1]] = argument
         if len(self._files) > 1:
             raise InputError(f"Give one job file; got {' and '.join(self._files)}.")
@@ -90,6 +89,18 @@ class Arguments:
                     choices.append(self._choice(group, [name]))
         ConfigStore.instance().store(group="job", name="file", node=content, package="_global_")
         return choices
+
+
+def _open_to_columns(argument: str) -> str:
+    """The keys under market.columns are the user's own names, so they need no + to be new."""
+    key, _, value = argument.lstrip("+").partition("=")
+    if not key.startswith("market.columns"):
+        return argument
+    name = key.removeprefix("market.columns.")
+    if name != key and value.startswith("{") and not re.fullmatch(r"[\w-]+", name, re.ASCII):
+        remedy = shlex.quote(f"market.columns={{{name}:{value}}}")
+        raise InputError(f"Hydra cannot take {name!r} as part of a key. Write {remedy}, or use a job file.")
+    return f"++{key}={value}"
 
 
 def _nested(content: config.Settings) -> config.Settings:

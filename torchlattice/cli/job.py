@@ -15,6 +15,7 @@ from torchlattice.cli.console import progress_printer, say, shown
 from torchlattice.cli.settings import Settings, essential, given
 from torchlattice.construction import sizes
 from torchlattice.errors import ConvergenceError, InputError
+from torchlattice.history.notes import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.context import with_context
 from torchlattice.lattice.lattice import Lattice
@@ -67,8 +68,8 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
 
 def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[Lattice, Tensor]:
     sources.require_no_paths(settings)
-    listed = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
-    steps = sizes.checked_steps([*listed, STEPS][0] if settings["steps"] is None else settings["steps"])
+    lengths = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
+    steps = sizes.checked_steps([*lengths, STEPS][0] if settings["steps"] is None else settings["steps"])
     if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
         nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
         sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1), 1)
@@ -90,7 +91,8 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
 def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]:
     paths, keywords = sources.load_paths(settings)
     count, held = len(paths), paths.shape[1] - 1
-    say(f"Read {count} paths of {held} steps, in {paths.shape[2]} variables")
+    variables = listed(keywords["names"]) if keywords["names"] else counted(paths.shape[2], "variable")
+    say(f"Read {counted(count, 'path')} of {counted(held, 'step')}, in {variables}")
     if settings["steps"] is not None:
         if whole_number(settings["steps"], "steps") > held:
             raise InputError(f"steps={settings['steps']}, but the paths hold only {held}. Leave the key out.")

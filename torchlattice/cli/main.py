@@ -1,6 +1,7 @@
 """The entry point. It imports nothing heavy, so that --help and --version answer at once."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,8 @@ SAVED_COMMANDS = ("check", "export", "report")
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # Arrow's own allocator reserves so much address space that a small job fails under `ulimit -v` of 2 GB.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     if {"--help", "-h"} & set(arguments) or arguments == ["help"]:

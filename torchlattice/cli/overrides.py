@@ -42,7 +42,7 @@ def to_override(argument: str, sweep: bool) -> str:
         return argument
     if not _parses(f"{key}=0"):
         raise InputError(
-            f"The key {key!r} cannot be set on the command line. Set it in a job file: torchlattice job.yaml."
+            f"The key {name!r} cannot be set on the command line. Set it in a job file: torchlattice job.yaml."
         )
     return f"{key}={_structure(value) if value[0] in '[{' else _text(value)}"
 

@@ -25,7 +25,8 @@ INCIDENTAL = ("output", "threads", "export", "report", "hydra")
 
 def read_yaml(path: Path) -> Settings:
     try:
-        content = OmegaConf.to_container(OmegaConf.load(path))
+        with path.open("rb") as file:  # as bytes, YAML also reads the UTF-16 that PowerShell writes
+            content = OmegaConf.to_container(OmegaConf.load(file))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or 'it holds no keys'}. Check the path.") from None
     except (yaml.YAMLError, UnicodeError, OmegaConfBaseException) as error:

@@ -13,7 +13,8 @@ from torchlattice.cli.settings import Settings, defaults, given, option
 from torchlattice.errors import InputError
 from torchlattice.history.bundled import bundled_history, riskfree_rate
 from torchlattice.history.frequency import frequency
-from torchlattice.history.notes import summary
+from torchlattice.history.headers import fold
+from torchlattice.history.notes import listed, noted, summary
 from torchlattice.history.paths import read_paths
 from torchlattice.history.prepare import complete, usable_columns
 from torchlattice.history.reading import read_history
@@ -31,7 +32,8 @@ def market_process(
     market: str = "bundled", path: Any = None, *, model: str = "auto", step: str | None = None, **data: Any
 ) -> Any:
     """The process that `torchlattice market=... data.path=...` fits. `data` takes the other `data.` keys."""
-    settings = defaults(market=market, model=model) | {"step": step}
+    settings = defaults(market=market, model=model)
+    settings["step"] = step
     settings["data"] |= {"path": path, **data}
     return make_process(settings, lambda text: None)[0]
 
@@ -69,8 +71,14 @@ def _read(settings: Settings) -> tuple[DataFrame, dict[str, Any]]:
             isinstance(path, list) and all(isinstance(file, dict) and "columns" in file for file in path)
         )
         history = history if chosen else usable_columns(history)
+    # The reader finds a name in any case, so its description must follow it.
+    spelled = {fold(name): name for name in history.columns}
+    columns = {name if name in history else spelled.get(fold(name), name): column for name, column in columns.items()}
     if settings["data"]["columns"] and (path is None or market["name"] != "none"):
-        columns = {name: column for name, column in columns.items() if name in history.columns}
+        optional = list(columns if path else option("market", "bundled")["columns"])
+        if unused := [name for name in optional if name not in history and name in columns]:
+            history = noted(history, [f"Not in data.columns, so left out: {listed(unused)}."])
+        columns = {name: column for name, column in columns.items() if name not in unused}
     return complete(history), columns
 
 
