@@ -53,6 +53,16 @@ def test_a_feasible_guess_is_left_alone():
     np.testing.assert_array_equal(array(feasible_nodes(problem_of(posed(SQUARE, 5)), tensor(guess))[0]), guess)
 
 
+def test_the_kmeans_start_is_good_though_the_metric_neglects_some_variables():
+    case = clouds(8, 4, 16, count=100)
+    case |= {name: case[name] * [1, 0.1, 0.03, 0.01] for name in ("samples", "forwards")}
+    kmeans, explicit = (
+        tl.quantize(**case, solver=tl.SQP(initial=initial, max_iterations=0)).objective
+        for initial in ("kmeans", "explicit")
+    )
+    assert kmeans < explicit / 4
+
+
 def test_too_few_nodes_are_refused_with_the_number_needed():
     with pytest.raises(tl.InfeasibleError, match=r"span 2 dimensions.*3 nodes"):
         explicit_start(problem_of(posed(SQUARE, 2)), 2)

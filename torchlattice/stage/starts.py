@@ -7,7 +7,7 @@ from scipy.linalg import qr
 from torch import Tensor
 
 from torchlattice.errors import InfeasibleError
-from torchlattice.stage import hull
+from torchlattice.stage import hull, seeding
 from torchlattice.stage.problem import Problem
 
 # Nodes are pushed this many standard deviations past an uncovered forward, so that the pushing ends.
@@ -53,6 +53,21 @@ def feasible_nodes(problem: Problem, guess: Tensor) -> tuple[Tensor, Tensor]:
         return found
     nodes, transitions = explicit_start(problem, len(guess))
     return fill_up(problem, nodes, transitions, guess)
+
+
+def drawn_to_forwards(problem: Problem, centres: Tensor, stiffness: float) -> Tensor:
+    """k-means centres, moved so that their own cells come close to holding the forwards.
+
+    This minimises sum_i M_i |move_i|^2 + stiffness mean_k |forward error k|^2. It puts nodes around each forward, where
+    pushing alone would leave the forward on a long facet, far from all of that facet's nodes.
+    """
+    parents, count, _ = problem.samples.shape
+    points = (seeding.recentred(problem).flatten(0, 1) - centres[0]) @ problem.root
+    cells = seeding.nearest(points, (centres - centres[0]) @ problem.root)[1].view(parents, count)
+    transitions = centres.new_zeros(parents, len(centres)).scatter_add_(1, cells, centres.new_ones(cells.shape)) / count
+    masses = problem.weights @ transitions + 1e-3 / len(centres)
+    springs, errors = stiffness / parents * transitions.T, problem.forwards - transitions @ centres
+    return centres + torch.linalg.solve(masses.diag() + springs @ transitions, springs @ errors)
 
 
 def fill_up(problem: Problem, nodes: Tensor, transitions: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from torchlattice.stage.qp.program import Program, on_face
 
 _LOCK = threading.Lock()  # qpth keeps a cache in a global, in both passes
 _NEAR = 1e-9  # an entry this close to a bound is on it
+_EASING = 1e-8
 _AGREEMENT = 1e-6
 
 
@@ -64,6 +65,8 @@ def _standard_form(program: Program, radius: Tensor, zoom: float) -> tuple[Tenso
     batch, size = program.linear.shape
     identity = torch.eye(size, dtype=radius.dtype, device=radius.device)
     limits = torch.cat([-program.lower, program.upper], 1) / radius
+    # It needs an interior, so the limits are eased a little, or lifted where the rows leave only one point.
+    limits = limits + (2 if program.rows.shape[1] == size else _EASING)
     # It needs finite limits and one inequality at least. A limit outside the unit ball changes nothing.
     needed = (limits < 2).any(0)
     needed[0] = True

@@ -17,7 +17,9 @@ from torchlattice.stage.assignment import assign
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import TOLERANCE, Problem
 from torchlattice.stage.solution import Iterate, Solution, Status, make_solution, objective
-from torchlattice.stage.starts import explicit_start, feasible_nodes, fill_up
+from torchlattice.stage.starts import drawn_to_forwards, explicit_start, feasible_nodes, fill_up
+
+_STIFFNESSES = (10.0, 100.0)  # the first suits well-scaled variables, and the second those that the metric neglects
 
 
 class Point(NamedTuple):
@@ -61,14 +63,18 @@ def starting_point(
     if isinstance(start, Solution) and len(start.nodes) == count and _solves(start, problem):
         return Point.at(problem, start.nodes.detach(), _detached(start._plan))
     guess = start.nodes.detach() if isinstance(start, Solution) else start
-    if guess is None and initial == "explicit":
-        spare = seeding.kmeans(problem, count, random)
-        spare = torch.cat([spare, spare[:1].expand(count - len(spare), -1)])
-        nodes, transitions = fill_up(problem, *explicit_start(problem, count), spare)
+    if guess is not None and len(guess) == count:
+        return best_plan(problem, *feasible_nodes(problem, guess))
+
+    centres = seeding.kmeans(problem, count, random)
+    centres = torch.cat([centres, centres[:1].expand(count - len(centres), -1)])
+    if guess is not None:
+        return best_plan(problem, *feasible_nodes(problem, fill_up(problem, guess, guess[:0], centres)[0]))
+    if initial == "explicit":
+        nodes, transitions = fill_up(problem, *explicit_start(problem, count), centres)
         return Point.at(problem, nodes, blind_plan(problem, transitions))
-    if guess is None or len(guess) != count:
-        guess = _resized(problem, guess, seeding.kmeans(problem, count, random), count)
-    return best_plan(problem, *feasible_nodes(problem, guess))
+    guesses = (drawn_to_forwards(problem, centres, stiffness) for stiffness in _STIFFNESSES)
+    return min((best_plan(problem, *feasible_nodes(problem, each)) for each in guesses), key=lambda point: point.value)
 
 
 def best_plan(problem: Problem, nodes: Tensor, transitions: Tensor) -> Point:
@@ -113,14 +119,6 @@ def _solves(solution: Solution, problem: Problem) -> bool:
 
 def _detached(plan: Plan) -> Plan:
     return replace(plan, **{name: part.detach() for name, part in vars(plan).items() if isinstance(part, Tensor)})
-
-
-def _resized(problem: Problem, guess: Tensor | None, seeds: Tensor, count: int) -> Tensor:
-    """`count` nodes: those of `guess`, topped up from `seeds`."""
-    seeds = torch.cat([seeds, seeds[:1].expand(count - len(seeds), -1)])
-    if guess is None or len(guess) > count:
-        return seeds
-    return fill_up(problem, guess, guess.new_zeros(0, len(guess)), seeds)[0]
 
 
 def _without_spare_nodes(problem: Problem, nodes: Tensor, plan: Plan) -> tuple[Tensor, Plan]:
