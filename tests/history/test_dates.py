@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from torchlattice import InputError
+from torchlattice import InputError, read_history
 
 
 def column(*dates, header="date"):
@@ -76,12 +76,19 @@ def test_years_of_months_are_not_bursts_of_days_in_january(read, form):
         (["2020-11-01", "2020-12-01", "13/01/2020", "14/01/2020"], "swapped day and month"),
         ([f"{year}-{number}" for year in (2019, 2020) for number in (1, 2, 3, 4)], "may be quarters"),
         (["2001/02", "2002/03", "2003/04"], "fiscal years"),
+        (["01/11/2020", "01/12/2020", "13/01/2020", "14/01/2020"], "swapped day and month.*'01/11/2020'"),
         (["5-Jan", "6-Jan", "7-Jan"], "no year"),
     ],
 )
 def test_spoilt_dates_are_never_dropped_or_guessed(read, dates, message):
     with pytest.raises(InputError, match=message):
         read(column(*dates))
+
+
+def test_dates_out_of_order_are_sorted_with_a_note(write):
+    table = read_history(write(column("2020-01-13", "2002-01-14", "2020-01-15")))
+    assert table["x"].tolist() == [1, 0, 2]
+    assert "out of order, as at line 3" in table.attrs["notes"][0]
 
 
 def test_numbers_are_dates_only_with_a_reason(read):

@@ -28,6 +28,7 @@ LAYOUTS = {
     "aligned by spaces": ("Title: A rate\n\nDATE        VALUE\n2020-01-13   1.5\n2020-01-14   2.5\n", "VALUE"),
     "no header": ("2020-01-13,1.5\n2020-01-14,2.5\n", "column 2"),
     "a number as a name": ("years:,0.5\n2020-01-13,1.5\n2020-01-14,2.5\n", "0.5"),
+    "years as names": ("date,2021,2022,2023\n2020-01-13,1.5,,\n2020-01-14,2.5,,\n", "2021"),
     "declared separator": ("sep=;\ndate;x\n2020-01-13;1.5\n2020-01-14;2.5\n", "x"),
     "files glued together": ("date,x\n2020-01-13,1.5\n\ufeffdate,x\n2020-01-13,1.5\n2020-01-14,2.5\n", "x"),
     "subtotals": ("date,x\n2020-01-13,1.5\nWeek mean,9\n2020-01-14,2.5\nTotal,4\n", "x"),

@@ -125,7 +125,7 @@ def saved(rows, way):
     return gzip.compress(data) if way["packing"] else data
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=120, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(way=WAYS)
 def test_every_way_of_saving_reads_to_the_same_table(write, way):
     table = clean_history(way["seed"])

@@ -100,6 +100,16 @@ def test_workbook_percentages_are_read_as_shown(read):
         assert read(content.getvalue()) == {"scaled": {DAY: 5.25}, "decorated": {DAY: 1.234}}
 
 
+def test_a_column_formatted_as_percent_in_part_is_refused(read):
+    book = openpyxl.Workbook()
+    for row in [["date", "x"], [DAY, 0.015], ["2020-01-14", 0.016]]:
+        book.active.append(row)
+    book.active["B2"].number_format = "0.0%"
+    book.save(content := io.BytesIO())
+    with pytest.raises(InputError, match="mixes units"):
+        read(content.getvalue())
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

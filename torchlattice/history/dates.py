@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from datetime import date
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -30,9 +31,11 @@ def settle(
         if order in orders:
             orders = (order,)
         readings = {name: _days(parts[rows][:, _ORDERS[name]]) for name in orders}
-        chosen = _choose(readings, form, lambda entry, rows=rows: quote(rows[entry]))  # type: ignore[misc]
+        quote_among = partial(_among, quote, rows)
+        chosen = _choose(readings, form, quote_among)
         days[rows] = readings[chosen]
         if len(orders) > 1:
+            _require_unswapped(readings, chosen, quote_among)
             notes.append(f"dates read as {chosen}")
     if len(present) > 1 and _turns(days):
         other = int(np.argmax(forms != forms[0]))
@@ -45,6 +48,10 @@ def settle(
     if present == [Form.MONTH]:
         _require_months(np.unique(parts[:, :2], axis=0), quote)
     return pd.DatetimeIndex(days.astype("datetime64[ns]"))
+
+
+def _among(quote: Callable[[int], str], rows: np.ndarray, entry: int) -> str:
+    return quote(rows[entry])
 
 
 def _require_months(periods: np.ndarray, quote: Callable[[int], str]) -> None:
@@ -98,6 +105,20 @@ def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], 
         f"{readings[orders[-1]][entry]}, and no other date settles it. Set {setting('date_order')} to "
         f"{' or '.join(orders)}."
     )
+
+
+def _require_unswapped(readings: dict[str, np.ndarray], chosen: str, quote: Callable[[int], str]) -> None:
+    """Refuse dates that fall into order only if those up to the 12th are read the other way round."""
+    other = readings.get({"dmy": "mdy", "mdy": "dmy"}.get(chosen, ""))
+    if other is not None:
+        days = readings[chosen]
+        mended = np.where(np.isnat(other), days, other)
+        if 4 * _turns(mended) < _turns(days):
+            raise InputError(
+                f"A spreadsheet may have swapped day and month in some dates, such as "
+                f"{quote(int(np.argmax(mended != days)))}: as {chosen} they are out of order. Download it again or, "
+                f"if they are right, set {setting('date_order')} to {chosen}."
+            )
 
 
 def _turns(days: np.ndarray) -> int:

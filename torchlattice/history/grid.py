@@ -20,6 +20,10 @@ Cell = str | float
 _SAMPLE = 150
 
 
+class Percent(float):
+    """A workbook's number as its percent format shows it."""
+
+
 class NoTable(InputError):
     """A sheet holds no dated numbers at all, as a cover page or a licence does not."""
 

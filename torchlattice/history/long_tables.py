@@ -1,9 +1,9 @@
 """Long tables, with a row per date and series, to a column per series."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -56,10 +56,11 @@ def spread(
         return [replace(one, aliases=one.aliases | labels) if one.place in owners else one for one in values]
     values = main or values
     members: dict[str, list[int]] = {}
-    spellings: dict[str, str] = {}
-    usual = cache(lambda label: spellings.setdefault(fold(label).rstrip("."), label))  # typed in another case, say
-    for row, key in enumerate(cells[:, [key.place for key in keys]]):
-        members.setdefault(usual(" ".join(map(text, key)).strip() or "unnamed"), []).append(row)
+    written = [" ".join(map(text, key)).strip() or "unnamed" for key in cells[:, [key.place for key in keys]]]
+    commonest: dict[str, str] = {}  # of the ways in which one name is typed
+    usual = {name: commonest.setdefault(fold(name).rstrip("."), name) for name, _ in Counter(written).most_common()}
+    for row, name in enumerate(written):
+        members.setdefault(usual[name], []).append(row)
     limits.COLUMNS.enforce(len(members) * len(values))
     series = []
     for label, rows in members.items():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.grid import Cell, sample, text
+from torchlattice.history.grid import Cell, Percent, sample, text
 from torchlattice.history.notes import counted, setting
 
 _MISSING = re.compile(
@@ -46,7 +46,7 @@ class Numeral(NamedTuple):
 
 def numeral(cell: Cell) -> Numeral | None:
     if not isinstance(cell, str):
-        return Numeral(cell, cell) if math.isfinite(cell) else None
+        return Numeral(cell, cell, "%" * isinstance(cell, Percent)) if math.isfinite(cell) else None
     if plain := _PLAIN.fullmatch(cell):
         value = float(cell.replace(",", "."))
         return Numeral(math.nan if plain[1] == "," else value, math.nan if plain[1] == "." else value)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchlattice.history.date_column import DateColumn, date_columns
 from torchlattice.history.grid import Grid, text
-from torchlattice.history.headers import fold
+from torchlattice.history.headers import fold, is_date_word
 from torchlattice.history.numerals import is_number
 from torchlattice.history.spellings import BARE, month_number, spell
 
@@ -34,7 +34,7 @@ def upright(grid: Grid) -> tuple[Grid, list[DateColumn]]:
                 or _year_and_month(grid, row)
             )
         if changed is None and longest < 3:
-            changed = _dates_across(grid, row, any(column.distinct > 2 for column in found))
+            changed = _dates_across(grid, row, any(one.distinct > 2 or is_date_word(one.name) for one in found))
         if changed is not None:
             return changed, date_columns(changed)
     return grid, found

@@ -138,6 +138,8 @@ class Table:
         rows = np.arange(len(self.cells)) if column.rows is None else column.rows
         if self.moments[rows[0]] > self.moments[rows[-1]]:
             rows = rows[::-1]
+        if len(back := np.flatnonzero(self.days[rows[1:]] < self.days[rows[:-1]])):
+            self.grid.notes.append(f"sorted dates that were out of order, as at {self._place(rows[back[0] + 1])}")
         rows = rows[np.argsort(self.moments[rows], kind="stable")]
         dates = (self.days if rule else self.moments)[rows] + pd.Timedelta(days=self.settings.shift)
         values = self.numbers.read(self.cells[rows, column.place], column.name, lambda row: self._place(rows[row]))

@@ -9,7 +9,7 @@ from functools import cache, partial
 from typing import Any
 
 from torchlattice.history import limits
-from torchlattice.history.grid import Cell, Grid, as_cell
+from torchlattice.history.grid import Cell, Grid, Percent, as_cell
 
 
 def xlsx_sheets(archive: zipfile.ZipFile, data: bytes) -> dict[str, Callable[[], Grid]]:
@@ -63,7 +63,7 @@ def xls_sheets(data: bytes) -> dict[str, Callable[[], Grid]]:
 
 def _shown(value: Any, number_format: str | None) -> Cell:
     if type(value) in (int, float) and _is_percent(number_format or ""):
-        return float(f"{value * 100:.15g}")  # a sheet holds 15 digits; the rest is the product's rounding
+        return Percent(f"{value * 100:.15g}")  # a sheet holds 15 digits; the rest is the product's rounding
     return as_cell(value)
 
 
