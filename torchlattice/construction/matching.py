@@ -25,11 +25,12 @@ from torchlattice.stage.smoothed.starting import Setting
 from torchlattice.stage.solvers.base import Solver
 from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
 
-_COLD = (Round(0.8, 0.5, 15, 1e-3, 150), Round(0.5, 0.1, 10, 1e-3, 250))
-_WARM = (Round(0.4, 0.03, 8, 1e-3, 150), Round(0.2, 0.01, 6, 1e-3, 250))
+_COLD = (Round(0.8, 0.5, 15, 1e-3, 250), Round(0.5, 0.1, 10, 1e-3, 250))
+_WARM = (Round(0.4, 0.03, 8, 1e-3, 250), Round(0.2, 0.01, 6, 1e-3, 250))
 _LAST = Round(0.12, 0.005, 6, 1e-3)
 _REPEATS = 4  # of the last round, at most
 _CLOSE = 0.05  # a gap in variance that is left to Gauss-Newton
+_FAR = 0.02  # a gap in variance that is worth a second try
 _NEGLIGIBLE = 1e-4
 
 
@@ -53,9 +54,23 @@ class Matching:
         exact = setting.exact(count)
         if exact is not None and float((self.problem.weights @ exact.transitions).min()) >= self.least:
             return Stage(exact.nodes, exact.transitions, torch.zeros_like(added), lambda: exact._plan)
-        if isinstance(solver, AugmentedLagrangian):
-            return self._search(setting, solver, count, guess, added, random)
-        return self._repeat(setting, solver, count, added, random)
+        if not isinstance(solver, AugmentedLagrangian):
+            return self._repeat(setting, solver, count, added, random)
+        stage = self._search(setting, solver, count, guess, added, random)
+        if count > 2 * setting.frame.rank and self._gap(stage) > _FAR:  # a bad basin: start afresh
+            stage = min(stage, self._search(setting, solver, count, None, 0 * added, random), key=self._gap)
+        return stage
+
+    def _spans(self, setting: Setting, count: int) -> bool:
+        """Whether to stretch. It would never end in a direction that the nodes cannot span."""
+        return self.target is not None and 0 < setting.frame.rank < count
+
+    def _gap(self, stage: Stage) -> float:
+        """How far the covariance is from its target, in the problem's metric."""
+        if self.target is None:
+            return 0.0
+        root, kept = self.problem.root, targets.covariance(stage.nodes, self.problem.weights @ stage.transitions)
+        return float((root.T @ (kept - self.target) @ root).abs().max())
 
     def _search(
         self,
@@ -69,7 +84,7 @@ class Matching:
         """The default solver, with the stretch updated between its rounds, which makes it nearly free."""
         problem = self.problem
         search = setting.search(count, guess, random, solver._kernel(problem.samples.device))
-        stretch = None if self.target is None else Stretch(search.frame, search.samples, problem.weights, added)
+        stretch = Stretch(search.frame, search.samples, problem.weights, added) if self._spans(setting, count) else None
         early = _WARM if guess is not None else _COLD + _WARM
         for number, settings in enumerate((*early, *[_LAST] * _REPEATS)):
             if stretch is not None:
@@ -104,7 +119,7 @@ class Matching:
     ) -> Stage:
         """Any other solver is a black box: stretch, solve, and do it once more if the variance is far off."""
         problem, frame = self.problem, setting.frame
-        if self.target is None or frame.rank == 0:
+        if not self._spans(setting, count):
             solution = solver._solve(problem, count, None, random)
         else:
             stretch = Stretch(frame, setting.points - setting.forwards[:, None], problem.weights, added)
@@ -154,14 +169,15 @@ def _used(nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def carried_over(problem: Problem, weights: Tensor, target: Tensor, scale: Tensor) -> Tensor | None:
-    """The forwards, spread out to the next stage's covariance: a good start, unless a step forgets where it began."""
+    """The forwards, spread out to the next stage's covariance: a good start, unless some direction is mostly new."""
     forwards, spread = problem.forwards, scale.diagonal().sqrt()
-    ridge = 1e-3 * identity(len(spread), spread)
+    ridge = 0.01 * identity(len(spread), spread)
     between, total = (matrix / spread / spread[:, None] for matrix in (targets.covariance(forwards, weights), target))
-    if not float(between.trace()) > 0.3 * float(total.trace()):
+    mapping = targets.transport(between + ridge, total + ridge)
+    if not float(torch.linalg.eigvalsh(mapping)[-1]) < 2:
         return None
     offsets = forwards - weights @ forwards
-    moves = offsets / spread @ targets.transport(between + ridge, total + ridge) * spread - offsets
+    moves = offsets / spread @ mapping * spread - offsets
     # A node can never come back inside its parent, so one with a narrow cloud, such as a low price, moves less.
     widths = problem.samples[:, :64].std(1, correction=0)
     return forwards + moves * (widths / (weights @ widths)).nan_to_num(1.0).clamp_max(1)

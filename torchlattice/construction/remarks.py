@@ -15,6 +15,7 @@ class Remarks:
     def __init__(self, names: list[str]) -> None:
         self._names = names
         self._ratios: dict[str, dict[int, float]] = defaultdict(dict)
+        self._faintest: dict[int, tuple[float, str]] = {}
         self._rarest: dict[int, float] = {}
 
     def observe(
@@ -34,20 +35,23 @@ class Remarks:
             whiten = matrix_power(wanted, -0.5, least=1e-6)
             gaps, axes = torch.linalg.eigh(whiten @ (kept - wanted) @ whiten)
             if float(gaps[0]) < -_OFF:
-                self._ratios[self._described(whiten @ axes[:, 0])][stage] = max(1 + float(gaps[0]), 0.0)
+                self._faintest[stage] = max(1 + float(gaps[0]), 0.0), self._described(whiten @ axes[:, 0])
 
     def notes(self) -> list[str]:
         notes = []
         worst_first = sorted(self._ratios.items(), key=lambda item: min(item[1].values()))
-        for direction, ratios in worst_first[:5]:
+        shown = worst_first[:3]
+        if self._faintest and (direction := min(self._faintest.values())[1]) not in self._ratios:
+            shown.insert(0, (direction, {stage: ratio for stage, (ratio, _) in self._faintest.items()}))
+        for direction, ratios in shown:
             stage = max(ratios, key=lambda stage: abs(ratios[stage] - 1))
             notes.append(
                 f"Too few nodes to carry the variance of {direction}: stage {stage} has {ratios[stage]:.0%} of the "
                 f"model's, and {_stages(len(ratios))} off by more than {_OFF:.0%}. Use more nodes or fewer variables."
             )
-        if len(worst_first) > 5:
+        if len(worst_first) > 3:
             notes.append(
-                f"The variance is off in {len(worst_first) - 5} more directions; check(lattice, process) has more."
+                f"The variance is off in {len(worst_first) - 3} more variables; check(lattice, process) has more."
             )
         if self._rarest:
             stage = min(self._rarest, key=self._rarest.__getitem__)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction import targets
-from torchlattice.stage.gradients import first_order, solved_on_return
+from torchlattice.stage.linearising import first_order, solved_on_return
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.restore import Restoration
 from torchlattice.stage.smoothed.assigning import soft_plan
@@ -51,6 +51,6 @@ def _smoothed(problem: Problem, nodes: Tensor, distortion: float) -> Tensor:
     temperature = 4 * max(distortion, 1e-12) / dim**1.5
     plan = soft_plan(samples.detach(), seen, temperature, min(2 + 2 * dim, 12))
     # To first order in the samples' moves; that needs no exponentials and little memory.
-    pulls = (first_order(samples) @ seen.mT).gather(2, plan.index) * (2 / temperature)
+    pulls = (seen[0][plan.index] @ first_order(samples)[..., None])[..., 0] * (2 / temperature)
     shares = plan.share * (pulls - (plan.share * pulls).sum(2, keepdim=True))
     return replace(plan, share=shares).transitions()

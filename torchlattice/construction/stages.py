@@ -114,6 +114,8 @@ class Stages:
             problem = make_problem(samples, forwards, None, scale, lower, self._upper, self._names)
         else:
             scale = targets.metric(target.detach(), forwards.detach().abs().amax(0))
+            if count <= len(scale):  # the nodes cannot span all directions, so let them take the main factors
+                scale = torch.diag(scale.diagonal())
             bounds = _inner_bounds(samples.detach(), forwards.detach(), lower, self._upper)
             problem = make_problem(samples, forwards, self.probabilities, scale, *bounds, self._names)
         matched = target if settings.construction == "matched" else None

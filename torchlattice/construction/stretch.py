@@ -16,7 +16,7 @@ _OWN = (0.2, 2.0)
 
 class Stretch:
     def __init__(self, frame: Frame, centred: Tensor, weights: Tensor, added: Tensor) -> None:
-        """`centred` samples are in the `frame`. `added` is a first guess at the covariance to add, in the user's units."""
+        """`centred` samples are in the `frame`; `added`, a guess at the covariance to add, is in the user's units."""
         self._frame, self._centred, self._weights = frame, centred, weights
         self._each = centred.mT @ centred / centred.shape[1]
         self._wanted = (weights @ self._each.flatten(1)).view_as(self._each[0])

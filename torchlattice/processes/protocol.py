@@ -219,7 +219,7 @@ def fresh_paths(process: Any, steps: int, count: int, seed: int, device: str | t
         scaled = lower.isfinite() & (forwards > lower).all(0)
         unit = torch.where(scaled, forwards - lower, 1.0)
         gap = unit * _fitted((stepped - forwards) / unit, torch.cat([paths[-1], forwards - paths[-1]], 1), checked)
-        paths.append(move_mean(stepped, forwards + gap, forwards, lower))
+        paths.append(move_mean(stepped, forwards + gap, forwards, lower).clamp(lower, checked.upper))
     return torch.stack(paths, 1)
 
 

@@ -53,6 +53,12 @@ class Frame:
         turned = replace(frame, into=frame.into @ turn, back=turn.T @ frame.back)
         return turned.rescaled((spread / spread[0]).clamp_min(1e-9))
 
+    @staticmethod
+    def metric(problem: Problem, unit: float) -> "Frame":
+        """All d directions, with the problem's distance over `unit`."""
+        centre, into = problem.weights @ problem.forwards, problem.root / unit
+        return Frame(centre, into, torch.linalg.inv(into), problem.lower, problem.upper)
+
     @property
     def rank(self) -> int:
         return len(self.back)
@@ -74,20 +80,32 @@ class Frame:
         least, most = ((bound - self.centre)[real] / length[real] for bound in (self.lower, self.upper))
         return self.back[:, real] / length[real], least, most
 
-    def confine(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Move points inside the bounds. If any is then on one, also return projectors on the moves left to each."""
+    def touching(self, points: Tensor) -> Tensor:
+        """Which bounds each point is on or past, (N, b)."""
         normals, least, most = self.walls
         heights = points @ normals
-        touching = (heights <= least + 1e-12) | (heights >= most - 1e-12)
-        if not bool(touching.any()):
-            return points, None
-        goal = heights.clamp(least, most)
+        return (heights <= least + 1e-12) | (heights >= most - 1e-12)
+
+    def free(self, held: Tensor) -> Tensor | None:
+        """Projectors (N, r, r) on the moves along the `held` bounds, or None if there are none."""
+        if not bool(held.any()):
+            return None
+        normals = self.walls[0]
+        return identity(self.rank, normals) - normals @ torch.linalg.pinv(normals * held[:, None], rtol=1e-9)
+
+    def confine(self, points: Tensor) -> Tensor:
+        """Move the points that are past a bound onto it."""
+        normals, least, most = self.walls
+        goal, held = (points @ normals).clamp(least, most), None
         for _ in range(len(least)):
-            inverse = torch.linalg.pinv(normals * touching[:, None], rtol=1e-9)
-            points = points + ((goal - heights)[:, None] @ inverse)[:, 0]
             heights = points @ normals
-            crossed = ((heights < least) | (heights > most)) & ~touching
+            crossed = (heights < least) | (heights > most)
+            crossed = crossed if held is None else crossed & ~held
             if not bool(crossed.any()):
                 break
-            goal, touching = torch.where(crossed, heights.clamp(least, most), goal), touching | crossed
-        return points, identity(self.rank, points) - normals @ inverse
+            goal, held = (
+                torch.where(crossed, heights.clamp(least, most), goal),
+                crossed if held is None else held | crossed,
+            )
+            points = points + ((goal - heights)[:, None] @ torch.linalg.pinv(normals * held[:, None], rtol=1e-9))[:, 0]
+        return points

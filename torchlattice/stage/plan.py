@@ -25,6 +25,9 @@ class Plan:
         nodes = assignments.shape[-1]
         return Plan(torch.arange(nodes, device=assignments.device).expand(assignments.shape), assignments, nodes)
 
+    def detach(self) -> "Plan":
+        return replace(self, share=self.share.detach())
+
     def dense(self) -> Tensor:
         """The assignments g, (K, L, n)."""
         dense = self.share.new_zeros(*self.share.shape[:2], self.nodes).scatter_add(2, self.index, self.share)

@@ -105,7 +105,7 @@ def _weights(weights: Any, parents: int, device: torch.device) -> Tensor:
 
 
 def _root(scale: Any, dim: int, device: torch.device) -> Tensor:
-    scale = as_tensor(1.0 if scale is None else scale, "scale", device)
+    scale = as_tensor(1.0 if scale is None else scale, "scale", device).detach()
     require_finite(scale, "scale")
     if scale.ndim < 2:
         if bool((scale <= 0).any()):

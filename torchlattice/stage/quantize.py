@@ -1,5 +1,6 @@
 """One stage: the public door to the stage problem."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
+from torchlattice.stage.gradients import differentiable
 from torchlattice.stage.problem import Problem, make_problem
 from torchlattice.stage.solution import Solution
 from torchlattice.stage.solvers.base import Solver
@@ -49,9 +51,25 @@ def quantize(
     count = whole_number(started if nodes is None and started else nodes, "nodes")
     if started > count:
         raise InputError(f"start has {started} nodes, more than nodes={count}. Raise nodes, or start from fewer.")
+    heat, random = _temperature(temperature), random_source(seed)
     with torch.no_grad():
-        solution = solver._solve(problem.detach(), count, start, random_source(seed))
+        if not heat:
+            solution = solver._solve(problem.detach(), count, start, random)
+        elif isinstance(solver, AugmentedLagrangian):
+            solution = solver._solve_smoothed(problem.detach(), count, start, random, heat)
+        else:
+            raise InputError("Only AugmentedLagrangian() takes a temperature. Leave out the solver or the temperature.")
+    inputs = (problem.samples, problem.forwards, problem.weights)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return differentiable(problem, solution, heat)
     return solution
+
+
+def _temperature(temperature: Any) -> float:
+    value = as_tensor(0.0 if temperature is None else temperature, "temperature")
+    if value.ndim or not 0 <= float(value.detach()) < math.inf:
+        raise InputError(f"temperature must be one positive, finite number, or None to end cold; got {temperature!r}.")
+    return float(value.detach())
 
 
 def checked_solver(solver: Any) -> Solver:

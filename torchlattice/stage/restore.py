@@ -20,7 +20,6 @@ Goal = Callable[[Tensor, Tensor], tuple[Features, Tensor]]
 class _State(NamedTuple):
     nodes: Tensor
     transitions: Tensor
-    free: Tensor | None
     errors: Tensor  # flat: the forwards', then the goal's
     features: Features | None
     size: float
@@ -41,11 +40,17 @@ def prune(transitions: Tensor, negligible: float) -> Tensor:
 class Restoration:
     def __init__(self, problem: Problem, nodes: Tensor, transitions: Tensor, mobility: float) -> None:
         """`mobility` is how readily nodes move, against transitions: at 1 they share the work about evenly."""
-        self._problem, self.frame = problem, Frame.whitening(problem, nodes)
+        # Without samples, a direction that the nodes do not span would have its tiny errors blown up to full size.
+        samples = problem.samples[:, : max(512 // len(problem.samples), 8)]
+        samples = samples + (problem.forwards - samples.mean(1))[:, None]
+        self._problem, self.frame = problem, Frame.whitening(problem, torch.cat([nodes, samples.flatten(0, 1)]))
         self._forwards = self.frame.enter(problem.forwards)
         self.nodes, self.transitions = self.frame.enter(nodes), transitions / transitions.sum(1, keepdim=True)
         within = problem.weights @ (self.transitions * (self.nodes - self._forwards[:, None]).square().sum(2)).sum(1)
-        self._mobility = mobility * max(float(within) / max(self.frame.rank, 1), 1e-4)
+        usual = max(float(within) / max(self.frame.rank, 1), 1e-4)
+        # Where nodes crowd, as a skewed price's do near zero, they move less.
+        spacing = torch.cdist(self.nodes, self.nodes).fill_diagonal_(torch.inf).amin(1)
+        self._mobility = mobility * (10 * spacing.square()).clamp(1e-4 * usual, usual)
 
     def approach(self, goal: Goal, tolerance: float, steps: int) -> None:
         """Move towards a further goal as well, as far as it comes easily."""
@@ -70,7 +75,7 @@ class Restoration:
         return best
 
     def tangent(self, features: Features | None, damping: float) -> Tangent:
-        free = self.frame.confine(self.nodes)[1]
+        free = self.frame.free(self.frame.touching(self.nodes))
         return Tangent(self.nodes, self.transitions, self._problem.weights, self._mobility, free, features, damping)
 
     def _converge(self, transitions: Tensor) -> bool:
@@ -99,24 +104,34 @@ class Restoration:
         return widened / widened.sum(1, keepdim=True)
 
     def _state(self, nodes: Tensor, transitions: Tensor, goal: Goal | None) -> _State:
-        nodes, free = self.frame.confine(nodes)
+        nodes = self.frame.confine(nodes)
         errors, features = (transitions @ nodes - self._forwards).flatten(), None
         if goal is not None:
             features, excess = goal(nodes, self._problem.weights @ transitions)
             errors = torch.cat([errors, excess])
-        return _State(nodes, transitions, free, errors, features, float(errors.norm()))
+        return _State(nodes, transitions, errors, features, float(errors.norm()))
 
     def _step(self, state: _State, goal: Goal | None) -> _State | None:
-        weights = self._problem.weights
-        tangent = Tangent(state.nodes, state.transitions, weights, self._mobility, state.free, state.features, 1e-6)
-        multipliers = tangent.solve(-state.errors)
-        tilts, moves = tangent.change(multipliers)
+        touching = self.frame.touching(state.nodes)
+        held = torch.zeros_like(touching)
+        for _ in range(5):
+            weights, free = self._problem.weights, self.frame.free(held)
+            tangent = Tangent(state.nodes, state.transitions, weights, self._mobility, free, state.features, 1e-6)
+            tilts, moves = tangent.change(tangent.solve(-state.errors))
+            # A node on a bound is held there only if it would otherwise cross it.
+            inch = 1e-6 * torch.nn.functional.normalize(moves, dim=1, eps=1e-300)
+            crossing = touching & ~held & self.frame.touching(state.nodes + inch)
+            if not bool(crossing.any()):
+                break
+            held = held | crossing
         fraction = min(1.0, 0.5 / max(float(moves.abs().amax()), 1e-300))
         for _ in range(12):
             # Linear, and so exact, until a probability nears zero.
             factors = 1 + fraction * tilts
             factors = torch.where(factors > 0.2, factors, 0.04 / (0.4 - factors))
+            # An arc that is being driven out would never quite get there.
             transitions = state.transitions * factors
+            transitions = torch.where((factors < 0.2) & (transitions < 1e-8), 0.0, transitions)
             trial = self._state(state.nodes + fraction * moves, transitions / transitions.sum(1, keepdim=True), goal)
             if trial.size < (1 - 0.01 * fraction) * state.size:
                 return trial

@@ -40,18 +40,20 @@ class Solution:
     history: tuple[Iterate, ...] = field(repr=False)
     _problem: Problem = field(repr=False)
     _plan: Plan = field(repr=False)
+    _shifts: Tensor | None = field(default=None, repr=False)  # (K, d): the multipliers, for the recentred samples
+    _flows: Plan | None = field(default=None, repr=False)  # zeros that carry the assignments' derivative
 
     @property
     def assignments(self) -> Tensor:
         """The share of each sample that goes to each node, (K, L, n). Made dense on each access."""
-        return self._plan.dense()
+        return self._plan.dense() if self._flows is None else self._plan.dense() + self._flows.dense()
 
     @cached_property
     def stationarity(self) -> float:
         """The relative KKT residual: 0 at a stationary point."""
         from torchlattice.stage.stationarity import stationarity
 
-        return stationarity(self._problem.detach(), self.nodes.detach(), self._plan)
+        return stationarity(self._problem.detach(), self.nodes.detach(), self._plan.detach())
 
 
 def parent_costs(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:

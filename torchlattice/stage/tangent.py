@@ -2,7 +2,7 @@
 
 A change tilts each row, P_ki (1 + t_ki), and moves each node by x_i. Its size is
 
-    sum_k w_k sum_i P_ki t_ki^2  +  sum_i p_i |x_i|^2 / mobility.
+    sum_k w_k sum_i P_ki t_ki^2  +  sum_i p_i |x_i|^2 / mobility_i.
 
 The constraints are each parent's expected successor, and the means over all nodes of any further features. With J
 their derivative and W the size's matrix, the change is W^-1 J' y, where y solves (J W^-1 J') y = effects.
@@ -31,7 +31,7 @@ class Tangent:
         nodes: Tensor,
         transitions: Tensor,
         weights: Tensor,
-        mobility: float,
+        mobility: Tensor,
         free: Tensor | None = None,
         features: Features | None = None,
         damping: float = 0.0,

@@ -27,7 +27,7 @@ def tidy(search: Search, negligible: float) -> tuple[Tensor, Tensor, Tensor]:
     transitions = search.found.transitions
     first, stay = merged(search.nodes, transitions, negligible)
     transitions = prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible)[:, stay]
-    return search.frame.leave(search.frame.confine(search.nodes[stay])[0]), transitions, stay.nonzero()[:, 0]
+    return search.frame.leave(search.frame.confine(search.nodes[stay])), transitions, stay.nonzero()[:, 0]
 
 
 def rescue(problem: Problem, search: Search, last: Round, negligible: float) -> tuple[Tensor, Tensor]:

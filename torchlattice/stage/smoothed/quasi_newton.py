@@ -21,7 +21,7 @@ class Memory:
             self._steps, self._changes = [*self._steps[1 - _PAIRS :], step], [*self._changes[1 - _PAIRS :], change]
 
     def direction(self, gradient: Tensor, blocks: Tensor) -> Tensor:
-        """The quasi-Newton step (n, r). `blocks` (n, r, r) are the first guess at the inverse Hessian."""
+        """The quasi-Newton step (n, r). `blocks` are the diagonal blocks of a guess at the inverse Hessian."""
 
         def guess(vector: Tensor) -> Tensor:
             return (blocks * vector.view(len(blocks), 1, -1)).sum(2).flatten()

@@ -11,6 +11,8 @@ from torchlattice.stage.frame import Frame, identity
 from torchlattice.stage.smoothed.quasi_newton import Memory
 from torchlattice.stage.smoothed.shifts import Kernel, Shifted
 
+_WHOLE = 128  # node coordinates; up to here the preconditioner is one dense matrix
+
 
 class Round(NamedTuple):
     """Lengths are in units of the root distortion per direction."""
@@ -55,6 +57,7 @@ class Search:
         self.mass = nodes.new_full((len(nodes),), 1 / len(nodes))
         self.tolls = torch.zeros_like(self.mass)
         self._forces = nodes.new_zeros(len(nodes), frame.walls[0].shape[1])
+        self._plenty: float | None = None
         self._make_kernel = make_kernel
         self._loaded: tuple[int, Tensor] | None = None
 
@@ -74,7 +77,7 @@ class Search:
             if better is not None:
                 memory.add(better.nodes - point.nodes, better.gradient - point.gradient)
                 falls.append(point.value - better.value)
-                point = better
+                point = self._without_runaways(better)
             if better is None or (len(falls) >= 3 and sum(falls[-3:]) < 3 * settings.tolerance * self._distortion):
                 self.converged = True
                 break
@@ -101,6 +104,17 @@ class Search:
             spacing = torch.cdist(self.nodes, self.nodes).topk(2, largest=False).values[:, 1].square()
             tolls = self.tolls + 0.3 * spacing * (self.mass / least).log().clamp_min(-1)
             self.tolls = torch.maximum(tolls, -0.5 * spacing).clamp_max(0)  # more would swallow the neighbour
+            self._plenty = 3 * least
+
+    def _without_runaways(self, point: _Point) -> _Point:
+        """Cancel the toll of a node that is no longer rare, or it would run inwards and swallow the other cells."""
+        if self._plenty is None:
+            return point
+        runaway = (self.tolls < 0) & (self.weights @ point.found.transitions > self._plenty)
+        if not bool(runaway.any()):
+            return point
+        self.tolls = torch.where(runaway, 0.0, self.tolls)
+        return self._evaluate(point.nodes, point.found.shifts)
 
     def _begin(self, settings: Round) -> None:
         count = self.samples.shape[1]
@@ -139,9 +153,16 @@ class Search:
         rest = eye - found.response
         holds = rest @ torch.linalg.solve_ex(found.response + self._slack[:, None, None] * eye, rest).result
         mass = self.weights @ found.transitions + 1e-4 * self.weights.min()
-        blocks = ((found.transitions.square().T * self.weights) @ holds.flatten(1)).view(-1, *eye.shape)
-        blocks += mass[:, None, None] * eye + (normals * (self._stiffness * (point.excess != 0))[:, None]) @ normals.T
+        blocks = mass[:, None, None] * eye + (normals * (self._stiffness * (point.excess != 0))[:, None]) @ normals.T
+        weighted = found.transitions.T * self.weights
+        if point.nodes.numel() <= _WHOLE and len(eye) > 1:  # one block for all nodes, which can then turn together
+            coupling = torch.einsum("ijk,kab->iajb", weighted[:, None] * found.transitions.T, holds).contiguous()
+            coupling.diagonal(dim1=0, dim2=2).add_(blocks.permute(1, 2, 0))
+            blocks = coupling.view(1, point.nodes.numel(), -1)
+        else:
+            blocks += ((weighted * found.transitions.T) @ holds.flatten(1)).view_as(blocks)
         reach = 1 + (self.weights @ found.cost / mass - self.tolls).clamp_min(0).sqrt()
+        reach = torch.where(self.tolls < 0, 0.2 * reach, reach)
         return torch.linalg.inv_ex(blocks).inverse, reach[:, None]
 
     def _step(self, point: _Point, direction: Tensor, reach: Tensor) -> _Point | None:

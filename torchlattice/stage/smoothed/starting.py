@@ -1,6 +1,7 @@
 """From a stage problem to a search that is ready to run."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -36,7 +37,8 @@ class Setting:
         plan = Plan(index, nodes.new_ones(index.shape), len(nodes))
         if problem.residual(nodes, plan.transitions()) > TOLERANCE or not torch.allclose(nodes, distinct[0], 1e-12, 0):
             return None
-        return make_solution(problem, nodes, plan, "converged", "lagrangian", [])
+        solution = make_solution(problem, nodes, plan, "converged", "lagrangian", [])
+        return replace(solution, _shifts=torch.zeros_like(problem.forwards))
 
     def _distinct(self, count: int) -> tuple[Tensor, Tensor] | None:
         """The distinct samples, in the user's units, and each one's number, if there are at most `count`."""
@@ -72,6 +74,18 @@ class Setting:
         factors = torch.maximum(_FAINTEST / variances, variances.new_tensor(1 / level)).sqrt()
         frame = self.frame.rescaled(factors)
         return Search(frame, centred * factors, self.forwards * factors, weights, nodes * factors, make_kernel)
+
+    def scattered(self, count: int, random: np.random.Generator) -> Tensor:
+        """A random start: up to `count` of the samples, in the user's units."""
+        points = self.points.flatten(0, 1).unique(dim=0)
+        return self.frame.leave(points[torch.from_numpy(random.permutation(len(points))[:count]).to(points.device)])
+
+    def separate(self, count: int, random: np.random.Generator) -> Tensor:
+        """A random feasible start for `count` >= K, in the user's units: each parent has k-means nodes of its own."""
+        parents = len(self.points)
+        shares = 1 + random.multinomial(count - parents, np.full(parents, 1 / parents))
+        seeds = [seeding.spread_seeds(cloud, share, random) for cloud, share in zip(self.points, shares, strict=True)]
+        return self.frame.leave(torch.cat([seeding.lloyd(*pair, 3) for pair in zip(self.points, seeds, strict=True)]))
 
     def _seeds(self, points: Tensor, count: int, random: np.random.Generator) -> Tensor:
         if self.frame.rank == 1 and len(points.unique()) > 4 * count:

@@ -1,7 +1,7 @@
 """The default solver: an augmented Lagrangian on a smoothed assignment. `stage.smoothed` states its subproblem."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,6 +15,7 @@ from torchlattice.stage.restore import Restoration
 from torchlattice.stage.smoothed import finishing
 from torchlattice.stage.smoothed.assigning import soft_plan
 from torchlattice.stage.smoothed.dense import DenseKernel
+from torchlattice.stage.smoothed.newton import polished
 from torchlattice.stage.smoothed.search import Round, Search
 from torchlattice.stage.smoothed.shifts import Kernel
 from torchlattice.stage.smoothed.starting import Setting
@@ -28,6 +29,12 @@ _ROUNDS = (
     Round(0.12, 0.01, 20, 5e-5),
     Round(0.06, 0.005, 12, 5e-5),
     Round(0.03, 0.002, 8, 5e-5),
+)
+_QUENCH = (
+    Round(0.15, 0.05, 20, 2e-4),
+    Round(0.04, 0.005, 20, 1e-4),
+    Round(0.005, 0.001, 20, 1e-5),
+    Round(0.005, 0.0003, 0, 1e-8),
 )
 _EFFORT = 3e6  # sample-node pairs; smaller problems spend the difference on more starts
 _STARTS = 6
@@ -73,10 +80,14 @@ class AugmentedLagrangian(Solver):
         order = torch.from_numpy(random.permutation(count)).to(problem.samples.device)
         history: list[Iterate] = []
         solutions = []
-        for _ in range(starts):
+        for attempt in range(starts):
+            # Annealing leads every start into the same few basins. With few samples a node, others can be better.
+            quenched = attempt > 0 and parents * count < 50 * nodes
+            if quenched:
+                guess = (setting.separate if attempt % 2 and nodes >= parents else setting.scattered)(nodes, random)
             search = setting.search(nodes, guess, random, make_kernel)
             centred, search.samples = search.samples, search.samples[:, order]
-            rounds = _schedule(search, warm=guess is not None)
+            rounds = _QUENCH if quenched else _schedule(search, warm=guess is not None)
             for settings in rounds:
                 search.run(settings)
                 history.append(_progress(problem, search, began))
@@ -87,8 +98,29 @@ class AugmentedLagrangian(Solver):
             solutions.append(kept)
         return _closed(min(solutions, key=lambda solution: float(solution.objective)), history, began)
 
+    def _solve_smoothed(
+        self,
+        problem: Problem,
+        nodes: int,
+        start: Solution | Tensor | None,
+        random: np.random.Generator,
+        temperature: float,
+    ) -> Solution:
+        """The optimum of the smoothed problem, to rounding, so that it is a smooth function of the data."""
+        began, setting = time.perf_counter(), Setting(problem)
+        if setting.frame.rank == 0:
+            return self._solve(problem, nodes, start, random)
+        guess = start.nodes.detach() if isinstance(start, Solution) else start
+        search = setting.search(nodes, guess, random, self._kernel(problem.samples.device))
+        least = temperature / float((search.frame.back[0] @ problem.root).square().sum())
+        history = []
+        for settings in _ROUNDS[0 if guess is None else 2 :]:
+            search.run(settings._replace(temperature=max(settings.temperature, least), samples_per_node=np.inf))
+            history.append(_progress(problem, search, began))
+        return _closed(polished(problem, search, temperature), history, began)
 
-def _schedule(search: Search, warm: bool) -> list[Round]:
+
+def _schedule(search: Search, warm: bool) -> Sequence[Round]:
     rounds = list(_ROUNDS[2:] if warm else _ROUNDS)
     parents, count, _ = search.samples.shape
     if parents * count * len(search.nodes) < _EFFORT:
@@ -105,24 +137,23 @@ def _finish(problem: Problem, search: Search, centred: Tensor, last: Round) -> S
     if found is None:
         found = finishing.rescue(problem, search, last, negligible)
         stay = torch.arange(len(search.nodes), device=stay.device)
-    used = (found[1] > 0).any(0)
+    used = (found[1] > 0).any(0).nonzero()[:, 0]
+    used = used[found[0][used, 0].argsort(stable=True)]
     nodes, transitions = found[0][used], found[1][:, used]
     seen = search.nodes[stay[used]] - (search.forwards + search.shifts)[:, None]
     plan = soft_plan(centred, seen, last.temperature, 3 if centred.shape[1] >= 500 else 6)
     solution = make_solution(problem, nodes, plan.rerouted(transitions), status, "lagrangian", [], transitions)
-    return solution
+    return replace(solution, _shifts=search.shifts @ search.frame.back)
 
 
 def _as_it_is(problem: Problem, start: Solution) -> Solution | None:
     """An earlier solution as a candidate, if it is feasible here, so that starting from it never loses."""
-    nodes, transitions, plan = start.nodes.detach(), start.transitions.detach(), start._plan
+    nodes, transitions, plan = start.nodes.detach(), start.transitions.detach(), start._plan.detach()
     if plan.share.shape[:2] != problem.samples.shape[:2] or plan.share.device != problem.samples.device:
         return None
     if problem.residual(nodes, transitions) > TOLERANCE or (nodes.clamp(problem.lower, problem.upper) != nodes).any():
         return None
-    return make_solution(
-        problem, nodes, replace(plan, share=plan.share.detach()), start.status, "lagrangian", [], transitions
-    )
+    return make_solution(problem, nodes, plan, start.status, "lagrangian", [], transitions)
 
 
 def _progress(problem: Problem, search: Search, began: float) -> Iterate:

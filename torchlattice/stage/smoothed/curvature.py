@@ -1,0 +1,121 @@
+"""Second derivatives of the smoothed problem, in the nodes F and the shifts s, in a frame with the problem's metric.
+
+With u_ji = F_i - (f_j + s) and shares g = softmax(-|u|^2 / tau), half the first derivatives are
+
+    in F_i:  sum_k w_k mean_j g_ji u_ji              in s_k, over w_k:  m_k - sum_i P_ki F_i
+
+and their own derivatives are [[A, w B], [B', -C]], where, with v_j the vector of all g_ji u_ji and a bar for the
+mean under g,
+
+    A    = diag(p) - (2 / tau) sum_k w_k mean_j (diag(g_ji u_ji u_ji') - v_j v_j')
+    B_ki = -P_ki I + (2 / tau) mean_j g_ji u_ji (u_ji - bar u_j)'
+    C_k  = (2 / tau) sum_i mean_j g_ji u_ji (u_ji - bar u_j)'.
+
+The terms in 2 / tau are the movement of the cell boundaries. The shifts are eliminated, parent by parent.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlattice.errors import ConvergenceError, InputError
+from torchlattice.stage.frame import identity
+from torchlattice.stage.plan import Plan
+
+_ENTRIES = 2**22  # held at once
+_LARGEST = 12_000  # node coordinates: a matrix of 1.2 GB
+
+
+class Curvature:
+    def __init__(
+        self,
+        samples: Tensor,  # (K, L, d), centred
+        seen: Tensor,  # (K, n, d): the nodes, less each parent's forward and shift
+        plan: Plan,  # the smoothed assignments; shares under `faint` are left out
+        transitions: Tensor,
+        weights: Tensor,
+        temperature: float,
+        faint: float,
+    ) -> None:
+        parents, nodes, dim = seen.shape
+        if nodes * dim > _LARGEST:
+            raise InputError(
+                f"A temperature or a gradient needs nodes x variables <= {_LARGEST:,}; got {nodes * dim:,}. "
+                "Use fewer nodes, or detach the inputs."
+            )
+        self._weights, self._mass, self._eye = weights, weights @ transitions, identity(dim, seen)
+        self._boundaries = seen.new_zeros(nodes * dim, nodes * dim)
+        crossing = seen.new_zeros(parents * nodes, dim * dim)
+        split = (plan.share.amax(2) < 1 - faint).nonzero()
+        for rows in split.split(max(_ENTRIES // (plan.share.shape[2] * dim * dim), 1)):
+            parent, sample = rows.unbind(1)
+            index, share = plan.index[parent, sample], plan.share[parent, sample]
+            share = torch.where(share > faint, share, 0.0)
+            slots = parent[:, None] * nodes + index
+            gaps = seen.flatten(0, 1)[slots] - samples[parent, sample, None]
+            self._add(crossing, slots, index, share / share.sum(1, keepdim=True), gaps, weights[parent])
+        factor = 2 / (temperature * samples.shape[1])
+        self._boundaries *= factor
+        crossing = factor * crossing.view(parents, nodes, dim, dim)
+        self._response = crossing.sum(1)
+        self._coupling = (crossing - transitions[..., None, None] * self._eye).flatten(1, 2)
+
+    def _add(
+        self, crossing: Tensor, slots: Tensor, index: Tensor, share: Tensor, gaps: Tensor, weights: Tensor
+    ) -> None:
+        (count, width, dim), nodes = gaps.shape, len(self._mass)
+        pulls, live = share[..., None] * gaps, share > 0
+        row, column = live.nonzero().unbind(1)
+        pull, gap = pulls[row, column], gaps[row, column]
+        crossing.index_add_(0, slots[row, column], _outer(pull, gap - pulls.sum(1)[row]))
+        blocks = gaps.new_zeros(nodes * nodes, dim * dim)
+        own, weighted = index[row, column] * (nodes + 1), pull * weights[row, None]
+        pairs = int((live.sum(1) ** 2).sum())
+        if 20 * pairs > count * nodes**2:  # most nodes share each sample: one matrix product is faster
+            spread = gaps.new_zeros(count, nodes, dim).scatter_(1, index[..., None].expand_as(pulls), pulls).flatten(1)
+            self._boundaries -= spread.T * weights @ spread
+            blocks.index_add_(0, own, _outer(weighted, gap) / 2)
+        else:
+            blocks.index_add_(0, own, _outer(weighted, gap - pull) / 2)
+            for apart in range(1, width):
+                near = (column + apart < width).nonzero()[:, 0]
+                near = near[live[row[near], column[near] + apart]]
+                first, second = (row[near], column[near]), (row[near], column[near] + apart)
+                blocks.index_add_(
+                    0, index[first] * nodes + index[second], _outer(weighted[near], pulls[second]), alpha=-1
+                )
+        half = blocks.view(nodes, nodes, dim, dim).transpose(1, 2).reshape(nodes * dim, -1)
+        self._boundaries += half + half.T
+
+    def factorise(self, slack: float, damping: float, free: Tensor | None) -> None:
+        """Prepare to solve. `damping`, a share of each node's mass, grows until the nodes are at a minimum."""
+        nodes, dim = len(self._mass), len(self._eye)
+        self._yield = torch.linalg.inv(self._response + slack * self._eye)
+        left = (self._coupling @ self._yield * self._weights[:, None, None]).transpose(0, 1).flatten(1)
+        matrix = left @ self._coupling.transpose(0, 1).flatten(1).T - self._boundaries
+        mass = (self._mass + 1e-14).repeat_interleave(dim)
+        matrix.diagonal().add_(mass)
+        self._free = None if free is None else torch.block_diag(*free)
+        if self._free is not None:
+            matrix = self._free @ matrix @ self._free + (identity(nodes * dim, matrix) - self._free) * mass
+        for _ in range(40):
+            self._factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag(damping * mass))
+            if not bool(failed):
+                self.damping = damping
+                return
+            damping = max(3 * damping, 1e-6)
+        raise ConvergenceError("The solution's second derivatives are not finite. Try a higher temperature.")
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """The Newton step for the nodes, less its sign, when the shifts follow them."""
+        flat = gradient.flatten() if self._free is None else self._free @ gradient.flatten()
+        return torch.cholesky_solve(flat[:, None], self._factor).view_as(gradient)
+
+    def solve_transposed(self, of_nodes: Tensor, of_shifts: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve with the transpose of the whole matrix."""
+        nodes = self.solve(of_nodes + (self._coupling @ (self._yield @ of_shifts[..., None])).sum(0).view_as(of_nodes))
+        pushed = self._weights[:, None] * (nodes.flatten() @ self._coupling) - of_shifts
+        return nodes, (self._yield @ pushed[..., None])[..., 0]
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return (left[:, :, None] * right[:, None]).flatten(1)
