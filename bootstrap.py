@@ -87,6 +87,8 @@ def install(folder: Path, extras: set[str], cuda: bool) -> Path:
     wanted = sorted(extras | set(present))
     if not pip(python, f"torch=={torch_version(python)}", "--editable", f".[{','.join(wanted)}]" if wanted else "."):
         sys.exit("Error: pip failed, for the reason above. Run this again once that is put right.")
+    if sys.dont_write_bytecode:  # imports would then compile the libraries anew in every run
+        subprocess.run([str(python), "-m", "compileall", "-qq", "-j0", str(folder)], capture_output=True)
     stamp.write_text("\n".join([project, *wanted]))
     return python
 

@@ -26,6 +26,7 @@ def machine(tmp_path, monkeypatch):
             (folder / name).touch()
 
     monkeypatch.setattr(sys, "platform", "linux")
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
     monkeypatch.setattr(bootstrap, "pip", pip)
     monkeypatch.setattr(bootstrap, "create", create)
     monkeypatch.setattr(bootstrap, "torch_version", lambda python: state.torch)
