@@ -7,7 +7,7 @@ from experiments import calibration, harness, recurrent
 
 
 def test_calibration_recovers_both_volatilities(tmp_path):
-    arguments = ["steps=2", "nodes=25", "iterations=10", "start=[0.17,0.27]", f"output={tmp_path}"]
+    arguments = ["steps=2", "nodes=25", "iterations=13", "start=[0.17,0.27]", f"output={tmp_path}"]
     assert harness.run(calibration.experiment, "calibration", arguments) == 0
     assert pd.read_csv(tmp_path / "calibration.csv")["found"].tolist() == pytest.approx([0.15, 0.3], rel=0.02)
 
