@@ -42,7 +42,7 @@ class Bases:
 
 def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:
     """Optimal bases for costs (B, L, n) without ties and nodes (B, n, d) measured from the forward."""
-    batch, count, dim = len(costs), costs.shape[1], nodes.shape[2]
+    batch, dim = len(costs), nodes.shape[2]
     keys = costs.argmin(2)
     result = Bases(
         keys,
@@ -53,7 +53,7 @@ def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:
     )
     working = torch.arange(batch, device=costs.device)
     scratch = costs.new_empty(2, *costs.shape)  # fresh memory for every pivot would cost more than the arithmetic
-    for _ in range(100 * dim + count):
+    for _ in range(100 * dim + 200):
         bases = result.select(working)
         finished = _pivot(bases, costs, nodes, scratch[:, : len(costs)])
         result.update(working, bases)
@@ -65,13 +65,13 @@ def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:
 
 
 def _pivot(bases: Bases, costs: Tensor, nodes: Tensor, scratch: Tensor) -> Tensor:
-    """Improve each basis in place. Return which are optimal or have proved their program infeasible."""
+    """Improve each basis in place. Return which are optimal, proved infeasible, or lost in rounding."""
     count, dim = costs.shape[1], nodes.shape[2]
     leaving, direction, slope, optimal = _leaving(bases, nodes)
     heights, length = (nodes @ direction[..., None])[..., 0], direction.abs().sum(1)
     beyond = (direction * bases.targets).sum(1) - heights.amax(1)
-    bases.infeasible = ~optimal & ((beyond > _SLACK * length) | (bases.targets.abs().amax(1) > _SLACK))
-    finished = optimal | bases.infeasible
+    bases.infeasible = ~optimal & (beyond > _SLACK * length)
+    finished = optimal | bases.infeasible | (bases.targets.abs().amax(1) > _SLACK)
 
     # When a key leaves, the extra arc of its sample takes over, and that arc's slot is the one that falls free.
     batch, slot = torch.arange(len(costs), device=costs.device), leaving % dim
@@ -91,9 +91,11 @@ def _pivot(bases: Bases, costs: Tensor, nodes: Tensor, scratch: Tensor) -> Tenso
     bases.keys[moved], bases.samples[moved] = keys[moved], samples[moved]
     bases.arcs[batch[moved], slot[moved]] = node[moved]
     bases.duals[moved] += step[moved, None] * direction[moved]
-    # With nothing to enter, the forward is outside the hull by rounding: draw it in.
+    # With nothing to enter, the forward is outside the hull by rounding: draw it in, ever faster.
     stuck = ~finished & ~moved
-    bases.targets[stuck] -= (direction.sign() * (slope / count / length + 1e-15)[:, None])[stuck]
+    bases.targets[stuck] -= (
+        direction.sign() * (slope / count / length + 1e-15 + bases.targets.abs().amax(1) / 4)[:, None]
+    )[stuck]
     return finished
 
 

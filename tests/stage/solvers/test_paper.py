@@ -75,6 +75,12 @@ def test_the_line_search_of_algorithm_2():
     assert K * L * run.history[0].merit_before == pytest.approx(merit(dense.flat), rel=1e-4)
 
 
+def test_sqp_steps_where_the_costs_dwarf_the_identity():
+    case = kinds.clouds(6, 3, 5, count=5)
+    case["samples"] = case["forwards"][:, None] + 100 * (case["samples"] - case["forwards"][:, None])
+    assert tl.quantize(**case, solver=tl.SQP(max_iterations=1, initial="explicit")).status == "iteration_limit"
+
+
 def test_transitions_of_full_rank_pin_algorithm_1_1():
     case = kind("more parents than nodes")
     solution = tl.quantize(**case, solver=tl.Alternating())

@@ -12,7 +12,6 @@ from torchlattice.stage.qp.program import Program, on_face
 
 _LOCK = threading.Lock()  # qpth keeps a cache in a global, in both passes
 _NEAR = 1e-9  # an entry this close to a bound is on it
-_EASING = 1e-8
 _AGREEMENT = 1e-6
 
 
@@ -35,15 +34,15 @@ def solve_by_qpth(program: Program) -> Tensor | None:
     pull = plain.linear.norm(dim=1) / torch.linalg.eigvalsh(plain.hessian)[:, 0]
     radius = (2 * (pull + plain.targets.norm(dim=1)))[:, None]
     radius = torch.maximum(radius, 1e-3 * radius.max()).where(radius.max() > 0, 1.0)
-    # Now and then its iteration cycles. In other units it takes another path.
-    attempts = (_attempt(program, radius, zoom) for zoom in (1.0, 30.0, 0.1))
+    # Now and then it cycles, or finds no interior. In other units and with eased limits it takes another path.
+    attempts = (_attempt(program, radius, *settings) for settings in ((1.0, 0.0), (30.0, 1e-11), (0.1, 1e-8)))
     return next((answer for answer in attempts if answer is not None), None)
 
 
-def _attempt(program: Program, radius: Tensor, zoom: float) -> Tensor | None:
+def _attempt(program: Program, radius: Tensor, zoom: float, easing: float) -> Tensor | None:
     plain = program.detach()
     try:
-        answer = radius / zoom * _Qpth.apply(*_standard_form(program, radius, zoom))
+        answer = radius / zoom * _Qpth.apply(*_standard_form(program, radius, zoom, easing))
     except torch.linalg.LinAlgError:
         return None
     point = answer.detach()
@@ -60,13 +59,13 @@ def _attempt(program: Program, radius: Tensor, zoom: float) -> Tensor | None:
     return best + (answer - point)
 
 
-def _standard_form(program: Program, radius: Tensor, zoom: float) -> tuple[Tensor, ...]:
+def _standard_form(program: Program, radius: Tensor, zoom: float, easing: float) -> tuple[Tensor, ...]:
     """qpth's Q, p, G, h, A and b. All have the batch axis: without it qpth returns the mean gradient for the sum."""
     batch, size = program.linear.shape
     identity = torch.eye(size, dtype=radius.dtype, device=radius.device)
     limits = torch.cat([-program.lower, program.upper], 1) / radius
-    # It needs an interior, so the limits are eased a little, or lifted where the rows leave only one point.
-    limits = limits + (2 if program.rows.shape[1] == size else _EASING)
+    # Where the rows leave only one point, a limit that touches it would leave no interior.
+    limits = limits + (2 if program.rows.shape[1] == size else easing)
     # It needs finite limits and one inequality at least. A limit outside the unit ball changes nothing.
     needed = (limits < 2).any(0)
     needed[0] = True

@@ -6,6 +6,7 @@ For a diagonal D and given multipliers y of r, s_g is a projection on simplices 
 multipliers are sought, by Newton's method on the dual. Any other D is met by a sequence of such diagonal problems.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchlattice.stage.sqp.curvature import Curvature
 from torchlattice.stage.sqp.model import Model, Vector
 
-_NEWTON_STEPS = 80
+_NEWTON_STEPS = 60
 _BLOCK = 2**17  # entries of g that are projected at once, so that they stay in the cache
 
 
@@ -67,6 +68,18 @@ class Subproblem:
         return step
 
     def _diagonal(self, linear: Vector, diagonal: Vector, duals: Tensor) -> Step:
+        """The step for a diagonal D."""
+        step = self._newton(linear, diagonal, duals, self.accuracy)
+        if step.solved:
+            return step
+        # Costs far above D make this nearly a linear program, whose dual is all kinks. So approach it from a larger D.
+        largest = float(linear.shares.abs().max() / diagonal.shares)
+        for power in range(math.ceil(math.log(max(largest, 4), 4)), 0, -1):
+            stiffer = Vector(diagonal.shares * 4.0**power, diagonal.nodes)
+            duals = self._newton(linear, stiffer, duals, max(self.accuracy, 1e-4)).forward_duals
+        return self._newton(linear, diagonal, duals, self.accuracy)
+
+    def _newton(self, linear: Vector, diagonal: Vector, duals: Tensor, accuracy: float) -> Step:
         """Levenberg and Marquardt's method, since the dual is flat wherever no sample is split."""
         target = torch.addcdiv(self.x.shares, linear.shares, diagonal.shares, value=-1)
         by_nodes = self.constraints.by_nodes.flatten(0, 1).flatten(1)
@@ -74,7 +87,7 @@ class Subproblem:
         here, damping = self._trial(target, linear, diagonal, duals), 1e-3
         for _ in range(_NEWTON_STEPS):
             size = float((here.errors / self.spread).abs().max())
-            if size <= self.accuracy:
+            if size <= accuracy:
                 return here.step
             hessian = by_nodes * (here.free / diagonal.nodes).flatten() @ by_nodes.T + torch.block_diag(*here.blocks)
             ridge = damping * typical + 1e-13 * hessian.diagonal()
@@ -83,9 +96,9 @@ class Subproblem:
             # Near the top, rounding hides the rise of the value but not the fall of the gradient.
             rises = there.value > here.value or float((there.errors * move).sum()) >= 0
             if rises or float((there.errors / self.spread).abs().max()) < size / 4:
-                here, damping = there, max(damping / 8, 1e-12)
+                here, damping = there, max(damping / 4, 1e-12)
             else:
-                damping *= 16
+                damping *= 8
         return here.step._replace(solved=False)
 
     def _trial(self, target: Tensor, linear: Vector, diagonal: Vector, duals: Tensor) -> _Trial:
