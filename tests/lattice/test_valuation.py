@@ -66,6 +66,12 @@ def test_swing_spans_a_bermudan_and_a_strip():
     assert free.item() == pytest.approx(2.5 * strip, rel=1e-12)
 
 
+def test_an_unlimited_swing_on_a_built_lattice_is_a_strip_of_calls():
+    lattice = tl.build(tl.GeometricBrownian(36.0, 0.2, RATE, dt=1 / 6), 6, 30)
+    value = tl.swing(lattice, lambda values, t: values[:, 0] - 38, discount=math.exp(-RATE / 6)).value.item()
+    assert value == pytest.approx(sum(black_scholes(36, 38, RATE, 0.2, t / 6) for t in range(1, 7)), rel=0.005)
+
+
 def histories(lattice):
     """Every partial path as a tuple of node numbers, with its probability."""
     found, frontier = {}, {(0,): 1.0}

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import torchlattice as tl
 from tests.processes.histories import MARKET, dated, garch, market, normals, one_step
 from torchlattice.lattice.moments import moments
+from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import fresh_paths
 
 PLAIN = {"order": (0, 1, 0), "garch": (0, 0)}
@@ -81,6 +82,15 @@ def test_steps_have_the_market_forward_as_their_mean(fitted):
     assert fitted.rules == ["parity", "curve", "curve", "curve"]
     assert fitted.lower == [0, -np.inf, -np.inf, -np.inf]
     assert cloud[:, 3].max() < 0
+
+
+def test_a_step_is_differentiable_in_the_values(fitted):
+    start, hidden = fitted.initial()
+
+    def step(values):
+        return fitted.step(values, hidden[None], 0, Noise(1, np.random.default_rng(0), start.device))[0]
+
+    assert torch.autograd.gradcheck(step, (start[None] - 0.1).requires_grad_(), fast_mode=True)
 
 
 def test_units_change_nothing_but_units(fitted):
