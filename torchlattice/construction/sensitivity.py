@@ -10,14 +10,17 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlattice.construction import targets
+from torchlattice.stage.frame import Frame, identity
 from torchlattice.stage.linearising import first_order, solved_on_return
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.restore import Restoration
 from torchlattice.stage.smoothed.assigning import soft_plan
 
 _MOBILITY = 1e-3
+_RIDGE = 0.02  # in units of a cloud's own variance: a parent with few arcs is left to the last correction
 
 
 def attached(
@@ -29,6 +32,8 @@ def attached(
     frame, points = restoration.frame, restoration.nodes
     flows = first_order(_smoothed(problem, nodes, distortion)) * (transitions > 0)
     flowing = transitions + flows - transitions * flows.sum(1, keepdim=True)
+    if target is not None:
+        flowing = flowing + transitions * _own_tilts(problem, frame, points, flowing)
 
     mass = fixed.weights @ transitions
     goal = targets.Targets(frame, points, mass, None if target is None else target.detach(), 0.0)
@@ -41,6 +46,22 @@ def attached(
     # Where the nodes do not vary, as in a constant variable, they follow the mean forward.
     drift = first_order(problem.weights @ problem.forwards)
     return nodes + moves @ frame.back + drift - drift @ frame.into @ frame.back, flowing + transitions * tilts
+
+
+def _own_tilts(problem: Problem, frame: Frame, points: Tensor, flowing: Tensor) -> Tensor:
+    """Tilts (K, n) that give each parent's mean and total variance the derivatives of its samples', if they can.
+
+    A variance's derivative comes from the few samples in the tails, so the smoothed assignments tell it poorly.
+    """
+    forwards, transitions = frame.enter(problem.forwards), flowing.detach()
+    wanted = ((problem.samples - problem.forwards[:, None]) @ frame.into).square().sum(2).mean(1)
+    unit = (wanted.detach() / max(frame.rank, 1) + 1e-30).sqrt()[:, None, None]
+    offsets = (points - forwards[:, None]) / unit
+    features = torch.cat([offsets, offsets.square().sum(2, keepdim=True)], 2)
+    errors = first_order((flowing[:, None] @ features)[:, 0] - pad(wanted[:, None] / unit[:, 0] ** 2, (frame.rank, 0)))
+    features = features.detach() - transitions[:, None] @ features.detach()
+    gram = (features * transitions[..., None]).mT @ features + _RIDGE * identity(frame.rank + 1, points)
+    return -(features @ (torch.linalg.inv(gram) @ errors[..., None]))[..., 0]
 
 
 def _smoothed(problem: Problem, nodes: Tensor, distortion: float) -> Tensor:

@@ -21,6 +21,8 @@ from torchlattice.stage.smoothed.assigning import soft_plan
 from torchlattice.stage.smoothed.curvature import Curvature
 from torchlattice.stage.solution import Solution, objective, parent_costs
 
+_SLACK = 1e-7  # keeps the multipliers of a parent on the hull finite
+
 
 def differentiable(problem: Problem, solution: Solution, temperature: float) -> Solution:
     """The same solution, joined to the autograd graph of `problem`. A temperature of 0 means a cold solution."""
@@ -42,13 +44,13 @@ def differentiable(problem: Problem, solution: Solution, temperature: float) -> 
     drift, growth = torch.zeros_like(frame.centre), nodes.new_zeros(())
     if temperature:
         heat = temperature * float((frame.into.norm() / fixed.root.norm()) ** 2)
-        soft, faint, slack, damping = replace(plan, keep=None, spill=None), 1e-13, 1e-10, 0.0
+        soft, faint, damping, refinements = replace(plan, keep=None, spill=None), 1e-13, 0.0, 5
     else:
         # Few samples a node make the boundaries noisy: blur them more, and damp the softest moves of the nodes.
         crowd = centred.shape[1] / float(fixed.weights.square().sum()) / len(nodes)
         heat, damping = 2 * min(200 / crowd, 2.0) ** 0.4 / dim**0.5, min(0.3 / crowd**0.5, 0.2)
         soft = soft_plan(centred.detach(), nodes - (forwards.detach() + shifted)[:, None], heat, min(dim + 2, 6))
-        faint, slack = 1e-3, 1e-6
+        faint, refinements = 1e-3, 0
         if free is None:  # Moving or scaling all data does the same to the nodes. Taken out, that stays exact.
             drift, growth = _similarity(centred, forwards, problem.weights)
             centred, forwards = centred - growth * centred.detach(), forwards - drift - growth * forwards.detach()
@@ -70,11 +72,11 @@ def differentiable(problem: Problem, solution: Solution, temperature: float) -> 
     @cache
     def curvature() -> Curvature:
         found = Curvature(centred.detach(), seen.detach(), soft, solution.transitions, fixed.weights, heat, faint)
-        found.factorise(slack, damping, free)
+        found.factorise(_SLACK, damping, free)
         return found
 
     def solve(cotangent: Tensor) -> Tensor:
-        return torch.cat(curvature().solve_transposed(cotangent[: len(nodes)], cotangent[len(nodes) :]))
+        return torch.cat(curvature().solve_transposed(cotangent[: len(nodes)], cotangent[len(nodes) :], refinements))
 
     moves, shift_moves = solved_on_return(-conditions, solve).split([len(nodes), len(forwards)])
     flowing = flows(seen + moves - shift_moves[:, None])

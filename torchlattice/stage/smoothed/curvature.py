@@ -89,9 +89,11 @@ class Curvature:
     def factorise(self, slack: float, damping: float, free: Tensor | None) -> None:
         """Prepare to solve. `damping`, a share of each node's mass, grows until the nodes are at a minimum."""
         nodes, dim = len(self._mass), len(self._eye)
-        self._yield = torch.linalg.inv(self._response + slack * self._eye)
-        left = (self._coupling @ self._yield * self._weights[:, None, None]).transpose(0, 1).flatten(1)
-        matrix = left @ self._coupling.transpose(0, 1).flatten(1).T - self._boundaries
+        responses, axes = torch.linalg.eigh(self._response)
+        root = axes / (responses.clamp_min(0) + slack).sqrt()[:, None]
+        self._yield = root @ root.mT
+        half = (self._coupling @ root * self._weights.sqrt()[:, None, None]).transpose(0, 1).flatten(1)
+        matrix = half @ half.T - self._boundaries
         mass = (self._mass + 1e-14).repeat_interleave(dim)
         matrix.diagonal().add_(mass)
         self._free = None if free is None else torch.block_diag(*free)
@@ -110,11 +112,27 @@ class Curvature:
         flat = gradient.flatten() if self._free is None else self._free @ gradient.flatten()
         return torch.cholesky_solve(flat[:, None], self._factor).view_as(gradient)
 
-    def solve_transposed(self, of_nodes: Tensor, of_shifts: Tensor) -> tuple[Tensor, Tensor]:
-        """Solve with the transpose of the whole matrix."""
-        nodes = self.solve(of_nodes + (self._coupling @ (self._yield @ of_shifts[..., None])).sum(0).view_as(of_nodes))
-        pushed = self._weights[:, None] * (nodes.flatten() @ self._coupling) - of_shifts
-        return nodes, (self._yield @ pushed[..., None])[..., 0]
+    def shifts_after(self, step: Tensor) -> Tensor:
+        """How the shifts follow a step of the nodes."""
+        return (self._yield @ (step.flatten() @ self._coupling)[..., None])[..., 0]
+
+    def solve_transposed(self, of_nodes: Tensor, of_shifts: Tensor, refinements: int) -> tuple[Tensor, Tensor]:
+        """Solve with the transpose of the whole matrix. Refinements take out the slack and the damping."""
+        nodes, shifts = torch.zeros_like(of_nodes), torch.zeros_like(of_shifts)
+
+        def from_shifts(vector: Tensor) -> Tensor:
+            return (self._coupling @ vector[..., None]).sum(0).view_as(nodes)
+
+        def from_nodes(vector: Tensor) -> Tensor:
+            return self._weights[:, None] * (vector.flatten() @ self._coupling)
+
+        for _ in range(1 + refinements):
+            own = self._mass[:, None] * nodes - (self._boundaries @ nodes.flatten()).view_as(nodes)
+            first = of_nodes - own - from_shifts(shifts)
+            second = of_shifts - from_nodes(nodes) + (self._response @ shifts[..., None])[..., 0]
+            step = self.solve(first + from_shifts((self._yield @ second[..., None])[..., 0]))
+            nodes, shifts = nodes + step, shifts + (self._yield @ (from_nodes(step) - second)[..., None])[..., 0]
+        return nodes, shifts
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:

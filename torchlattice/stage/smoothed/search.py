@@ -32,6 +32,12 @@ class _Point(NamedTuple):
     excess: Tensor  # (n, b): how far past each bound, counting the bound's multiplier
 
 
+def search_weights(weights: Tensor) -> Tensor:
+    """A parent of no weight still has its forward to hold, and its multiplier must stay finite."""
+    floored = weights.clamp_min(1e-3 / len(weights))
+    return floored / floored.sum()
+
+
 class Search:
     """Holds the nodes and the multipliers, in a frame whose unit is the root distortion per direction."""
 
@@ -49,9 +55,7 @@ class Search:
     ) -> None:
         """`samples` are centred on their `forwards`. Early rounds use only the first of them."""
         self.frame, self.samples, self.forwards, self.nodes = frame, samples, forwards, nodes
-        # A parent of no weight still has its forward to hold, and its multiplier must stay finite.
-        floored = weights.clamp_min(1e-3 / len(weights))
-        self.weights = floored / floored.sum()
+        self.weights = search_weights(weights)
         self._firmness = (len(weights) * self.weights).clamp_max(1).sqrt()
         self.shifts = self._anchors = torch.zeros_like(forwards)
         self.mass = nodes.new_full((len(nodes),), 1 / len(nodes))

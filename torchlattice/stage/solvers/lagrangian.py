@@ -15,7 +15,7 @@ from torchlattice.stage.restore import Restoration
 from torchlattice.stage.smoothed import finishing
 from torchlattice.stage.smoothed.assigning import soft_plan
 from torchlattice.stage.smoothed.dense import DenseKernel
-from torchlattice.stage.smoothed.newton import polished
+from torchlattice.stage.smoothed.newton import polished, rounded
 from torchlattice.stage.smoothed.search import Round, Search
 from torchlattice.stage.smoothed.shifts import Kernel
 from torchlattice.stage.smoothed.starting import Setting
@@ -107,15 +107,16 @@ class AugmentedLagrangian(Solver):
         temperature: float,
     ) -> Solution:
         """The optimum of the smoothed problem, to rounding, so that it is a smooth function of the data."""
-        began, setting = time.perf_counter(), Setting(problem)
+        began, setting = time.perf_counter(), Setting(rounded(problem))
         if setting.frame.rank == 0:
             return self._solve(problem, nodes, start, random)
         guess = start.nodes.detach() if isinstance(start, Solution) else start
         search = setting.search(nodes, guess, random, self._kernel(problem.samples.device))
         least = temperature / float((search.frame.back[0] @ problem.root).square().sum())
         history = []
-        for settings in _ROUNDS[0 if guess is None else 2 :]:
-            search.run(settings._replace(temperature=max(settings.temperature, least), samples_per_node=np.inf))
+        cooling = [settings for settings in _ROUNDS[0 if guess is None else 2 :] if settings.temperature > least]
+        for settings in (*cooling, Round(least, 0.05, 40, 1e-5), Round(least, 0.003, 60, 1e-6)):
+            search.run(settings)
             history.append(_progress(problem, search, began))
         return _closed(polished(problem, search, temperature), history, began)
 
