@@ -28,7 +28,7 @@ def test_a_killed_build_keeps_earlier_output_and_resumes_to_the_same_lattice(com
     earlier = contents("out")
     with subprocess.Popen([sys.executable, "-c", HELD, *small, "output=out"], stdout=subprocess.PIPE) as job:
         try:
-            assert job.stdout.readline() == b"held\n"
+            assert b"held\n" in job.stdout  # reads line by line, up to that one
             assert "Another job is writing" in refusal(*small, "output=out")
         finally:
             job.kill()

@@ -49,9 +49,9 @@ def _tilt_is_positive(directions: Tensor, weights: Tensor) -> Tensor:
 def _no_arbitrage(directions: np.ndarray) -> np.ndarray:
     """The parents' LPs as one, since a call of HiGHS costs more than a small LP."""
     from scipy.optimize import milp
-    from scipy.sparse import block_diag
+    from scipy.sparse import block_diag, coo_array
 
-    blocks = [block[block.any(1)] for block in directions]
+    blocks = [coo_array(block[block.any(1)]) for block in directions]
     totals = directions.sum(1)
     result = milp(-totals.ravel(), constraints=(block_diag(blocks, format="csc"), 0, 1), bounds=(-1e6, 1e6))
     if result.x is not None:
