@@ -19,6 +19,7 @@ from torchlattice.lattice.lattice import Lattice
 from torchlattice.stage import seeding
 from torchlattice.stage.problem import TOLERANCE, Problem, make_problem, within_bounds
 from torchlattice.stage.solvers.base import Solver
+from torchlattice.stage.threads import threads_for
 
 CONSTRUCTIONS = ("matched", "means", "paper")
 _SOLVING = 3  # the random stream's number
@@ -78,7 +79,8 @@ class Stages:
         """Add a stage. Return, per new node, the numbers of `patterns` of the samples that went to it."""
         stage = len(self.nodes)
         try:
-            chosen = self._add(stage, samples, forwards, patterns, self._lower if lower is None else lower)
+            with threads_for(samples, self._settings.counts[stage - 1]):
+                chosen = self._add(stage, samples, forwards, patterns, self._lower if lower is None else lower)
         except LatticeError as error:
             raise type(error)(f"Stage {stage}: {error}") from None
         if self._settings.progress is not None:

@@ -13,6 +13,7 @@ from torchlattice.stage.problem import Problem, make_problem
 from torchlattice.stage.solution import Solution
 from torchlattice.stage.solvers.base import Solver
 from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
+from torchlattice.stage.threads import threads_for
 
 
 def quantize(
@@ -52,7 +53,7 @@ def quantize(
     if started > count:
         raise InputError(f"start has {started} nodes, more than nodes={count}. Raise nodes, or start from fewer.")
     heat, random = _temperature(temperature), random_source(seed)
-    with torch.no_grad():
+    with torch.no_grad(), threads_for(problem.samples, count):
         if not heat:
             solution = solver._solve(problem.detach(), count, start, random)
         elif isinstance(solver, AugmentedLagrangian):

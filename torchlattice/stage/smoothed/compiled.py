@@ -11,6 +11,7 @@ from torchlattice.stage.smoothed.simd import (
     absolute,
     add,
     at_most,
+    count_bits,
     divide,
     halvings,
     least,
@@ -24,10 +25,12 @@ from torchlattice.stage.smoothed.simd import (
     store,
     subtract,
     total,
+    unless_under,
 )
 
 Array = np.ndarray
 _REACH = 11.0  # temperatures; a node that much further than the nearest gets a share under 2e-5, and is skipped
+_FAINT = float(np.exp(-_REACH))
 _FAR = 1e15  # where the padding nodes lie
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Without reference counts, which are atomic and cost more than a block's arithmetic.
@@ -89,6 +92,8 @@ def _sweep(
     for block in range(len(blocks)):
         points, centre = blocks[block], boxes[block, 0]
         count = _candidates(seen, centre, boxes[block, 1], margin, near, listed)
+        while count and listed[count - 1] >= len(sums):  # padding, which only absurd nodes let in
+            count -= 1
 
         # Two nodes at a time share each load of the samples. Costs leave out the sample's own squared length.
         listed[count] = listed[0]
@@ -113,17 +118,32 @@ def _sweep(
         partition = spread(0.0)
         for rank in range(active):
             share = halvings(multiply(subtract(load(costs, kept[rank] * LANES), lowest), sharpness))
+            share = unless_under(share, spread(_FAINT))
             store(shares, rank * LANES, share)
             partition = add(partition, share)
         real, length = load(present, block * LANES), spread(0.0)
         for a in range(dim):
             length = muladd(load(points, a * LANES), load(points, a * LANES), length)
             store(means, a * LANES, spread(0.0))
+        store(means, dim * LANES, length)  # a spare row, from which single lanes can be read
         value += total(multiply(real, subtract(add(lowest, length), divide(log2(partition), sharpness))))
 
         inverse = divide(real, partition)
         for rank in range(active):
             node, share = listed[kept[rank]], multiply(load(shares, rank * LANES), inverse)
+            lanes = at_most(spread(1e-30), share)
+            if dim > 3 and count_bits(lanes) <= 3:  # usual in many variables: summing across all lanes would be wasted
+                store(shares, rank * LANES, share)
+                while lanes:
+                    lane = lowest_bit(lanes)
+                    lanes &= lanes - 1
+                    part = shares[rank, lane]
+                    sums[node, dim] += part
+                    sums[node, dim + 1] += part * (costs[kept[rank], lane] + means[dim, lane])
+                    for a in range(dim):
+                        sums[node, a] += part * (near[a, node] - points[a, lane])
+                        means[a, lane] += part * seen[a, node]
+                continue
             mass = total(share)
             sums[node, dim] += mass
             sums[node, dim + 1] += total(multiply(share, add(load(costs, kept[rank] * LANES), length)))
@@ -138,15 +158,27 @@ def _sweep(
 
 
 @_inner
+def _cholesky(matrix: Array, ridge: float, factor: Array) -> bool:
+    for a in range(len(matrix)):
+        for b in range(a + 1):
+            entry = matrix[a, b] + (ridge if a == b else 0.0)
+            for c in range(b):
+                entry -= factor[a, c] * factor[b, c]
+            if a == b and not entry > ridge / 4:
+                return False
+            factor[a, b] = np.sqrt(entry) if a == b else entry / factor[b, b]
+    return True
+
+
+@_inner
 def _newton(response: Array, slack: float, error: Array, factor: Array, step: Array) -> float:
     """Solve (response + slack) step = -error by Cholesky's method, and return the gain that the step promises."""
     dim, gain = len(error), 0.0
+    for _ in range(30):  # float32 rounding can leave the response a little indefinite
+        if _cholesky(response, slack, factor):
+            break
+        slack *= 4
     for a in range(dim):
-        for b in range(a + 1):
-            entry = response[a, b]
-            for c in range(b):
-                entry -= factor[a, c] * factor[b, c]
-            factor[a, b] = np.sqrt(max(entry, 0.0) + slack) if a == b else entry / factor[b, b]
         entry = -error[a]
         for c in range(a):
             entry -= factor[a, c] * step[c]

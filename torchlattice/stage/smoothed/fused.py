@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlattice.stage.smoothed.compiled import solve_parents
 from torchlattice.stage.smoothed.shifts import Shifted
 from torchlattice.stage.smoothed.simd import LANES
+from torchlattice.stage.threads import available_threads
 
 _WORK_PER_THREAD = 1_500_000  # sample-node-variable triples; with fewer, waking a thread costs more than it saves
 
@@ -43,7 +44,7 @@ class FusedKernel:
     ) -> Shifted:
         parents, nodes, dim = targets.shape
         work = targets.numel() * self._cloud[3]
-        threads = max(1, min(torch.get_num_threads(), parents, work // _WORK_PER_THREAD))
+        threads = max(1, min(available_threads(), parents, work // _WORK_PER_THREAD))
         given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (targets, anchors, slack))
         sums, response = np.empty((parents, nodes, dim + 2)), np.empty((parents, dim, dim))
         results = (shifts.numpy().copy(), np.empty(parents), sums, response)
@@ -75,7 +76,7 @@ def _scratch(nodes: int, dim: int) -> tuple[tuple[np.ndarray, ...], tuple[np.nda
 
     width = nodes + -nodes % LANES
     lists = [np.zeros(width + 1, np.uint32) for _ in range(2)]
-    lanes = [floats(rows, LANES) for rows in (width + 1, width, dim, dim * dim)]
+    lanes = [floats(rows, LANES) for rows in (width + 1, width, dim + 1, dim * dim)]
     return (floats(dim + 2, width), *lists, *lanes), (floats(dim, width), np.zeros((dim, dim)), np.zeros((3, dim)))
 
 

@@ -114,6 +114,11 @@ at_most = _operation(
         builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES)), ir.IntType(64)
     ),
 )
+# The first argument where it is at least the second, and zero elsewhere.
+unless_under = _operation(
+    _binary, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), _constant(0.0), a)
+)
+count_bits = _operation(types.int64(types.int64), lambda builder, a: builder.ctpop(a))
 lowest_bit = _operation(types.int64(types.int64), lambda builder, a: builder.cttz(a, ir.IntType(1)(0)))
 
 

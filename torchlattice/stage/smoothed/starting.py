@@ -94,7 +94,11 @@ class Setting:
         nodes = seeding.spread_seeds(points, count, random)
         if len(nodes) < count:  # the rest go to rare samples
             return _extended(nodes, seeding.spread_seeds(self.points.flatten(0, 1), count, random), count)
-        return seeding.lloyd(points, nodes, 2)
+        # Where the clouds hardly overlap, k-means++ misses some, and no descent brings a node across to them.
+        forwards = seeding.spread_seeds(self.forwards, count, random) if count < len(self.forwards) else self.forwards
+        rivals = [seeding.lloyd(points, seeds, 2) for seeds in (nodes, _extended(forwards, nodes, count))]
+        fresh = seeding.draw(self.points, self.problem.weights, len(points), random)
+        return min(rivals, key=lambda seeds: float(seeding.nearest(fresh, seeds)[0].mean()))
 
 
 def _extended(nodes: Tensor, spare: Tensor, count: int) -> Tensor:
