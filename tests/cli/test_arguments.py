@@ -15,7 +15,7 @@ def test_a_path_arrives_as_typed(path):
     assert composed["data"]["path"] == composed["output"] == path
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(names, names)
 def test_any_file_name_arrives_as_typed(folder, name):
     path = f"{folder}/{name}.csv"

@@ -56,6 +56,15 @@ def test_a_second_sweep_into_one_folder_overwrites_nothing(command):
     assert sorted((row["a"], row["b"]) for row in table()) == [("", "1"), ("1", ""), ("2", "")]
 
 
+def test_the_table_shows_settings_as_they_were_typed(command):
+    for name in ("a.yaml", "b.yaml"):
+        Path(name).write_text(f"name: {name}")
+    command("-m", "market=a.yaml,b.yaml", "data.rename={Курс ЦБ:spot}", "threads=0", "output=sweep")
+    assert [(row["market"], row["data.rename"]) for row in table()] == [
+        (name, "{Курс ЦБ:spot}") for name in ("a.yaml", "b.yaml")
+    ]
+
+
 def test_gather_lists_jobs_in_order_whatever_their_state(command, refusal):
     assert "No job's result.json" in refusal("gather", ".")
     write_record(Path("sweep/10-a"), {"data.path": "=1+2", "seed": "-1"}, {"status": "unfinished"})

@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from torchlattice.cli import settings as config
-from torchlattice.cli.overrides import to_override
+from torchlattice.cli.overrides import is_sweep, to_override
 from torchlattice.errors import InputError
 
 _SWEEP = ("--multirun", "-m", "hydra.mode=MULTIRUN")
@@ -27,7 +27,7 @@ class Arguments:
         self.flags: list[str] = []
         self.overrides: list[str] = []
         self._files: list[str] = []
-        self._typed: dict[str, str] = {}  # what the user wrote, by the override that stands for it
+        self._typed: dict[str, str] = {}  # what the user wrote, by its key, or by a market file's override
         sweep = any(argument in _SWEEP for argument in arguments)
         for position, (previous, argument) in enumerate(pairwise(["", *arguments])):
             key, equals, value = argument.partition("=")
@@ -43,7 +43,8 @@ class Arguments:
                 self.overrides.append(self._choice(key, value.split(",") if sweep else [value]))
             else:
                 self.overrides.append(to_override(_open_to_columns(argument), sweep))
-                self._typed[self.overrides[-1]] = argument
+                if not is_sweep(self.overrides[-1]):
+                    self._typed[_key(argument)] = argument
         if len(self._files) > 1:
             raise InputError(f"Give one job file; got {' and '.join(self._files)}.")
         if self._files:
@@ -51,11 +52,12 @@ class Arguments:
 
     def as_typed(self, overrides: list[str]) -> list[str]:
         """One job's overrides as the user would write them."""
-        return [self._typed.get(override, override) for override in overrides if override != _JOB_FILE]
+        typed = self._typed
+        return [typed.get(text) or typed.get(_key(text), text) for text in overrides if text != _JOB_FILE]
 
     def command(self, overrides: list[str]) -> str:
         """The command that makes the same lattice as the job with these overrides."""
-        kept = [text for text in self.as_typed(overrides) if text.partition("=")[0] not in config.INCIDENTAL]
+        kept = [text for text in self.as_typed(overrides) if _key(text) not in config.INCIDENTAL]
         return shlex.join(["torchlattice", *(flag for flag in self.flags if flag not in _SWEEP), *self._files, *kept])
 
     def _choice(self, group: str, values: list[str]) -> str:
@@ -89,6 +91,10 @@ class Arguments:
                     choices.append(self._choice(group, [name]))
         ConfigStore.instance().store(group="job", name="file", node=content, package="_global_")
         return choices
+
+
+def _key(override: str) -> str:
+    return override.lstrip("+").partition("=")[0]
 
 
 def _open_to_columns(argument: str) -> str:

@@ -47,6 +47,11 @@ def to_override(argument: str, sweep: bool) -> str:
     return f"{key}={_structure(value) if value[0] in '[{' else _text(value)}"
 
 
+def is_sweep(override: str) -> bool:
+    """Whether Hydra makes several jobs of it. One that it cannot parse is left for it to refuse."""
+    return _parses(override) and OverridesParser.create().parse_override(override).is_sweep_override()
+
+
 def _parses(override: str) -> bool:
     try:
         OverridesParser.create().parse_override(override)
