@@ -1,11 +1,15 @@
 """Stage problems of every kind, as keyword arguments of `quantize`, and a judge that shares no code with it."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
 
+from torchlattice.inputs import random_source
 from torchlattice.stage.problem import make_problem
 from torchlattice.stage.qp.interior_point import has_qpth
+from torchlattice.stage.solvers.paper import starting_point
 
 needs_qpth = pytest.mark.skipif(not has_qpth(), reason="qpth is not installed")
 BACK_ENDS = ["torch", pytest.param("qpth", marks=needs_qpth)]
@@ -78,6 +82,17 @@ def kind(name, seed=0):
 
 def problem_of(case):
     return make_problem(**{key: value for key, value in case.items() if key != "nodes"})
+
+
+def started(case):
+    """The problem, and feasible nodes and assignments for it."""
+    problem = problem_of(case)
+    return problem, *starting_point(problem, case["nodes"], None, "kmeans", random_source(0))[:2]
+
+
+@cache
+def started_kind(name):
+    return started(kind(name))
 
 
 def array(tensor):

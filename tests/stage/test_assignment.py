@@ -6,12 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from experiments.highs import highs_assignments
-from tests.stage.kinds import KINDS, array, clouds, kind, metric, problem_of, tensor
-from torchlattice.inputs import random_source
+from tests.stage.kinds import KINDS, array, clouds, kind, metric, problem_of, started_kind, tensor
 from torchlattice.stage import assignment
 from torchlattice.stage.assignment import assign
 from torchlattice.stage.solution import parent_costs
-from torchlattice.stage.solvers.paper import starting_point
 
 
 def assert_optimal(case, nodes, oracle=True):
@@ -41,7 +39,7 @@ def assert_optimal(case, nodes, oracle=True):
 @pytest.mark.parametrize("name", KINDS)
 def test_every_kind_of_problem(name):
     case = kind(name)
-    nodes = starting_point(problem_of(case), case["nodes"], None, "kmeans", random_source(0)).nodes
+    nodes = started_kind(name)[1]
     # HiGHS cannot hold 1e-8 with coefficients that are 1e10 apart; there the duals alone prove the optimum.
     assert assert_optimal(case, array(nodes), oracle=name != "unlike units, unscaled").all()
 

@@ -12,15 +12,13 @@ from scipy.optimize import minimize
 
 import torchlattice as tl
 from tests.stage import kinds
-from tests.stage.kinds import BACK_ENDS, KINDS, array, kind, needs_qpth, problem_of, tensor
-from torchlattice.inputs import random_source
+from tests.stage.kinds import BACK_ENDS, KINDS, array, kind, needs_qpth, tensor
 from torchlattice.stage.node_step import node_step
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.qp import interior_point
 from torchlattice.stage.qp.active_set import solve_by_active_set
 from torchlattice.stage.qp.interior_point import solve_by_qpth
 from torchlattice.stage.qp.program import Program
-from torchlattice.stage.solvers.paper import starting_point
 
 LAYERS = {"torch": solve_by_active_set, "qpth": solve_by_qpth}
 
@@ -35,11 +33,6 @@ def programs(seed, size=5, rows=2, batch=3):
     return Program(
         *map(tensor, (hessian, random.normal(size=(batch, size)), normals, np.zeros((batch, rows)), lower, upper))
     )
-
-
-def started(case):
-    problem = problem_of(case)
-    return problem, *starting_point(problem, case["nodes"], None, "kmeans", random_source(0))[:2]
 
 
 def tightly_bounded(full_metric):
@@ -59,7 +52,7 @@ def test_the_layers_agree(seed, size, rows):
 @needs_qpth
 @pytest.mark.parametrize("name", KINDS)
 def test_the_node_steps_agree(name):
-    problem, nodes, plan = started(kind(name))
+    problem, nodes, plan = kinds.started_kind(name)
     (ours, _), (theirs, used) = node_step(problem, nodes, plan, "torch"), node_step(problem, nodes, plan, "qpth")
     assert used == "qpth"
     assert float(((ours - theirs) @ problem.root).abs().max()) < 1e-7
@@ -69,7 +62,7 @@ def test_the_node_steps_agree(name):
 @pytest.mark.parametrize("full_metric", [False, True])
 def test_the_node_step_matches_slsqp_where_bounds_are_active(qp, full_metric):
     case = tightly_bounded(full_metric)
-    problem, nodes, plan = started(case)
+    problem, nodes, plan = kinds.started(case)
     shares, (lower, upper) = array(plan.dense()), kinds.limits(case)
     best = minimize(
         lambda flat: kinds.distortion(case, flat.reshape(6, 2), shares),
@@ -108,7 +101,7 @@ def test_gradcheck_of_the_layer_with_rows_shared_by_the_batch(qp):
 @pytest.mark.parametrize("full_metric", [False, True])
 def test_gradcheck_of_the_node_step(qp, full_metric):
     case = tightly_bounded(full_metric)
-    problem, nodes, plan = started(case)
+    problem, nodes, plan = kinds.started(case)
     shares = 0.9 * plan.dense() + 0.1 / 6
     problem = replace(problem, forwards=shares.mean(1) @ nodes)
 

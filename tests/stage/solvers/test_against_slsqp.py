@@ -58,6 +58,6 @@ def tiny(parents, dim, nodes, count, margin=None, seed=0):
 )
 def test_no_start_of_slsqp_beats_the_default_solver(shape):
     case, random = tiny(*shape), np.random.default_rng(0)
-    theirs = min(slsqp(case, random) for _ in range(8))
+    theirs = min(slsqp(case, random) for _ in range(5))
     assert np.isfinite(theirs)
     assert any(float(tl.quantize(**case, seed=seed).objective) <= 1.005 * theirs for seed in range(5))

@@ -10,11 +10,11 @@ from tests.stage.kinds import KINDS, assert_solves, kind, needs_qpth
 # Few iterations: what is tested here holds after any number of them.
 SOLVERS = {
     "lagrangian": lambda: tl.AugmentedLagrangian(),
-    "alternating-torch": lambda: tl.Alternating(qp="torch", max_iterations=3, initial="explicit"),
-    "alternating-qpth": lambda: tl.Alternating(qp="qpth", max_iterations=2),
-    "parametric": lambda: tl.ParametricDescent(max_iterations=4),
-    "sqp-identity": lambda: tl.SQP(max_iterations=4),
-    "sqp-exact": lambda: tl.SQP(hessian="exact", max_iterations=2),
+    "alternating-torch": lambda: tl.Alternating(qp="torch", max_iterations=2, initial="explicit"),
+    "alternating-qpth": lambda: tl.Alternating(qp="qpth", max_iterations=1),
+    "parametric": lambda: tl.ParametricDescent(step=2, max_iterations=2),
+    "sqp-identity": lambda: tl.SQP(max_iterations=3),
+    "sqp-exact": lambda: tl.SQP(hessian="exact", max_iterations=1, initial="explicit"),
 }
 
 

@@ -9,6 +9,7 @@ from experiments.highs import highs_assignments
 from tests.stage import kinds
 from tests.stage.kinds import array, assert_solves, kind
 from tests.stage.test_sqp_parts import Dense, K, L
+from torchlattice.cli.settings import option
 from torchlattice.stage.solvers.paper import Run
 
 SOLVERS = [tl.Alternating, tl.ParametricDescent, tl.SQP]
@@ -138,3 +139,18 @@ def test_too_few_nodes(solver):
 def test_bad_settings(solver, setting, value):
     with pytest.raises(tl.InputError, match=setting):
         solver(**{setting: value})
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("construction", ["paper", "matched"])
+def test_a_short_lattice(solver, construction):
+    process = tl.GeometricBrownian(spot=[30.0, 2.0], volatility=[0.2, 0.3], rate=0.03, dividend=0.0, dt=0.25)
+    lattice = tl.build(process, 2, 5, samples=32, construction=construction, solver=solver(max_iterations=2))
+    for stage in range(2):
+        expected = array(lattice.transitions[stage] @ lattice.nodes[stage + 1])
+        np.testing.assert_allclose(expected, array(lattice.nodes[stage]) * np.exp(0.03 * 0.25), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("name", "solver"), list(zip(["alternating", "parametric", "sqp"], SOLVERS, strict=True)))
+def test_the_config_group_has_every_setting(name, solver):
+    assert set(option("solver", name)) == {"name", *vars(solver())}

@@ -118,7 +118,8 @@ def _solves(solution: Solution, problem: Problem) -> bool:
 
 
 def _detached(plan: Plan) -> Plan:
-    return replace(plan, **{name: part.detach() for name, part in vars(plan).items() if isinstance(part, Tensor)})
+    keep, spill = (part if part is None else part.detach() for part in (plan.keep, plan.spill))
+    return replace(plan, share=plan.share.detach(), keep=keep, spill=spill)
 
 
 def _without_spare_nodes(problem: Problem, nodes: Tensor, plan: Plan) -> tuple[Tensor, Plan]:
