@@ -46,8 +46,8 @@ def test_a_lattice_is_positive_and_follows_the_seasons():
 @pytest.mark.parametrize(
     ("step", "frequency", "season"),
     [
-        ("day", "D", lambda dates: dates.dayofweek),
-        ("day", "B", lambda dates: dates.dayofweek),
+        ("day", "D", lambda dates: dates.day_of_week),
+        ("day", "B", lambda dates: dates.day_of_week),
         ("week", "W", lambda dates: np.minimum(dates.isocalendar().week.to_numpy(int), 52)),
         ("month", "D", lambda dates: dates.month),
         ("quarter", "ME", lambda dates: dates.quarter),

@@ -128,7 +128,7 @@ def _labels(schedule: Schedule) -> list[str]:
 
 def _seasons(dates: pd.DatetimeIndex, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     """Number the step that each date falls in, and its season."""
-    count, weekdays = len(_labels(schedule)), dates.dayofweek.to_numpy()
+    count, weekdays = len(_labels(schedule)), dates.day_of_week.to_numpy()
     weeks = (dates.to_numpy().astype("datetime64[D]").astype(np.int64) + 3) // 7  # from a Monday
     if schedule.period == WEEK:
         return weeks, np.minimum(dates.isocalendar().week.to_numpy(np.int64), count) - 1
