@@ -26,8 +26,8 @@ from torchlattice.stage.solvers.base import Solver
 from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
 
 _COLD = (Round(0.8, 0.5, 15, 1e-3, 250), Round(0.5, 0.1, 10, 1e-3, 250))
-_WARM = (Round(0.4, 0.03, 8, 1e-3, 250), Round(0.2, 0.01, 6, 1e-3, 250))
-_LAST = Round(0.12, 0.005, 6, 1e-3)
+_WARM = (Round(0.4, 0.03, 12, 4e-4, 250), Round(0.2, 0.01, 10, 4e-4, 250))
+_LAST = Round(0.12, 0.005, 8, 4e-4)
 _REPEATS = 4  # of the last round, at most
 _CLOSE = 0.05  # a gap in variance that is left to Gauss-Newton
 _FAR = 0.02  # a gap in variance that is worth a second try

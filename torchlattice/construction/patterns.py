@@ -18,8 +18,8 @@ def draw_patterns(problem: Problem, nodes: Tensor, plan: Plan, count: int, rando
     running = (mass[entries] / totals[owners]).cumsum(0)  # rises by 1 over each node that has samples
 
     # Systematic resampling, shuffled so that the order says nothing to the next step's Sobol points.
-    marks = random.permuted((np.arange(count) + random.uniform(0.001, 0.999, (len(nodes), 1))) / count, axis=1)
-    marks = torch.from_numpy(marks).to(mass.device) + ((totals > 0).cumsum(0) - 1)[:, None]
+    strata = random.permuted((np.arange(count) + random.uniform(0.001, 0.999, (len(nodes), 1))) / count, axis=1)
+    marks = torch.from_numpy(strata).to(mass.device) + ((totals > 0).cumsum(0) - 1)[:, None]
     chosen = entries[torch.searchsorted(running, marks).clamp_max(len(entries) - 1)] // plan.index.shape[2]
     for node in (totals == 0).nonzero()[:, 0].tolist():  # reached only by the last correction
         chosen[node] = ((problem.samples - nodes[node]) @ problem.root).square().sum(2).argmin()

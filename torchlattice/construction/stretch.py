@@ -40,7 +40,9 @@ class Stretch:
         goal = self._variances() * self._own + lacking.diagonal(dim1=1, dim2=2).sum(1)
         before = self._added
         self._set(self._added + mean)
-        self._own = (goal / self._variances()).nan_to_num(1.0).clamp(*_OWN)
+        # In more variables a cloud reaches fewer nodes, and its variance answers a stretch more steeply.
+        steps = (goal / (self._variances() * self._own)).nan_to_num(1.0).clamp(0.3, 3.0) ** (1 / self._frame.rank)
+        self._own = (self._own * steps).clamp(*_OWN)
         return float((self._added - before).norm() / self._source.norm())
 
     def _variances(self) -> Tensor:

@@ -16,9 +16,9 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def matrix_power(matrix: Tensor, power: float, least: float = 1e-300, most: float = 1e300) -> Tensor:
-    """A power of a symmetric matrix, with its eigenvalues first held between `least` and `most`."""
+    """Powers of symmetric matrices, with their eigenvalues first held between `least` and `most`."""
     values, axes = torch.linalg.eigh(matrix)
-    return axes * values.clamp(least, most) ** power @ axes.T
+    return axes * values.clamp(least, most)[..., None, :] ** power @ axes.mT
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ def soft_plan(samples: Tensor, seen: Tensor, temperature: float, width: int, tol
 def whole_plan(samples: Tensor, seen: Tensor, temperature: float) -> Plan:
     """The same, wide enough to leave out only shares that are lost in rounding."""
     width = 1
-    for rows, columns in blocks(*samples.shape[:2], seen.shape[1], samples.device):
+    for rows, columns in blocks(len(samples), samples.shape[1], seen.shape[1], samples.device):
         scores = closeness(samples[rows, columns], seen[rows], 0.0, temperature)
         width = max(width, int((scores > scores.amax(2, keepdim=True) - 34).sum(2).max()))
     return soft_plan(samples, seen, temperature, width)

@@ -32,16 +32,16 @@ Array = np.ndarray
 _REACH = 11.0  # temperatures; a node that much further than the nearest gets a share under 2e-5, and is skipped
 _FAINT = float(np.exp(-_REACH))
 _FAR = 1e15  # where the padding nodes lie
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-# Without reference counts, which are atomic and cost more than a block's arithmetic.
-_inner = numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True)
+# Without reference counts (_nrt), which are atomic and cost more than a block's arithmetic.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_inner = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
 
 
 def _cached(function: Any) -> Any:
     try:
-        return numba.njit(**_OPTIONS, _nrt=False, cache=True)(function)
+        return numba.njit(**_OPTIONS, cache=True)(function)
     except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**_OPTIONS, _nrt=False)(function)
+        return numba.njit(**_OPTIONS)(function)
 
 
 @_inner

@@ -127,8 +127,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> 
     return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
+def _load(_: Any, array: Any, offset: Any) -> Any:
     """The lanes that start at a flat offset into a contiguous float32 array."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
@@ -137,9 +136,12 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     return _lanes(array, types.int64), emit
 
 
-@intrinsic
-def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
 
     return types.void(array, types.int64, _lanes), emit
+
+
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
