@@ -48,7 +48,9 @@ def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:
         keys,
         keys.new_full((batch, dim), -1),
         keys.new_zeros(batch, dim),
-        *nodes.new_zeros(3, batch, dim),
+        nodes.new_zeros(batch, dim),
+        nodes.new_zeros(batch, dim),
+        nodes.new_zeros(batch, dim),
         keys.new_zeros(batch, dtype=torch.bool),
     )
     working = torch.arange(batch, device=costs.device)

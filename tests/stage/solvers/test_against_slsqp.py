@@ -54,7 +54,8 @@ def tiny(parents, dim, nodes, count, margin=None, seed=0):
 
 
 @pytest.mark.parametrize(
-    "shape", [(1, 2, 3, 10), (2, 1, 3, 6), (2, 2, 3, 6), (4, 1, 2, 5), (4, 2, 3, 4), (2, 2, 3, 6, 0.4)]
+    "shape",
+    [(1, 2, 3, 10), (2, 1, 3, 6), (4, 1, 2, 5), (4, 2, 3, 4, None, 1), (2, 5, 3, 8, None, 3), (2, 2, 3, 6, 0.4)],
 )
 def test_no_start_of_slsqp_beats_the_default_solver(shape):
     case, random = tiny(*shape), np.random.default_rng(0)

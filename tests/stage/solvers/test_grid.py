@@ -25,7 +25,7 @@ def test_grid(solver, name):
     solution = tl.quantize(**case, solver=SOLVERS[solver]())
     assert_solves(case, solution)
     if solver == "lagrangian":
-        assert 0 <= solution.stationarity < 0.1
+        assert 0 <= solution.stationarity < 0.02
         return
 
     history = solution.history
