@@ -9,8 +9,9 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import torch
 from safetensors import SafetensorError
-from safetensors.torch import load, save
+from safetensors.numpy import load, save
 from torch import Tensor
 
 from torchlattice import __version__
@@ -37,9 +38,13 @@ class Checkpoint:
             digest.update(tensor.numpy(force=True).tobytes())
         path = self._folder / f"stage-{stage}-{digest.hexdigest()[:32]}.safetensors"
         try:
-            return {name: tensor.to(inputs[0].device) for name, tensor in load(path.read_bytes()).items()}
+            return {
+                name: torch.tensor(array, device=inputs[0].device) for name, array in load(path.read_bytes()).items()
+            }
         except (OSError, SafetensorError):
             result = solve()
         with replacing(path) as temporary:
-            temporary.write_bytes(save({name: tensor.cpu().contiguous().clone() for name, tensor in result.items()}))
+            temporary.write_bytes(
+                save({name: tensor.contiguous().numpy(force=True) for name, tensor in result.items()})
+            )
         return result

@@ -104,7 +104,7 @@ class Matching:
         if found is None:
             nodes, transitions = finishing.rescue(problem, search, _LAST, _NEGLIGIBLE)
             stay = torch.arange(len(nodes), device=nodes.device)
-            found = self._settled(nodes, transitions) or _used(nodes, transitions)
+            found = self._settled(nodes, transitions) or finishing.in_use(nodes, transitions)
         nodes, transitions, kept = found
         seen = search.nodes[stay[kept]] - (search.forwards + search.shifts)[:, None]
         return Stage(
@@ -129,10 +129,8 @@ class Matching:
                 if stretch.update(frame.enter(solution.nodes), solution.transitions) < 4 * _CLOSE:
                     break
             added = stretch.added
-        first, _ = finishing.merged(frame.enter(solution.nodes) * 1e4, solution.transitions, 0.0)
-        transitions = torch.zeros_like(solution.transitions).index_add(1, first, solution.transitions)
-        nodes, transitions, stay = _used(solution.nodes, transitions)
-        nodes, transitions, kept = self._settled(nodes, transitions) or _used(nodes, transitions)
+        nodes, transitions, stay = finishing.in_use(solution.nodes, solution.transitions)
+        nodes, transitions, kept = self._settled(nodes, transitions) or finishing.in_use(nodes, transitions)
         return Stage(nodes, transitions, added, lambda: Plan.from_dense(solution.assignments[..., stay[kept]]))
 
     def _settled(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -141,7 +139,7 @@ class Matching:
         for _ in range(4):
             if (found := self._restored(nodes, transitions)) is None:
                 break
-            nodes, transitions, used = _used(*found)
+            nodes, transitions, used = finishing.in_use(*found)
             best = nodes, transitions, kept = nodes, transitions, kept[used]
             rare = self.problem.weights @ transitions < self.least
             if not bool(rare.any()) or bool(rare.all()):
@@ -161,11 +159,6 @@ class Matching:
             if (found := restoration.finish(_NEGLIGIBLE / 4)) is not None:
                 return found
         return Restoration(self.problem, nodes, transitions, mobility=1.0).finish(_NEGLIGIBLE / 4)
-
-
-def _used(nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    used = (transitions > 0).any(0).nonzero()[:, 0]
-    return nodes[used], transitions[:, used], used
 
 
 def carried_over(problem: Problem, weights: Tensor, target: Tensor, scale: Tensor) -> Tensor | None:

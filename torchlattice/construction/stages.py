@@ -129,12 +129,10 @@ class Stages:
             guess = carried_over(fixed, self.probabilities, target, scale) if len(forwards) <= count else None
             matching = Matching(fixed, None if matched is None else matched.detach(), least)
             found = matching.solve(settings.solver, count, guess, self._added, random)
-            order = found.nodes[:, 0].argsort(stable=True)
-            chosen = order.new_zeros(len(order), 0)
+            chosen = found.nodes.new_zeros(len(found.nodes), 0, dtype=torch.int64)
             if patterns:
-                chosen = draw_patterns(fixed, found.nodes, found.plan(), patterns, random)[order]
-            nodes, transitions = found.nodes[order], found.transitions[:, order]
-            return {"nodes": nodes, "transitions": transitions, "added": found.added, "chosen": chosen}
+                chosen = draw_patterns(fixed, found.nodes, found.plan(), patterns, random)
+            return {"nodes": found.nodes, "transitions": found.transitions, "added": found.added, "chosen": chosen}
 
         if settings.checkpoint is None:
             result = solve()

@@ -34,7 +34,8 @@ _FAINT = float(np.exp(-_REACH))
 _FAR = 1e15  # where the padding nodes lie
 # Without reference counts (_nrt), which are atomic and cost more than a block's arithmetic.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_inner = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
+_INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
+_inner = numba.njit(**_INNER_OPTIONS)
 
 
 def _cached(function: Any) -> Any:
@@ -49,8 +50,8 @@ def _candidates(seen: Array, centre: Array, reach: Array, margin: float, near: A
     """List the nodes that some point of a block's box has within `margin` of its nearest.
 
     The difference of two squared distances is linear in the point, so its least value over the box is explicit.
-    `near` gets the nodes as seen from the box's centre, and then a row of their costs; its last row holds their
-    tolls.
+    `near` gets the nodes as seen from the box's centre, and then a row of their costs; its last row holds what
+    each is charged on top.
     """
     dim, width = seen.shape
     lowest = spread(np.inf)
@@ -214,20 +215,25 @@ def _moments(seen: Array, products: Array, sums: Array, samples: int, temperatur
 def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: Any, small: Any, results: Any) -> None:
     """Find the best shift of each of `parents`. It allocates nothing: `work` and `small` are its scratch arrays."""
     blocks, boxes, present, samples = cloud
-    targets, anchors, slacks = given
+    targets, tolls, anchors, slacks = given
     temperature, first_radius, tolerance = settings
     seen, factor, vectors = small
     shifts, values, all_sums, responses = results
     error, step, base = vectors[0], vectors[1], vectors[2]
     nodes, dim = targets.shape[1:]
+    charges = work[0][dim + 1]
     for parent in parents:
         shift, sums, slack = shifts[parent], all_sums[parent], slacks[parent]
         radius, best, length, promised, fraction = first_radius, -np.inf, 0.0, 0.0, 1.0
-        for attempt in range(PASSES):
-            for a in range(dim):
-                for node in range(seen.shape[1]):
-                    seen[a, node] = targets[parent, node, a] - shift[a] if node < nodes else _FAR
+        for a in range(dim):
+            for node in range(seen.shape[1]):
+                seen[a, node] = targets[parent, node, a] if node < nodes else _FAR
+        for attempt in range(PASSES + 1):
             for node in range(nodes):
+                charge = tolls[node]
+                for a in range(dim):
+                    charge -= 2 * shift[a] * targets[parent, node, a]
+                charges[node] = charge
                 for column in range(dim + 2):
                     sums[node, column] = 0.0
             value = _sweep(blocks[parent], boxes[parent], present, seen, temperature, work, sums) / samples
@@ -235,21 +241,21 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
             slope = 0.0
             for a in range(dim):
                 drift = shift[a] - anchors[parent, a]
-                value -= shift[a] ** 2 + slack * drift**2
-                error[a] = shift[a] + slack * drift
+                value -= slack * drift**2
+                error[a] = slack * drift
                 for node in range(nodes):
                     error[a] += sums[node, dim] * seen[a, node]
                 slope -= error[a] * step[a]
 
-            if value < best and slope < 0 and attempt < PASSES - 1:  # overshot: go back to where the slope is zero
-                fraction *= min(max(promised / (promised - slope), 0.1), 0.6)
+            if value < best and slope < 0 and attempt < PASSES:  # overshot: go back to where the slope is zero
+                fraction *= min(max(promised / (promised - slope), 0.1), 0.6) if attempt < PASSES - 1 else 0.0
                 radius = fraction * length
             else:
                 if attempt and fraction < 1 and slope > 0.5 * promised:
                     radius *= GROWTH
                 best, promised = value, _newton(responses[parent], slack, error, factor, step)
                 values[parent] = value + promised
-                if promised < tolerance or attempt == PASSES - 1:
+                if promised < tolerance or attempt >= PASSES - 1:
                     break
                 length = 0.0
                 for a in range(dim):
@@ -259,3 +265,7 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
                 fraction = min(1.0, radius / length)
             for a in range(dim):
                 shift[a] = base[a] + fraction * step[a]
+        for node in range(nodes):
+            sums[node, dim + 1] -= sums[node, dim] * charges[node]
+            for a in range(dim):
+                sums[node, a] -= sums[node, dim] * shift[a]

@@ -33,7 +33,8 @@ class DenseKernel:
         self, targets: Tensor, tolls: Tensor, shifts: Tensor, temperature: float, chosen: Tensor | None = None
     ) -> Shifted:
         """One pass over the samples of all parents, or of the `chosen` ones, at fixed shifts."""
-        seen = (targets - shifts[:, None]).to(self._samples.dtype)
+        seen = targets.to(self._samples.dtype)
+        charges = (tolls - 2 * (targets @ shifts[..., None])[..., 0]).to(seen.dtype)
         parents, nodes, dim = seen.shape
         count = self._samples.shape[1]
         value, sums = targets.new_zeros(parents), targets.new_zeros(parents, nodes, dim + 2)
@@ -41,7 +42,7 @@ class DenseKernel:
         for rows, columns in blocks(parents, count, nodes, seen.device):
             source = rows if chosen is None else chosen[rows]
             samples, lengths = self._samples[source, columns], self._lengths[source, columns]
-            shares = closeness(samples, seen[rows], tolls.to(seen.dtype), temperature)
+            shares = closeness(samples, seen[rows], charges[rows], temperature)
             top = shares.amax(2, keepdim=True)
             shares.sub_(top).clamp_(min=-60).exp_()  # the clamp keeps clear of slow denormals
             partition = shares.sum(2, keepdim=True)
@@ -54,9 +55,9 @@ class DenseKernel:
         second = (seen * mass[..., None]).mT @ seen
         rounding = 8 * torch.finfo(self._samples.dtype).eps * torch.diag_embed(second.diagonal(dim1=1, dim2=2))
         gradient = mass[..., None] * seen - first
-        cost = sums[..., dim + 1] + (seen * (gradient - first)).sum(2) + mass * tolls
+        cost = sums[..., dim + 1] + (seen * (gradient - first)).sum(2)
         response = 2 / temperature * (second + rounding - products / count)
-        return Shifted(shifts, value / count - shifts.square().sum(1), mass, gradient, cost, response)
+        return Shifted(shifts, value / count, mass, gradient - mass[..., None] * shifts[:, None], cost, response)
 
     def solve(
         self,
@@ -81,16 +82,18 @@ class DenseKernel:
             found = self.sweep(targets, tolls, trial, temperature, chosen if attempt else None)
             drift = trial - anchors
             value = found.value - slack * drift.square().sum(1)
-            expected = (found.transitions[:, None] @ (targets - trial[:, None]))[:, 0]
-            error = expected + trial + slack[:, None] * drift
+            error = (found.transitions[:, None] @ targets)[:, 0] + slack[:, None] * drift
             slope = -(error * step).sum(1)
             newton = -torch.linalg.solve_ex(found.response + slack[:, None, None] * identity, error).result
             gain = -(error * newton).sum(1)
             found = found._replace(value=value + gain.abs())
-            pairs = zip(result, found, strict=False)
-            result = [whole.index_copy(0, chosen, part) for whole, part in pairs] if attempt else list(found)
-
             overshot = (value < best) & (slope < 0)
+            # An overshot trial goes to a spare row, so that the result is always the best point met.
+            slots = torch.where(overshot, parents, chosen)
+            result = result or [part.new_empty(parents + 1, *part.shape[1:]) for part in found]
+            for whole, part in zip(result, found, strict=True):
+                whole.index_copy_(0, slots, part)
+
             shorter = fraction * (promised / (promised - slope)).clamp(0.1, 0.6)
             radii = torch.where((fraction < 1) & (slope > 0.5 * promised), GROWTH * radii, radii)
             best, promised = torch.where(overshot, best, value), torch.where(overshot, promised, gain)
@@ -105,4 +108,4 @@ class DenseKernel:
             state = (chosen, targets, anchors, slack, base, step, best, promised, radii, fraction)
             chosen, targets, anchors, slack, base, step, best, promised, radii, fraction = (x[going] for x in state)
             trial = base + fraction[:, None] * step
-        return Shifted(*result)
+        return Shifted(*(whole[:parents] for whole in result))

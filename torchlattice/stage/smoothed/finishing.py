@@ -24,10 +24,22 @@ def merged(nodes: Tensor, transitions: Tensor, negligible: float) -> tuple[Tenso
 
 def tidy(search: Search, negligible: float) -> tuple[Tensor, Tensor, Tensor]:
     """The nodes that stay, in the user's units; their transitions; and their numbers in the search."""
-    transitions = search.found.transitions
-    first, stay = merged(search.nodes, transitions, negligible)
+    nodes, transitions = search.frame.confine(search.nodes), search.found.transitions
+    first, stay = merged(nodes, transitions, negligible)
     transitions = prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible)[:, stay]
-    return search.frame.leave(search.frame.confine(search.nodes[stay])), transitions, stay.nonzero()[:, 0]
+    return search.frame.leave(nodes[stay]), transitions, stay.nonzero()[:, 0]
+
+
+def in_use(nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct nodes that have an arc, sorted; their transitions; and the number that each had before."""
+    used = (transitions > 0).any(0).nonzero()[:, 0]
+    distinct, which = nodes[used].unique(dim=0, return_inverse=True)
+    numbers = used.new_zeros(len(distinct)).scatter_reduce(0, which, used, "amax")
+    return (
+        distinct,
+        transitions.new_zeros(len(transitions), len(distinct)).index_add(1, which, transitions[:, used]),
+        numbers,
+    )
 
 
 def rescue(problem: Problem, search: Search, last: Round, negligible: float) -> tuple[Tensor, Tensor]:
@@ -38,7 +50,7 @@ def rescue(problem: Problem, search: Search, last: Round, negligible: float) -> 
     from torchlattice.stage.starts import feasible_nodes
 
     nodes, proof = feasible_nodes(problem, search.frame.leave(search.nodes))
-    search.nodes = search.frame.enter(nodes)
+    search.restart(search.frame.enter(nodes))
     for slack in (1e-2, 1e-3, 1e-4):
         search.run(last._replace(slack=slack, iterations=0))
     mixed = torch.lerp(search.found.transitions, proof, 0.01)

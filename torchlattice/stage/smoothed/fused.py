@@ -45,14 +45,13 @@ class FusedKernel:
         parents, nodes, dim = targets.shape
         work = targets.numel() * self._cloud[3]
         threads = max(1, min(available_threads(), parents, work // _WORK_PER_THREAD))
-        given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (targets, anchors, slack))
+        given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (targets, tolls, anchors, slack))
         sums, response = np.empty((parents, nodes, dim + 2)), np.empty((parents, dim, dim))
         results = (shifts.numpy().copy(), np.empty(parents), sums, response)
 
         def run(thread: int) -> None:
             if (thread, nodes) not in self._scratch:
                 self._scratch[thread, nodes] = _scratch(nodes, dim)
-            self._scratch[thread, nodes][0][0][-1, :nodes] = tolls.numpy()
             mine, settings = np.arange(thread, parents, threads), (temperature, radius, tolerance)
             solve_parents(mine, self._cloud, given, settings, *self._scratch[thread, nodes], results)
 

@@ -42,7 +42,6 @@ class Search:
     """Holds the nodes and the multipliers, in a frame whose unit is the root distortion per direction."""
 
     found: Shifted
-    converged: bool
 
     def __init__(
         self,
@@ -61,6 +60,8 @@ class Search:
         self.mass = nodes.new_full((len(nodes),), 1 / len(nodes))
         self.tolls = torch.zeros_like(self.mass)
         self._forces = nodes.new_zeros(len(nodes), frame.walls[0].shape[1])
+        self._walls = torch.ones_like(nodes[:, :1])
+        self._last: tuple[_Point, float] | None = None
         self._plenty: float | None = None
         self._make_kernel = make_kernel
         self._loaded: tuple[int, Tensor] | None = None
@@ -69,7 +70,7 @@ class Search:
         """Minimise over the nodes, then update the multipliers."""
         self._begin(settings)
         point, memory = self._evaluate(self.nodes, self.shifts), Memory()
-        self.converged, falls = False, []
+        falls = []
         for iteration in range(settings.iterations):
             if iteration % 4 == 0:
                 blocks, reach = self._scales(point)
@@ -83,11 +84,30 @@ class Search:
                 falls.append(point.value - better.value)
                 point = self._without_runaways(better)
             if better is None or (len(falls) >= 3 and sum(falls[-3:]) < 3 * settings.tolerance * self._distortion):
-                self.converged = True
                 break
+        # When the nodes can hardly surround the forwards, the multipliers can run away. Then the round is undone.
+        error = float((point.found.transitions @ point.nodes - self.forwards).norm(dim=1).max())
+        if self._last is not None and not error <= 3 * self._last[1] + 1:
+            point, error = self._last
+            self._firmness = self._firmness.clamp_min(0.25) * 2
+        self._last = point, error
         self.nodes, self.found, self.shifts = point.nodes, point.found, point.found.shifts
         self._anchors, self._forces = self.shifts, self._stiffness * point.excess
         self.mass = self.weights @ self.found.transitions
+
+    def restart(self, nodes: Tensor) -> None:
+        """Go on from other nodes, with fresh multipliers."""
+        self.nodes, self._last, self._forces = nodes, None, torch.zeros_like(self._forces)
+        self.shifts = self._anchors = torch.zeros_like(self.shifts)
+
+    def tighten(self) -> bool:
+        """Raise the penalty on each forward and bound that is still far from holding. Say whether there was one."""
+        inside, limit = self.frame.confine(self.nodes), 0.03 * self._distortion**0.5
+        loose = (self.found.transitions @ self.nodes - self.forwards).norm(dim=1) > limit
+        outside = (inside - self.nodes).norm(dim=1, keepdim=True) > limit
+        self._firmness = torch.where(loose, self._firmness / 4, self._firmness)
+        self._walls = torch.where(outside, 4 * self._walls, self._walls)
+        return bool(loose.any() | outside.any())
 
     def relocate(self, idle: Tensor, random: np.random.Generator, least: float = 0.0) -> None:
         """Put the `idle` nodes to better use: each halves one of the costliest cells that have `least` mass."""
@@ -131,7 +151,7 @@ class Search:
             spread = self.weights @ (samples[:, :64].square().mean(1) + self.forwards.square())
             self._distortion = max(float(spread.clamp_max(1).sum()), 1.0)
         self._settings, self._slack = settings, settings.slack * self._firmness
-        self._stiffness = (self.mass[:, None] + 0.01 / len(self.nodes)) / max(settings.slack, 0.01)
+        self._stiffness = self._walls * (self.mass[:, None] + 0.01 / len(self.nodes)) / max(settings.slack, 0.01)
 
     def _evaluate(self, nodes: Tensor, shifts: Tensor) -> _Point:
         temperature, tolerance = self._settings.temperature, self._settings.tolerance * self._distortion
@@ -165,7 +185,7 @@ class Search:
             blocks = coupling.view(1, point.nodes.numel(), -1)
         else:
             blocks += ((weighted * found.transitions.T) @ holds.flatten(1)).view_as(blocks)
-        reach = 1 + (self.weights @ found.cost / mass - self.tolls).clamp_min(0).sqrt()
+        reach = 1 + (self.weights @ found.cost / mass).clamp_min(0).sqrt()
         reach = torch.where(self.tolls < 0, 0.2 * reach, reach)
         return torch.linalg.inv_ex(blocks).inverse, reach[:, None]
 

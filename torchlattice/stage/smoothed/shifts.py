@@ -15,7 +15,7 @@ class Shifted(NamedTuple):
     value: Tensor  # (K,)
     transitions: Tensor  # (K, n)
     gradient: Tensor  # (K, n, d): half the value's derivative in the nodes
-    cost: Tensor  # (K, n): each node's part of the mean squared distance to the shifted samples, with tolls
+    cost: Tensor  # (K, n): each node's part of the mean squared distance to the samples
     response: Tensor  # (K, d, d): the derivative of the expected successor in the shift
 
 

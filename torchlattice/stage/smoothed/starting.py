@@ -33,9 +33,12 @@ class Setting:
         problem, distinct = self.problem, self._distinct(count)
         if distinct is None:
             return None
-        nodes, index = distinct[0].clamp(problem.lower, problem.upper), distinct[1][..., None]
+        order = distinct[0][:, 0].argsort(stable=True)
+        nodes, index = distinct[0][order].clamp(problem.lower, problem.upper), order.argsort()[distinct[1]][..., None]
         plan = Plan(index, nodes.new_ones(index.shape), len(nodes))
-        if problem.residual(nodes, plan.transitions()) > TOLERANCE or not torch.allclose(nodes, distinct[0], 1e-12, 0):
+        if problem.residual(nodes, plan.transitions()) > TOLERANCE or not torch.allclose(
+            nodes, distinct[0][order], 1e-12, 0
+        ):
             return None
         solution = make_solution(problem, nodes, plan, "converged", "lagrangian", [])
         return replace(solution, _shifts=torch.zeros_like(problem.forwards))

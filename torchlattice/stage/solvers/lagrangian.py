@@ -1,7 +1,7 @@
 """The default solver: an augmented Lagrangian on a smoothed assignment. `stage.smoothed` states its subproblem."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -36,6 +36,7 @@ _QUENCH = (
     Round(0.005, 0.001, 20, 1e-5),
     Round(0.005, 0.0003, 0, 1e-8),
 )
+_TIGHTENING, _REPEATS = Round(0.12, 0.005, 40, 1e-5), 8
 _EFFORT = 3e6  # sample-node pairs; smaller problems spend the difference on more starts
 _STARTS = 6
 
@@ -88,11 +89,11 @@ class AugmentedLagrangian(Solver):
             search = setting.search(nodes, guess, random, make_kernel)
             centred, search.samples = search.samples, search.samples[:, order]
             rounds = _QUENCH if quenched else _schedule(search, warm=guess is not None)
-            for settings in rounds:
+            for settings in _until_tight(rounds, search):
+                if settings.iterations and settings is not rounds[0]:
+                    search.relocate((search.found.transitions < 0.2 / count).all(0), random)
                 search.run(settings)
                 history.append(_progress(problem, search, began))
-                if settings is not rounds[-1]:
-                    search.relocate((search.found.transitions < 0.2 / count).all(0), random)
             solutions.append(_finish(problem, search, centred, rounds[-1]))
         if isinstance(start, Solution) and (kept := _as_it_is(problem, start)) is not None:
             solutions.append(kept)
@@ -130,6 +131,16 @@ def _schedule(search: Search, warm: bool) -> Sequence[Round]:
     return [*rounds, rounds[-1]._replace(slack=rounds[-1].slack / 3, iterations=0, tolerance=1e-8)]
 
 
+def _until_tight(rounds: Sequence[Round], search: Search) -> Iterator[Round]:
+    """The rounds, and more while a constraint is loose, as those of rare or far parents can be."""
+    yield from rounds[:-2]
+    for _ in range(_REPEATS):
+        if not search.tighten():
+            break
+        yield _TIGHTENING
+    yield from rounds[-2:]
+
+
 def _finish(problem: Problem, search: Search, centred: Tensor, last: Round) -> Solution:
     negligible = finishing.negligible_arc(centred.shape[1])
     nodes, transitions, stay = finishing.tidy(search, negligible)
@@ -138,9 +149,7 @@ def _finish(problem: Problem, search: Search, centred: Tensor, last: Round) -> S
     if found is None:
         found = finishing.rescue(problem, search, last, negligible)
         stay = torch.arange(len(search.nodes), device=stay.device)
-    used = (found[1] > 0).any(0).nonzero()[:, 0]
-    used = used[found[0][used, 0].argsort(stable=True)]
-    nodes, transitions = found[0][used], found[1][:, used]
+    nodes, transitions, used = finishing.in_use(*found)
     seen = search.nodes[stay[used]] - (search.forwards + search.shifts)[:, None]
     plan = soft_plan(centred, seen, last.temperature, 3 if centred.shape[1] >= 500 else 6)
     solution = make_solution(problem, nodes, plan.rerouted(transitions), status, "lagrangian", [], transitions)
@@ -160,12 +169,10 @@ def _as_it_is(problem: Problem, start: Solution) -> Solution | None:
 def _progress(problem: Problem, search: Search, began: float) -> Iterate:
     """The objective after a round, on the samples that it used."""
     found, frame = search.found, search.frame
-    # The kernel's cost and gradient are for the shifted samples; this takes the shift out.
-    cost = found.cost.sum(1) + 2 * (found.shifts * found.gradient.sum(1)).sum(1) + found.shifts.square().sum(1)
     unit = (frame.back[0] @ problem.root).square().sum()
     offset = ((problem.samples.mean(1) - problem.forwards) @ problem.root).square().sum(1)
     residual = problem.residual(frame.leave(search.nodes), found.transitions)
-    return Iterate(float(problem.weights @ (unit * cost + offset)), residual, time.perf_counter() - began)
+    return Iterate(float(problem.weights @ (unit * found.cost.sum(1) + offset)), residual, time.perf_counter() - began)
 
 
 def _closed(solution: Solution, history: list[Iterate], began: float) -> Solution:
