@@ -139,6 +139,6 @@ def assert_solves(case, solution):
     np.testing.assert_allclose(assignments.sum(2), 1, rtol=0, atol=1e-12)
     np.testing.assert_allclose(assignments.mean(1), array(solution.transitions), rtol=0, atol=1e-12)
     assert_feasible(case, nodes, assignments.mean(1))
-    assert float(solution.objective) == pytest.approx(distortion(case, nodes, assignments), rel=1e-9, abs=1e-12)
+    assert solution.objective.item() == pytest.approx(distortion(case, nodes, assignments), rel=1e-9, abs=1e-12)
     assert (assignments.sum((0, 1)) > 0).all()
     assert len(np.unique(nodes, axis=0)) == len(nodes)

@@ -34,8 +34,11 @@ def differentiable(problem: Problem, solution: Solution, temperature: float) -> 
     frame = Frame.metric(
         fixed, max(distortion / dim, temperature, (1e-9 * float((fixed.size @ fixed.root).norm())) ** 2) ** 0.5
     )
-    nodes, shifted = frame.enter(solution.nodes), shifts @ frame.into
+    nodes = frame.enter(solution.nodes)
     free = frame.free(frame.touching(nodes))
+    if not temperature:
+        shifts = _fitted(fixed, solution, shifts, ~frame.touching(nodes).any(1))
+    shifted = shifts @ frame.into
 
     centred, forwards = (
         (problem.samples - problem.samples.mean(1, keepdim=True)) @ frame.into,
@@ -102,6 +105,18 @@ def _similarity(centred: Tensor, forwards: Tensor, weights: Tensor) -> tuple[Ten
     mean = weights @ forwards
     spread = weights @ (centred.square().sum(2).mean(1) + (forwards - mean).square().sum(1))
     return first_order(mean), first_order((spread + 1e-30).log()) / 2
+
+
+def _fitted(problem: Problem, solution: Solution, shifts: Tensor, inside: Tensor) -> Tensor:
+    """Hard assignments leave the shifts some play. Take those for which the nodes `inside` the bounds are stationary."""
+    transitions, weights = solution.transitions, problem.weights
+    seen = solution.nodes - (problem.forwards + shifts)[:, None]
+    sums = solution._plan.average(problem.samples - problem.samples.mean(1, keepdim=True))
+    pulls = torch.einsum("k,kia->ia", weights, transitions[..., None] * seen - sums)[inside]
+    arcs = transitions[:, inside]
+    gram = arcs.T * weights @ arcs + torch.diag(0.01 * weights @ arcs + 1e-14)
+    shifts = shifts + arcs @ torch.linalg.solve(gram, pulls)
+    return shifts - weights @ shifts if bool(inside.all()) else shifts  # moving all the data costs nothing
 
 
 def _shifts(problem: Problem, solution: Solution) -> Tensor:

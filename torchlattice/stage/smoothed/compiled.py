@@ -34,7 +34,7 @@ _FAINT = float(np.exp(-_REACH))
 _FAR = 1e15  # where the padding nodes lie
 # Without reference counts (_nrt), which are atomic and cost more than a block's arithmetic.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _inner = numba.njit(**_INNER_OPTIONS)
 
 

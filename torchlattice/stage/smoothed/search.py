@@ -42,6 +42,7 @@ class Search:
     """Holds the nodes and the multipliers, in a frame whose unit is the root distortion per direction."""
 
     found: Shifted
+    multipliers: Tensor  # the last shifts for which the nodes were stationary
 
     def __init__(
         self,
@@ -92,6 +93,8 @@ class Search:
             self._firmness = self._firmness.clamp_min(0.25) * 2
         self._last = point, error
         self.nodes, self.found, self.shifts = point.nodes, point.found, point.found.shifts
+        if settings.iterations:
+            self.multipliers = self.shifts
         self._anchors, self._forces = self.shifts, self._stiffness * point.excess
         self.mass = self.weights @ self.found.transitions
 

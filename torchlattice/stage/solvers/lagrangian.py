@@ -153,7 +153,7 @@ def _finish(problem: Problem, search: Search, centred: Tensor, last: Round) -> S
     seen = search.nodes[stay[used]] - (search.forwards + search.shifts)[:, None]
     plan = soft_plan(centred, seen, last.temperature, 3 if centred.shape[1] >= 500 else 6)
     solution = make_solution(problem, nodes, plan.rerouted(transitions), status, "lagrangian", [], transitions)
-    return replace(solution, _shifts=search.shifts @ search.frame.back)
+    return replace(solution, _shifts=search.multipliers @ search.frame.back)
 
 
 def _as_it_is(problem: Problem, start: Solution) -> Solution | None:
