@@ -26,6 +26,12 @@ def test_the_fused_kernel_agrees_with_torch(dim, nodes, count):
         torch.testing.assert_close(fused, dense, rtol=0.01, atol=0.005)
 
 
+@pytest.mark.parametrize(("dim", "nodes"), [(1, 3), (4, 70)])
+def test_both_kernels_give_the_same_plan(dim, nodes):
+    samples, (seen, *_) = arguments(dim, nodes, 50)
+    torch.testing.assert_close(*(kernel.plan(samples, seen, 0.5, 3).dense() for kernel in (FusedKernel, DenseKernel)))
+
+
 def test_the_gradient_is_the_values():
     samples, (targets, *rest) = arguments(2, 6, 40)
     kernel, direction = (

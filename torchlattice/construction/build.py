@@ -14,6 +14,7 @@ from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.protocol import CheckedProcess, fresh_paths, map_hidden, move_mean
 from torchlattice.stage.quantize import checked_solver
 from torchlattice.stage.solvers.base import Solver
+from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
 
 _SAMPLING = 2  # the random stream's number
 
@@ -56,10 +57,12 @@ def build(
     model = CheckedProcess(process, device, random_source(seed, _SAMPLING, 0))
     dim, paper = len(model.start), construction == "paper"
     counts = sizes.node_counts(nodes, budget, steps, lambda: fresh_paths(process, steps, 512, seed, device))
-    draws = sizes.sample_counts(samples, counts, dim)
+    solver = checked_solver(solver)
+    # The paper's solvers are slow on one parent with many samples.
+    draws = sizes.sample_counts(samples, counts, dim, 6 if isinstance(solver, AugmentedLagrangian) else 2)
     sizes.require_within_limits(counts, draws, dim)
     saved = None if checkpoint is None else Checkpoint(checkpoint)
-    settings = Settings(counts, construction, checked_solver(solver), seed, min_probability, saved, progress)
+    settings = Settings(counts, construction, solver, seed, min_probability, saved, progress)
     stages = Stages(model.start, model.names, model.lower.clamp_min(0) if paper else model.lower, model.upper, settings)
 
     values = model.start.expand(draws[0], dim)

@@ -71,13 +71,13 @@ def _spread(budget: int, paths: Tensor) -> list[int]:
     return counts.tolist()
 
 
-def sample_counts(samples: Any, nodes: list[int], dim: int) -> list[int]:
-    """Samples per parent for each step. By default few parents, such as the root, get more each."""
+def sample_counts(samples: Any, nodes: list[int], dim: int, doublings: int) -> list[int]:
+    """Samples per parent for each step. By default few parents, such as the root, get up to `doublings` more."""
     if samples is not None:
         return per_step(samples, "samples", len(nodes))
     usual = 256 if dim == 1 else 512
     parents = [1, *nodes[:-1]]
-    return [usual << min(max(round(np.log2(n / k)), 0), 6) for k, n in zip(parents, nodes, strict=True)]
+    return [usual << min(max(round(np.log2(n / k)), 0), doublings) for k, n in zip(parents, nodes, strict=True)]
 
 
 def require_within_limits(nodes: list[int], samples: list[int], dim: int) -> None:

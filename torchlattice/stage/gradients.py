@@ -108,7 +108,7 @@ def _similarity(centred: Tensor, forwards: Tensor, weights: Tensor) -> tuple[Ten
 
 
 def _fitted(problem: Problem, solution: Solution, shifts: Tensor, inside: Tensor) -> Tensor:
-    """Hard assignments leave the shifts some play. Take those for which the nodes `inside` the bounds are stationary."""
+    """Hard assignments leave the shifts some play. Take those that make the nodes `inside` the bounds stationary."""
     transitions, weights = solution.transitions, problem.weights
     seen = solution.nodes - (problem.forwards + shifts)[:, None]
     sums = solution._plan.average(problem.samples - problem.samples.mean(1, keepdim=True))

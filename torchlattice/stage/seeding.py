@@ -42,20 +42,18 @@ def nearest(points: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
 def spread_seeds(points: Tensor, count: int, random: np.random.Generator) -> Tensor:
     """Greedy k-means++. It returns fewer than `count` seeds only when they are all the distinct points."""
     marks = torch.from_numpy(random.random((count, 2 + int(math.log(count))))).to(points.device)
-    seeds = [points[int(random.integers(len(points)))]]
-    distances = (points - seeds[0]).square().sum(1)
+    seeds = points[int(random.integers(len(points)))].repeat(count, 1)
+    lengths, distances = points.square().sum(1), (points - seeds[0]).square().sum(1)
     rounding = 1e-22 * float(distances.sum())
-    for row in marks[1:]:
+    for number in range(1, count):
         running = distances.cumsum(0)
         if float(running[-1]) <= rounding:
-            break
-        candidates = points[torch.searchsorted(running, row * running[-1]).clamp_max(len(points) - 1)]
-        apart = torch.cdist(candidates, points, compute_mode="donot_use_mm_for_euclid_dist").square()
-        trials = torch.minimum(apart, distances)
-        best = trials.sum(1).argmin()
-        seeds.append(candidates[best])
-        distances = trials[best]
-    return torch.stack(seeds)
+            return seeds[:number]
+        drawn = torch.searchsorted(running, marks[number] * running[-1]).clamp_max(len(points) - 1)
+        trials = torch.addmm(lengths, points[drawn], points.T, alpha=-2).add_(lengths[drawn, None])
+        seeds[number] = points[drawn[trials.clamp_(max=distances).sum(1).argmin()]]
+        distances = torch.minimum(distances, (points - seeds[number]).square().sum(1))
+    return seeds
 
 
 def companded(points: Tensor, count: int) -> Tensor:

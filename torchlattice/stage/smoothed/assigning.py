@@ -1,10 +1,27 @@
 """The smoothed assignments themselves, kept for each sample's few nearest nodes."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.smoothed.dense import blocks, closeness
+
+
+def blocks(parents: int, samples: int, nodes: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
+    """Slices of parents and of samples: small enough for a CPU's cache, or large enough to fill a GPU."""
+    pairs = 2**18 if device.type == "cpu" else 2**26
+    across = min(samples, max(pairs // nodes, 1))
+    down = max(pairs // (across * nodes), 1)
+    for parent in range(0, parents, down):
+        for sample in range(0, samples, across):
+            yield slice(parent, parent + down), slice(sample, sample + across)
+
+
+def closeness(samples: Tensor, seen: Tensor, tolls: Tensor | float, temperature: float) -> Tensor:
+    """-(|sample - node|^2 + toll) / temperature, but for the sample's own squared length: (K, L, n)."""
+    fixed = (seen.square().sum(2) + tolls)[:, None]
+    return torch.baddbmm(fixed, samples, seen.mT, beta=-1 / temperature, alpha=2 / temperature)
 
 
 def soft_plan(samples: Tensor, seen: Tensor, temperature: float, width: int, tolls: Tensor | float = 0.0) -> Plan:

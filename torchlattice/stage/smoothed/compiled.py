@@ -269,3 +269,26 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
             sums[node, dim + 1] -= sums[node, dim] * charges[node]
             for a in range(dim):
                 sums[node, a] -= sums[node, dim] * shift[a]
+
+
+@_cached
+def rank_nodes(samples: Array, seen: Array, costs: Array, index: Array) -> None:
+    """Fill each row of `index` with its sample's nearest nodes. The last row of `seen` holds the nodes' own costs."""
+    dim, width = len(seen) - 1, seen.shape[1]
+    for sample in range(len(samples)):
+        for first in range(0, width, LANES):
+            cost = load(seen, dim * width + first)
+            for a in range(dim):
+                cost = muladd(load(seen, a * width + first), spread(-2 * samples[sample, a]), cost)
+            store(costs, first, cost)
+        for rank in range(index.shape[1]):
+            lowest, node = spread(np.inf), 0
+            for first in range(0, width, LANES):
+                lowest = least(lowest, load(costs, first))
+            lowest = spread(smallest(lowest))
+            for first in range(0, width, LANES):
+                bits = at_most(load(costs, first), lowest)
+                if bits:
+                    node = first + lowest_bit(bits)
+                    break
+            index[sample, rank], costs[node] = node, np.inf

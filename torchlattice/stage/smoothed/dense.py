@@ -1,30 +1,15 @@
 """The torch kernel: all parents at once, in blocks of bounded size. It runs on any device."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
+from torchlattice.stage.smoothed.assigning import blocks, closeness, soft_plan
 from torchlattice.stage.smoothed.shifts import GROWTH, PASSES, Shifted
 
 
-def blocks(parents: int, samples: int, nodes: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
-    """Slices of parents and of samples: small enough for a CPU's cache, or large enough to fill a GPU."""
-    pairs = 2**18 if device.type == "cpu" else 2**26
-    across = min(samples, max(pairs // nodes, 1))
-    down = max(pairs // (across * nodes), 1)
-    for parent in range(0, parents, down):
-        for sample in range(0, samples, across):
-            yield slice(parent, parent + down), slice(sample, sample + across)
-
-
-def closeness(samples: Tensor, seen: Tensor, tolls: Tensor | float, temperature: float) -> Tensor:
-    """-(|sample - node|^2 + toll) / temperature, but for the sample's own squared length: (K, L, n)."""
-    fixed = (seen.square().sum(2) + tolls)[:, None]
-    return torch.baddbmm(fixed, samples, seen.mT, beta=-1 / temperature, alpha=2 / temperature)
-
-
 class DenseKernel:
+    plan = staticmethod(soft_plan)
+
     def __init__(self, samples: Tensor, dtype: torch.dtype) -> None:
         self._samples = samples.to(dtype)
         self._lengths = self._samples.square().sum(2, keepdim=True)

@@ -1,15 +1,18 @@
 """The CPU kernel: samples in spatially sorted float32 blocks, and parents shared out among threads."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import softmax
 from torch import Tensor
 
-from torchlattice.stage.smoothed.compiled import solve_parents
+from torchlattice.stage.plan import Plan
+from torchlattice.stage.smoothed.compiled import rank_nodes, solve_parents
 from torchlattice.stage.smoothed.shifts import Shifted
 from torchlattice.stage.smoothed.simd import LANES
 from torchlattice.stage.threads import available_threads
@@ -43,24 +46,54 @@ class FusedKernel:
         tolerance: float,
     ) -> Shifted:
         parents, nodes, dim = targets.shape
-        work = targets.numel() * self._cloud[3]
-        threads = max(1, min(available_threads(), parents, work // _WORK_PER_THREAD))
         given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (targets, tolls, anchors, slack))
         sums, response = np.empty((parents, nodes, dim + 2)), np.empty((parents, dim, dim))
         results = (shifts.numpy().copy(), np.empty(parents), sums, response)
 
-        def run(thread: int) -> None:
+        def run(thread: int, mine: np.ndarray) -> None:
             if (thread, nodes) not in self._scratch:
                 self._scratch[thread, nodes] = _scratch(nodes, dim)
-            mine, settings = np.arange(thread, parents, threads), (temperature, radius, tolerance)
+            settings = temperature, radius, tolerance
             solve_parents(mine, self._cloud, given, settings, *self._scratch[thread, nodes], results)
 
-        others = [_pool(os.getpid()).submit(run, thread) for thread in range(1, threads)]
-        run(0)
-        for other in others:
-            other.result()
+        _share_out(run, parents, targets.numel() * self._cloud[3])
         found = (*results[:2], sums[..., dim], sums[..., :dim], sums[..., dim + 1], response)
         return Shifted(*map(torch.from_numpy, found))
+
+    @staticmethod
+    def plan(samples: Tensor, seen: Tensor, temperature: float, width: int) -> Plan:
+        (parents, count, dim), nodes = samples.shape, seen.shape[1]
+        index, share = np.empty((parents, count, width), np.int64), np.empty((parents, count, width))
+
+        def run(_: int, mine: np.ndarray) -> None:
+            table = np.zeros((dim + 1, nodes + -nodes % LANES), np.float32)
+            table[dim] = np.inf
+            for parent in mine:
+                points, targets = np.ascontiguousarray(samples[parent].numpy()), seen[parent].numpy()
+                lengths = np.square(targets).sum(1)
+                table[:dim, :nodes], table[dim, :nodes] = targets.T, lengths - lengths.min()
+                rank_nodes(points, table, table[0].copy(), index[parent])
+                costs = lengths[index[parent]] - 2 * np.einsum("jca,ja->jc", targets[index[parent]], points)
+                share[parent] = softmax(-costs / temperature, axis=1)
+
+        _share_out(run, parents, seen.numel() * count)
+        return Plan(torch.from_numpy(index), torch.from_numpy(share), nodes)
+
+
+def _share_out(run: Callable[[int, np.ndarray], None], parents: int, work: int) -> None:
+    """Call `run(thread, some parents)` until all are done. Parents differ in cost, so threads take them in batches."""
+    threads = max(1, min(available_threads(), parents, work // _WORK_PER_THREAD))
+    count = min(parents, 8 * threads, max(work // (8 * _WORK_PER_THREAD), threads)) if threads > 1 else 1
+    batches = iter([np.arange(first, parents, count) for first in range(count)])
+
+    def drain(thread: int) -> None:
+        for batch in batches:
+            run(thread, batch)
+
+    others = [_pool(os.getpid()).submit(drain, thread) for thread in range(1, threads)]
+    drain(0)
+    for other in others:
+        other.result()
 
 
 @lru_cache(maxsize=1)

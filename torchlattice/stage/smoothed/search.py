@@ -42,6 +42,7 @@ class Search:
     """Holds the nodes and the multipliers, in a frame whose unit is the root distortion per direction."""
 
     found: Shifted
+    kernel: Kernel
     multipliers: Tensor  # the last shifts for which the nodes were stationary
 
     def __init__(
@@ -149,7 +150,7 @@ class Search:
         count = count if wanted > 0.7 * count else 1 << round(np.log2(wanted))  # Sobol points come in powers of 2
         if self._loaded is None or self._loaded[0] != count or self._loaded[1] is not self.samples:
             samples = self.samples[:, :count]
-            self._kernel = self._make_kernel(samples - samples.mean(1, keepdim=True))
+            self.kernel = self._make_kernel(samples - samples.mean(1, keepdim=True))
             self._loaded = count, self.samples
             spread = self.weights @ (samples[:, :64].square().mean(1) + self.forwards.square())
             self._distortion = max(float(spread.clamp_max(1).sum()), 1.0)
@@ -159,7 +160,7 @@ class Search:
     def _evaluate(self, nodes: Tensor, shifts: Tensor) -> _Point:
         temperature, tolerance = self._settings.temperature, self._settings.tolerance * self._distortion
         targets = nodes - self.forwards[:, None]
-        found = self._kernel.solve(targets, self.tolls, shifts, self._anchors, self._slack, temperature, 2.0, tolerance)
+        found = self.kernel.solve(targets, self.tolls, shifts, self._anchors, self._slack, temperature, 2.0, tolerance)
         value, gradient = self.weights @ found.value, (self.weights @ found.gradient.flatten(1)).view_as(nodes)
         normals, least, most = self.frame.walls
         excess = self._forces

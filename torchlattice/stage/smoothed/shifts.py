@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchlattice.stage.plan import Plan
+
 PASSES = 16  # over a parent's samples, at most
 GROWTH = 2.5  # of the trust radius, after a good step that it cut short
 
@@ -33,3 +35,7 @@ class Kernel(Protocol):
         radius: float,  # the first step's greatest length
         tolerance: float,  # on the gain that one more step promises
     ) -> Shifted: ...
+
+    @staticmethod
+    def plan(samples: Tensor, seen: Tensor, temperature: float, width: int) -> Plan:
+        """Share each sample (K, L, d) among the `width` nearest of its parent's `seen` nodes (K, n, d)."""

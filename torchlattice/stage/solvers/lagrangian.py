@@ -13,7 +13,6 @@ from torchlattice.errors import InputError
 from torchlattice.stage.problem import TOLERANCE, Problem
 from torchlattice.stage.restore import Restoration
 from torchlattice.stage.smoothed import finishing
-from torchlattice.stage.smoothed.assigning import soft_plan
 from torchlattice.stage.smoothed.dense import DenseKernel
 from torchlattice.stage.smoothed.newton import polished, rounded
 from torchlattice.stage.smoothed.search import Round, Search
@@ -37,7 +36,7 @@ _QUENCH = (
     Round(0.005, 0.0003, 0, 1e-8),
 )
 _TIGHTENING, _REPEATS = Round(0.12, 0.005, 40, 1e-5), 8
-_EFFORT = 3e6  # sample-node pairs; smaller problems spend the difference on more starts
+_EFFORT = 3e6  # sample-node pairs; smaller problems get more rounds, and much smaller ones more starts
 _STARTS = 6
 
 
@@ -75,7 +74,7 @@ class AugmentedLagrangian(Solver):
         if (exact := setting.exact(nodes)) is not None:
             return _closed(exact, [], began)
         parents, count, _ = problem.samples.shape
-        starts = 1 if start is not None else min(max(int(_EFFORT / (parents * count * nodes)), 1), _STARTS)
+        starts = 1 if start is not None else min(max(int(0.4 * _EFFORT / (parents * count * nodes)), 1), _STARTS)
         guess = start.nodes.detach() if isinstance(start, Solution) else start
         # Early rounds take the first samples, and the user's may be sorted.
         order = torch.from_numpy(random.permutation(count)).to(problem.samples.device)
@@ -151,7 +150,8 @@ def _finish(problem: Problem, search: Search, centred: Tensor, last: Round) -> S
         stay = torch.arange(len(search.nodes), device=stay.device)
     nodes, transitions, used = finishing.in_use(*found)
     seen = search.nodes[stay[used]] - (search.forwards + search.shifts)[:, None]
-    plan = soft_plan(centred, seen, last.temperature, 3 if centred.shape[1] >= 500 else 6)
+    width = min(3 if centred.shape[1] >= 500 else 6, len(nodes))
+    plan = search.kernel.plan(centred, seen, last.temperature, width)
     solution = make_solution(problem, nodes, plan.rerouted(transitions), status, "lagrangian", [], transitions)
     return replace(solution, _shifts=search.multipliers @ search.frame.back)
 
