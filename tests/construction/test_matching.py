@@ -41,7 +41,7 @@ def test_a_variable_without_noise_of_its_own_keeps_its_variance():
     np.testing.assert_allclose(last_covariance(tl.build(Steps([0.0, 0.0], move), 3, 25)), [[3, 3], [3, 5]], rtol=0.05)
 
 
-@pytest.mark.parametrize(("asked", "least"), [(None, 0.01 / 20), (0.005, 0.005)])
+@pytest.mark.parametrize(("asked", "least"), [(None, 0.01 / 20), (0.005, 0.005), (0.1, 0.1)])
 def test_an_outlier_gets_no_node_of_its_own(asked, least):
     process = Steps([0.0], lambda values, noise: values + noise.normal(1) + 30 * (noise.uniform(1) < 3e-4), fair=True)
     lattice = tl.build(process, 4, 20, min_probability=asked)

@@ -44,6 +44,12 @@ def test_moments_have_their_exact_derivatives():
     assert torch.autograd.grad((mass @ nodes).sum(), spot)[0].tolist() == pytest.approx([1, 1, 1], abs=1e-6)
 
 
+def test_a_certain_process_has_its_gradient():
+    spot = leaf(2.0)
+    tl.build(tl.GeometricBrownian(spot, 0.0, 0.1, dt=0.5), 2).nodes[2].sum().backward()
+    assert spot.grad.item() == pytest.approx(math.exp(0.1))
+
+
 def test_gradients_change_no_value_and_cost_nothing_unasked():
     plain, tracked = (tl.build(tl.GeometricBrownian(spot, 0.2, dt=0.1), 2, 6) for spot in ([1.0], leaf(1.0)))
     assert all(map(torch.equal, plain.nodes + plain.transitions, tracked.nodes + tracked.transitions))

@@ -95,6 +95,7 @@ def test_at_a_temperature_the_assignments_are_a_softmax():
         ({"solver": tl.AugmentedLagrangian("fused", "float64")}, tl.InputError, "only in float32"),
         ({"lower": [None, 50]}, tl.InfeasibleError, "parent 0, variable 1"),
         ({"nodes": 2}, tl.InfeasibleError, "takes 3 nodes"),
+        ({"nodes": 1, "temperature": 0.5}, tl.InfeasibleError, "takes 3 nodes"),
     ],
 )
 def test_bad_input_is_named(change, error, message):

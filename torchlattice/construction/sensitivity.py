@@ -30,6 +30,12 @@ def attached(
     fixed = problem.detach()
     restoration = Restoration(fixed, nodes, transitions, _MOBILITY)
     frame, points = restoration.frame, restoration.nodes
+    # Where the nodes do not vary, as in a constant variable, they follow the mean forward.
+    drift = first_order(problem.weights @ problem.forwards)
+    following = nodes + (drift - drift @ frame.into @ frame.back)
+    if frame.rank == 0:
+        return following, transitions
+
     flows = first_order(_smoothed(problem, nodes, distortion)) * (transitions > 0)
     flowing = transitions + flows - transitions * flows.sum(1, keepdim=True)
     if target is not None:
@@ -43,9 +49,7 @@ def attached(
     tangent = restoration.tangent(goal(points, mass)[0], damping=1e-9)
     tilts, moves = tangent.change(solved_on_return(-errors, tangent.solve))
 
-    # Where the nodes do not vary, as in a constant variable, they follow the mean forward.
-    drift = first_order(problem.weights @ problem.forwards)
-    return nodes + moves @ frame.back + drift - drift @ frame.into @ frame.back, flowing + transitions * tilts
+    return following + moves @ frame.back, flowing + transitions * tilts
 
 
 def _own_tilts(problem: Problem, frame: Frame, points: Tensor, flowing: Tensor) -> Tensor:
@@ -55,7 +59,7 @@ def _own_tilts(problem: Problem, frame: Frame, points: Tensor, flowing: Tensor) 
     """
     forwards, transitions = frame.enter(problem.forwards), flowing.detach()
     wanted = ((problem.samples - problem.forwards[:, None]) @ frame.into).square().sum(2).mean(1)
-    unit = (wanted.detach() / max(frame.rank, 1) + 1e-30).sqrt()[:, None, None]
+    unit = (wanted.detach() / frame.rank + 1e-30).sqrt()[:, None, None]
     offsets = (points - forwards[:, None]) / unit
     features = torch.cat([offsets, offsets.square().sum(2, keepdim=True)], 2)
     errors = first_order((flowing[:, None] @ features)[:, 0] - pad(wanted[:, None] / unit[:, 0] ** 2, (frame.rank, 0)))

@@ -122,6 +122,8 @@ class Stages:
             problem = make_problem(samples, forwards, self.probabilities, scale, *bounds, self._names)
         matched = target if settings.construction == "matched" else None
         fixed, least = problem.detach(), settings.least(count)
+        if count * least > 0.6:  # too many nodes for all to have that probability, with room to differ
+            count = max(int(0.6 / least), min(count, len(lower) + 1))
 
         @torch.no_grad()
         def solve() -> dict[str, Tensor]:
@@ -139,11 +141,11 @@ class Stages:
         else:
             inputs = (fixed.samples, fixed.forwards, fixed.weights, fixed.lower, fixed.upper, self._added)
             result = settings.checkpoint.remembered(stage, f"{settings} {patterns}", inputs, solve)
-        nodes, transitions, self._added = (
-            result["nodes"].clone(),
-            result["transitions"].clone(),
-            result["added"].clone(),
+        # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.
+        copies = (
+            result[name].clone(memory_format=torch.contiguous_format) for name in ("nodes", "transitions", "added")
         )
+        nodes, transitions, self._added = copies
         _require_feasible(fixed, nodes, transitions)
 
         distortion = _distortion(fixed, nodes)

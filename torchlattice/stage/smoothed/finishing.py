@@ -6,6 +6,7 @@ from torch import Tensor
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.restore import Restoration, prune
 from torchlattice.stage.smoothed.search import Round, Search
+from torchlattice.stage.starts import feasible_nodes
 
 
 def negligible_arc(samples: int) -> float:
@@ -47,8 +48,6 @@ def rescue(problem: Problem, search: Search, last: Round, negligible: float) -> 
 
     The nodes are pushed out until their hull holds the forwards, with transitions to fall back on.
     """
-    from torchlattice.stage.starts import feasible_nodes
-
     nodes, proof = feasible_nodes(problem, search.frame.leave(search.nodes))
     search.restart(search.frame.enter(nodes))
     for slack in (1e-2, 1e-3, 1e-4):

@@ -16,6 +16,7 @@ from torchlattice.stage.smoothed.dense import DenseKernel
 from torchlattice.stage.smoothed.search import Search, search_weights
 from torchlattice.stage.smoothed.shifts import Shifted
 from torchlattice.stage.solution import Solution, make_solution
+from torchlattice.stage.starts import explicit_start
 
 _SLACK = 1e-3  # each update of the multipliers then gains about three digits
 _STEPS = 100
@@ -81,6 +82,7 @@ def polished(problem: Problem, search: Search, temperature: float) -> Solution:
     nodes, transitions = frame.leave(nodes), plan.transitions()
     if problem.residual(nodes, transitions) > TOLERANCE:
         if (restored := restore(problem, nodes, transitions)) is None:
+            explicit_start(problem, len(nodes))  # names the cause, if it is that the nodes are too few
             raise ConvergenceError(
                 f"Found no {len(nodes)} nodes that hold the forwards at temperature {temperature:.3g}. "
                 "Use more nodes or another temperature."
