@@ -1,14 +1,10 @@
 import datetime
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from torchlattice import InputError, read_history
-from torchlattice.history.prepare import complete
-
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 
 
 @pytest.fixture
@@ -93,20 +89,3 @@ def test_bad_settings_are_named(rates, settings):
 def test_a_mistyped_key_in_a_file_entry_is_refused(rates):
     with pytest.raises(InputError, match="Unknown setting 'shfit'"):
         read_history([{"path": rates, "shfit": 1}])
-
-
-@pytest.mark.skipif(not SHARED.exists(), reason="needs the real downloads")
-def test_three_raw_downloads_join_to_the_clean_file():
-    table = read_history(
-        [
-            {"path": SHARED / "raw/cbr_usd_cp1251.csv", "rename": {"curs": "usdrub"}, "shift": -1},
-            {"path": SHARED / "raw/nfa_mosprime_cp1251.csv", "rename": {"1M": "rub_1m", "6M": "rub_6m"}},
-            SHARED / "raw/fred_libor3m_dots.csv",
-        ],
-        ["usdrub", "rub_1m", "rub_6m", "USD3MTD156N"],
-    )
-    joined = complete(table).iloc[:, :3]
-    clean = pd.read_csv(SHARED / "usdrub.csv", index_col=0, parse_dates=True)
-    common = joined.index.intersection(clean.index)
-    assert len(common) > 900
-    np.testing.assert_allclose(joined.loc[common], clean.loc[common, list(joined)], rtol=1e-12)

@@ -88,7 +88,7 @@ def as_cell(value: Any) -> Cell:
 
 
 def text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+    return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
 
 
 def sample(count: int) -> np.ndarray:
