@@ -1,6 +1,6 @@
 # Speed and memory. Each case runs in a fresh process, with its rivals, after a warm-up.
 preset: grid          # one of `presets`, a list of them, or all
-repeats: 5            # each with its own seed; a figure is their median
+repeats: 3            # each with its own seed; a figure is their median
 solver: [lagrangian]  # lagrangian, alternating, parametric, sqp
 device: [cpu]         # cpu, cuda, cuda:N, auto
 dtype: [float32]      # float32, float64: the precision of the default solver's search

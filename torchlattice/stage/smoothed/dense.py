@@ -3,16 +3,19 @@
 import torch
 from torch import Tensor
 
+from torchlattice.stage.plan import Plan
 from torchlattice.stage.smoothed.assigning import blocks, closeness, soft_plan
 from torchlattice.stage.smoothed.shifts import GROWTH, PASSES, Shifted
 
 
 class DenseKernel:
-    plan = staticmethod(soft_plan)
-
     def __init__(self, samples: Tensor, dtype: torch.dtype) -> None:
         self._samples = samples.to(dtype)
         self._lengths = self._samples.square().sum(2, keepdim=True)
+
+    @staticmethod
+    def plan(samples: Tensor, seen: Tensor, temperature: float, width: int) -> Plan:
+        return soft_plan(samples, seen, temperature, width)
 
     def sweep(
         self, targets: Tensor, tolls: Tensor, shifts: Tensor, temperature: float, chosen: Tensor | None = None
