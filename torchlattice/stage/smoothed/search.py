@@ -135,7 +135,7 @@ class Search:
             self._plenty = 3 * least
 
     def _without_runaways(self, point: _Point) -> _Point:
-        """Cancel the toll of a node that is no longer rare, or it would run inwards and swallow the other cells."""
+        """Cancel the toll of a node that has ample mass, or it would run inwards and swallow the other cells."""
         if self._plenty is None:
             return point
         runaway = (self.tolls < 0) & (self.weights @ point.found.transitions > self._plenty)
