@@ -96,16 +96,13 @@ class Frame:
     def confine(self, points: Tensor) -> Tensor:
         """Move the points that are past a bound onto it."""
         normals, least, most = self.walls
-        goal, held = (points @ normals).clamp(least, most), None
+        goal = (points @ normals).clamp(least, most)
+        held = torch.zeros_like(goal, dtype=torch.bool)
         for _ in range(len(least)):
             heights = points @ normals
-            crossed = (heights < least) | (heights > most)
-            crossed = crossed if held is None else crossed & ~held
+            crossed = ((heights < least) | (heights > most)) & ~held
             if not bool(crossed.any()):
                 break
-            goal, held = (
-                torch.where(crossed, heights.clamp(least, most), goal),
-                crossed if held is None else held | crossed,
-            )
+            goal, held = torch.where(crossed, heights.clamp(least, most), goal), held | crossed
             points = points + ((goal - heights)[:, None] @ torch.linalg.pinv(normals * held[:, None], rtol=1e-9))[:, 0]
         return points

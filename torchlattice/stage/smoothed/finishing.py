@@ -14,21 +14,16 @@ def negligible_arc(samples: int) -> float:
     return min(0.05 / samples, 1e-4)
 
 
-def merged(nodes: Tensor, transitions: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
-    """Per node, the number of the node that stands for it, and which nodes stay: those in use, without twins."""
+def tidy(search: Search, negligible: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The nodes in use, without twins, in the user's units; their transitions; and their numbers in the search."""
+    nodes, transitions = search.frame.confine(search.nodes), search.found.transitions
     close = torch.cdist(nodes, nodes, compute_mode="donot_use_mm_for_euclid_dist") < 0.02
-    first = close.to(torch.int8).argmax(1)
+    first = close.to(torch.int8).argmax(1)  # per node, the twin that stands for it
     while not torch.equal(first[first], first):
         first = first[first]
-    return first, (prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible) > 0).any(0)
-
-
-def tidy(search: Search, negligible: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The nodes that stay, in the user's units; their transitions; and their numbers in the search."""
-    nodes, transitions = search.frame.confine(search.nodes), search.found.transitions
-    first, stay = merged(nodes, transitions, negligible)
-    transitions = prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible)[:, stay]
-    return search.frame.leave(nodes[stay]), transitions, stay.nonzero()[:, 0]
+    transitions = prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible)
+    stay = (transitions > 0).any(0)
+    return search.frame.leave(nodes[stay]), transitions[:, stay], stay.nonzero()[:, 0]
 
 
 def in_use(nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
