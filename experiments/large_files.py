@@ -13,9 +13,9 @@ import pandas as pd
 
 import torchlattice as tl
 from experiments.isolation import peak_megabytes
-from torchlattice.history import limits
-from torchlattice.history.paths import read_paths
+from torchlattice.history.common import limits
 from torchlattice.history.reading import read_history
+from torchlattice.history.simulated_paths import read_paths
 
 _MEGABYTE = 1 << 20
 

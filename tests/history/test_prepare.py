@@ -4,8 +4,8 @@ import pytest
 
 from torchlattice import InputError
 from torchlattice.history.bundled import bundled_history, riskfree_rate
-from torchlattice.history.frequency import frequency
-from torchlattice.history.notes import summary
+from torchlattice.history.common.frequency import frequency
+from torchlattice.history.common.messages import summary
 from torchlattice.history.prepare import complete, rate_warning, usable_columns
 
 

@@ -15,7 +15,7 @@ from torchlattice.cli.console import progress_printer, say, shown
 from torchlattice.cli.settings import Settings, essential, given
 from torchlattice.construction import sizes
 from torchlattice.errors import ConvergenceError, InputError
-from torchlattice.history.notes import counted, listed
+from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.context import with_context
 from torchlattice.lattice.lattice import Lattice

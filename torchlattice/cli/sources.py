@@ -12,12 +12,12 @@ import torchlattice
 from torchlattice.cli.settings import Settings, defaults, given, option
 from torchlattice.errors import InputError
 from torchlattice.history.bundled import bundled_history, riskfree_rate
-from torchlattice.history.frequency import frequency
-from torchlattice.history.headers import fold
-from torchlattice.history.notes import listed, noted, summary
-from torchlattice.history.paths import read_paths
+from torchlattice.history.common.frequency import frequency
+from torchlattice.history.common.messages import listed, noted, summary
+from torchlattice.history.layout.headers import fold
 from torchlattice.history.prepare import complete, usable_columns
 from torchlattice.history.reading import read_history
+from torchlattice.history.simulated_paths import read_paths
 from torchlattice.inputs import per_variable
 from torchlattice.processes.brownian import GeometricBrownian
 from torchlattice.processes.periods import parse_period

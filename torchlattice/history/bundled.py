@@ -8,7 +8,7 @@ from importlib import import_module
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.notes import setting
+from torchlattice.history.common.messages import setting
 from torchlattice.history.reading import read_history
 
 _PRICES = {"sp500": "Adj Close", "nasdaq": "Adj Close", "wti": "DCOILWTICO"}

@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.grid import Grid, NoTable
-from torchlattice.history.headers import Column, find, fold, matches
-from torchlattice.history.notes import counted, listed, naming, setting
-from torchlattice.history.settings import DateRange, Settings
-from torchlattice.history.sources import Sheets, open_sheets
-from torchlattice.history.table import Table, tables_in
+from torchlattice.history.common.grid import Grid, NoTable
+from torchlattice.history.common.messages import counted, listed, naming, setting
+from torchlattice.history.common.settings import DateRange, Settings
+from torchlattice.history.formats.detection import Sheets, open_sheets
+from torchlattice.history.layout.headers import Column, find, fold, matches
+from torchlattice.history.layout.table import Table, tables_in
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.frequency import HOLE, frequency, steps_in_days
-from torchlattice.history.headers import fold, is_date_word
-from torchlattice.history.notes import counted, day, listed, noted, setting
+from torchlattice.history.common.frequency import HOLE, frequency, steps_in_days
+from torchlattice.history.common.messages import counted, day, listed, noted, setting
+from torchlattice.history.layout.headers import fold, is_date_word
 
 # More variables than this are surely a publisher's whole catalogue, not a choice.
 MOST_UNNAMED = 15

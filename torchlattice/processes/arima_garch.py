@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.history.notes import day, listed
+from torchlattice.history.common.messages import day, listed
 from torchlattice.inputs import whole_number
 from torchlattice.processes.arima import Arima, fit_arima
 from torchlattice.processes.dynamics import Dynamics

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.frequency import frequency
-from torchlattice.history.notes import day, listed
+from torchlattice.history.common.frequency import frequency
+from torchlattice.history.common.messages import day, listed
 from torchlattice.history.prepare import complete, rate_warning
 from torchlattice.history.reading import read_history
 from torchlattice.processes.columns import Column, describe

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.frequency import Frequency
+from torchlattice.history.common.frequency import Frequency
 from torchlattice.inputs import whole_number
 from torchlattice.processes.periods import Period, parse_period
 

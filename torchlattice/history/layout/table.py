@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.date_column import DateColumn, choose, date_columns
-from torchlattice.history.dates import settle
-from torchlattice.history.grid import Grid, NoTable, sample, text
-from torchlattice.history.headers import Column, find, fold, name_columns
-from torchlattice.history.layout import find_body
-from torchlattice.history.long_tables import naming_columns, spread
-from torchlattice.history.notes import counted, day, listed, setting
-from torchlattice.history.numerals import NumberReader
-from torchlattice.history.reshaping import blocks, upright
-from torchlattice.history.settings import DateRange, Settings
-from torchlattice.history.spellings import time_of_day
+from torchlattice.history.cells.date_order import settle
+from torchlattice.history.cells.dates import time_of_day
+from torchlattice.history.cells.numbers import NumberReader
+from torchlattice.history.common.grid import Grid, NoTable, sample, text
+from torchlattice.history.common.messages import counted, day, listed, setting
+from torchlattice.history.common.settings import DateRange, Settings
+from torchlattice.history.layout.data_rows import find_body
+from torchlattice.history.layout.date_column import DateColumn, choose, date_columns
+from torchlattice.history.layout.headers import Column, find, fold, name_columns
+from torchlattice.history.layout.reshaping import blocks, naming_columns, spread, upright
 
 _HOUR_WORD = re.compile(r"(delivery )?hours?( ending| beginning)?|he|hr|stunde|heure|hora|ora|час")
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.grid import Cell, Percent, sample, text
-from torchlattice.history.notes import counted, setting
+from torchlattice.history.common.grid import Cell, Percent, sample, text
+from torchlattice.history.common.messages import counted, setting
 
 _MISSING = re.compile(
     r"[-\u2010-\u2015\u2212.\u2026:*?x_/ ]*|#[\w/!?#.\u00a1\u00bf ]*|n[./ ]?[acdev]\.?|-?nan|nat|null|none|nil|<na>|\\n"

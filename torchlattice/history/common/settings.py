@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.notes import listed, setting
+from torchlattice.history.common.messages import listed, setting
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 _CHOICES = {

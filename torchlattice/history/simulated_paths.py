@@ -10,12 +10,12 @@ from typing import IO
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history import limits
-from torchlattice.history.headers import Column, find
-from torchlattice.history.notes import listed, naming, setting
-from torchlattice.history.path_tables import paths_in
-from torchlattice.history.settings import Settings
-from torchlattice.history.sources import choose_sheet, existing, open_sheets, undamaged
+from torchlattice.history.common import limits
+from torchlattice.history.common.messages import listed, naming, setting
+from torchlattice.history.common.settings import Settings
+from torchlattice.history.formats.detection import choose_sheet, existing, open_sheets, undamaged
+from torchlattice.history.layout.headers import Column, find
+from torchlattice.history.layout.path_tables import paths_in
 
 _NPY = b"\x93NUMPY"
 

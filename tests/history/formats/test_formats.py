@@ -9,7 +9,7 @@ import pytest
 import xlwt
 
 from torchlattice import InputError, read_history
-from torchlattice.history import limits
+from torchlattice.history.common import limits
 
 DAY = "2020-01-13"
 TABLE = f"date,x\n{DAY},1.5\n"

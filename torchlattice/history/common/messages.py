@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.frequency import frequency
+from torchlattice.history.common.frequency import frequency
 
 
 def summary(table: pd.DataFrame) -> str:

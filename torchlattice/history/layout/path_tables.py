@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.dates import settle
-from torchlattice.history.grid import Grid, sample, text
-from torchlattice.history.headers import Column, fold, name_columns
-from torchlattice.history.layout import check_widths
-from torchlattice.history.notes import listed
-from torchlattice.history.numerals import NumberReader, is_missing, is_number, numeral
-from torchlattice.history.settings import Settings
-from torchlattice.history.spellings import spell
+from torchlattice.history.cells.date_order import settle
+from torchlattice.history.cells.dates import spell
+from torchlattice.history.cells.numbers import NumberReader, is_missing, is_number, numeral
+from torchlattice.history.common.grid import Grid, sample, text
+from torchlattice.history.common.messages import listed
+from torchlattice.history.common.settings import Settings
+from torchlattice.history.layout.data_rows import check_widths
+from torchlattice.history.layout.headers import Column, fold, name_columns
 
 _ROLES = {
     "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw|iteration|replication)"

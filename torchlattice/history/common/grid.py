@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history import limits
+from torchlattice.history.common import limits
 
 # Text as written, or a number that the file stores as one, which no decimal mark can spoil. Empty is "".
 Cell = str | float

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.grid import Cell, Grid, NoTable, sample, text
-from torchlattice.history.headers import fold, is_date_word
-from torchlattice.history.notes import listed, setting
-from torchlattice.history.numerals import is_number
-from torchlattice.history.spellings import BARE, Spelling, spell
+from torchlattice.history.cells.dates import BARE, Spelling, spell
+from torchlattice.history.cells.numbers import is_number
+from torchlattice.history.common.grid import Cell, Grid, NoTable, sample, text
+from torchlattice.history.common.messages import listed, setting
+from torchlattice.history.layout.headers import fold, is_date_word
 
 # Few other numbers look like these. Any other bare number needs a date's name above it, or no name.
 _TELLING = ("YYYYMMDD", "YYYYMM", "YYYYMMDDhhmm")

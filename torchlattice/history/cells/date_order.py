@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.notes import setting
-from torchlattice.history.spellings import Form, Spelling
+from torchlattice.history.cells.dates import Form, Spelling
+from torchlattice.history.common.messages import setting
 
 # Where the year, the month and the day stand.
 _ORDERS = {"dmy": [2, 1, 0], "mdy": [2, 0, 1], "ymd": [0, 1, 2]}

@@ -13,12 +13,13 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torchlattice.errors import InputError
-from torchlattice.history import limits
-from torchlattice.history.delimited import read_text
-from torchlattice.history.grid import Grid
-from torchlattice.history.notes import listed, setting
-from torchlattice.history.settings import Settings
-from torchlattice.history.workbooks import xls_sheets, xlsx_sheets
+from torchlattice.history.common import limits
+from torchlattice.history.common.grid import Grid
+from torchlattice.history.common.messages import listed, setting
+from torchlattice.history.common.settings import Settings
+from torchlattice.history.formats.excel import xls_sheets, xlsx_sheets
+from torchlattice.history.formats.parquet import read_parquet
+from torchlattice.history.formats.text import read_text
 
 Sheets = dict[str, Callable[[], Grid]]
 
@@ -106,7 +107,9 @@ class _Unpacker:
             return self._members(data, depth)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             return xls_sheets(data)
-        return {"": partial(_parquet, data) if data.startswith(b"PAR1") else partial(read_text, data, self.settings)}
+        return {
+            "": partial(read_parquet, data) if data.startswith(b"PAR1") else partial(read_text, data, self.settings)
+        }
 
     def _unpacked(self, stream: Any, depth: int) -> Sheets:
         with stream:
@@ -132,17 +135,3 @@ class _Unpacker:
             for name in names
             for inner, load in self._unpacked(archive.open(name), depth).items()
         }
-
-
-def _parquet(data: bytes) -> Grid:
-    from pyarrow import BufferReader, parquet
-
-    file = parquet.ParquetFile(BufferReader(data))
-    about = file.metadata
-    limits.enforce_shape(about.num_rows, about.num_columns)
-    groups = [about.row_group(group) for group in range(about.num_row_groups)]
-    limits.UNPACKED_BYTES.enforce(sum(group.total_byte_size for group in groups))
-    limits.CELLS.enforce(sum(group.column(place).num_values for group in groups for place in range(group.num_columns)))
-    # Text stays in its dictionary: written out, one long value repeated could outgrow every limit.
-    file = parquet.ParquetFile(BufferReader(data), read_dictionary=file.schema_arrow.names)
-    return Grid.of_frame(file.read(use_threads=False).to_pandas(use_threads=False))

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
-from torchlattice.history import limits
-from torchlattice.history.grid import Cell, Grid, Percent, as_cell
+from torchlattice.history.common import limits
+from torchlattice.history.common.grid import Cell, Grid, Percent, as_cell
 
 
 def xlsx_sheets(archive: zipfile.ZipFile, data: bytes) -> dict[str, Callable[[], Grid]]:

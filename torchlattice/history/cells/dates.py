@@ -8,7 +8,7 @@ from enum import Enum
 from functools import cache
 from typing import NamedTuple
 
-from torchlattice.history.grid import Cell, text
+from torchlattice.history.common.grid import Cell, text
 
 
 class Form(Enum):

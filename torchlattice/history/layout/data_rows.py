@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.date_column import DateColumn
-from torchlattice.history.grid import Grid, NoTable, text
-from torchlattice.history.headers import fold, is_date_word
-from torchlattice.history.notes import counted, setting
-from torchlattice.history.numerals import is_missing, is_number
-from torchlattice.history.spellings import BARE, Form, Spelling
+from torchlattice.history.cells.dates import BARE, Form, Spelling
+from torchlattice.history.cells.numbers import is_missing, is_number
+from torchlattice.history.common.grid import Grid, NoTable, text
+from torchlattice.history.common.messages import counted, setting
+from torchlattice.history.layout.date_column import DateColumn
+from torchlattice.history.layout.headers import fold, is_date_word
 
 _MONTHS_SPANNED = {Form.YEAR: 12, Form.QUARTER: 3, Form.MONTH: 1, Form.SHORT_MONTH: 1}
 

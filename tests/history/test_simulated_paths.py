@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from torchlattice import InputError
-from torchlattice.history.paths import read_paths
+from torchlattice.history.simulated_paths import read_paths
 
 PATHS = np.random.default_rng(0).normal(size=(14, 12, 2)).round(4)
 PATHS[:, 0] = [0.5, 1.5]

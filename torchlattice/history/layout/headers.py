@@ -10,10 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.grid import Cell, text
-from torchlattice.history.notes import listed, setting
-from torchlattice.history.numerals import is_number
-from torchlattice.history.spellings import spell
+from torchlattice.history.cells.dates import spell
+from torchlattice.history.cells.numbers import is_number
+from torchlattice.history.common.grid import Cell, text
+from torchlattice.history.common.messages import listed, setting
 
 _DATE_WORD = re.compile(
     r"(?:\w+ )*(?:dates?|datum|data|fecha|дата|tarih|dato|day|month|year|week|quarter|period[eo]?|période|период)"

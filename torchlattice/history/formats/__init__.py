@@ -1,0 +1,4 @@
+"""Turning the bytes of a file into grids of cells, one for each sheet.
+
+`detection.py` tells the format and unpacks archives. It hands the bytes to `text.py`, `excel.py` or `parquet.py`.
+"""
