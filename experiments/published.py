@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.valuation import bermudan
-from torchlattice.processes.brownian import GeometricBrownian
+from torchlattice.processes.models.brownian import GeometricBrownian
 
 
 class Option(NamedTuple):

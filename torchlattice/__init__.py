@@ -29,10 +29,10 @@ _HOMES = {
     "check": "audit.check",
     "import_lattice": "export.importing",
     "read_history": "history.reading",
-    "GeometricBrownian": "processes.brownian",
-    "MeanReverting": "processes.mean_reverting",
-    "Seasonal": "processes.seasonal",
-    "ArimaGarch": "processes.arima_garch",
+    "GeometricBrownian": "processes.models.brownian",
+    "MeanReverting": "processes.models.mean_reverting",
+    "Seasonal": "processes.models.seasonal",
+    "ArimaGarch": "processes.models.arima_garch",
 }
 
 __all__ = ["ConvergenceError", "InfeasibleError", "InputError", "LatticeError"]

@@ -19,8 +19,8 @@ from torchlattice.history.prepare import complete, usable_columns
 from torchlattice.history.reading import read_history
 from torchlattice.history.simulated_paths import read_paths
 from torchlattice.inputs import per_variable
-from torchlattice.processes.brownian import GeometricBrownian
-from torchlattice.processes.periods import parse_period
+from torchlattice.processes.market.schedule import parse_period
+from torchlattice.processes.models.brownian import GeometricBrownian
 
 _FITTED = {"arima_garch": "ArimaGarch", "mean_reverting": "MeanReverting", "seasonal": "Seasonal"}
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")

@@ -1,16 +1,22 @@
 """ARIMA-GARCH components, simulated in torch over the data steps that make one lattice step."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlattice.inputs import CPU
-from torchlattice.processes.arima import Arima
-from torchlattice.processes.garch import GRID, MOST_VARIANCE, Garch
+from torchlattice.processes.fitting.arima import Arima
+from torchlattice.processes.fitting.garch import GRID, MOST_VARIANCE, Garch
+from torchlattice.processes.market.columns import UNITS, Column
+from torchlattice.processes.market.yield_curve import YieldCurve
 from torchlattice.processes.noise import Noise
+
+RATE_MARGIN = 0.01  # a rate's floor is this far below zero, or below the lowest rate seen
+LEAST_SHARE = 0.05  # of a shock, so that no node is riskless
 
 
 class Dynamics:
@@ -84,3 +90,43 @@ def _bridge(noise: Noise, count: int, substeps: int) -> Iterator[Tensor]:
         rest -= normal
         yield normal
     yield rest
+
+
+class _Group(NamedTuple):
+    variables: list[int]
+    gauges: np.ndarray  # (g, d): combinations of the variables that are held above the floor
+    floor: float
+    room: float  # above the floor, where the fading starts
+
+
+class Floors:
+    def __init__(
+        self, columns: Sequence[Column], curves: Iterable[YieldCurve], values: np.ndarray, deviations: np.ndarray
+    ) -> None:
+        """`deviations` are those of one step's change."""
+        identity, groups = np.eye(len(columns)), []
+        for curve in curves:
+            rates = identity[curve.variables] * [[UNITS[quote.unit]] for quote in curve.quotes]
+            gauges = np.vstack([rates, curve.level_weights @ rates])
+            today = (gauges @ values[-1]).min()
+            floor = min(0.0, today, (values @ rates.T).min()) - RATE_MARGIN
+            groups.append(_Group(curve.variables, gauges, floor, today - floor))
+        for index, column in enumerate(columns):
+            if column.kind != "price" and math.isfinite(column.lower) and deviations[index] > 0:
+                room = max(values[-1, index] - column.lower, deviations[index])
+                groups.append(_Group([index], identity[[index]], column.lower, room))
+        self._groups = groups
+
+    def __bool__(self) -> bool:
+        return bool(self._groups)
+
+    def shares(self, values: Tensor, shocks: Tensor) -> Tensor:
+        """The share of its shock that each of `values` (d, N) takes. It is the same for the opposite shock."""
+        shares = torch.ones_like(values)
+        for variables, gauges, floor, room in self._groups:
+            weights = values.new_tensor(gauges)
+            reach = (weights @ shocks).abs().clamp(min=room)  # so that no single shock jumps the floor
+            share = ((weights @ values - floor) / reach).amin(0).clamp(LEAST_SHARE, 1.0)
+            for variable in variables:
+                shares[variable] *= share
+        return shares

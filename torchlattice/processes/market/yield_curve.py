@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.processes.columns import PAYMENTS, UNITS, Quote
+from torchlattice.processes.market.columns import PAYMENTS, UNITS, Quote
 
 FADING = 0.5  # D, over the longest maturity
 

@@ -1,16 +1,43 @@
 """The dates of a fitted model's stages."""
 
+import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.frequency import Frequency
 from torchlattice.inputs import whole_number
-from torchlattice.processes.periods import Period, parse_period
+
+_WORDS = {"day": "1D", "week": "1W", "month": "1M", "quarter": "3M", "year": "1Y", "on": "1D", "o/n": "1D"}
+_YEARS = {"D": 1 / 365, "W": 7 / 365, "M": 1 / 12}
+
+
+class Period(NamedTuple):
+    length: int
+    unit: str  # D, W or M
+
+    @property
+    def years(self) -> float:
+        return self.length * _YEARS[self.unit]
+
+    def __str__(self) -> str:
+        return f"{self.length}{self.unit}"
+
 
 DAY = Period(1, "D")
+
+
+def parse_period(text: Any, name: str) -> Period:
+    word = str(text).strip().lower()
+    match = re.fullmatch(r"([1-9]\d{0,3}) ?([DWMY])", _WORDS.get(word, word).upper())
+    if match is None:
+        raise InputError(
+            f"{name} must be day, week, month, quarter, year, or a length such as 10D, 2W, 3M or 5Y; got {text!r}."
+        )
+    length, unit = int(match[1]), match[2]
+    return Period(12 * length, "M") if unit == "Y" else Period(length, unit)
 
 
 @dataclass(frozen=True)

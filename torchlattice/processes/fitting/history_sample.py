@@ -13,9 +13,9 @@ from torchlattice.history.common.frequency import frequency
 from torchlattice.history.common.messages import day, listed
 from torchlattice.history.prepare import complete, rate_warning
 from torchlattice.history.reading import read_history
-from torchlattice.processes.columns import Column, describe
+from torchlattice.processes.market.columns import Column, describe
+from torchlattice.processes.market.schedule import Schedule
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
-from torchlattice.processes.schedule import Schedule
 
 LEAST_ROWS = 30
 

@@ -6,12 +6,11 @@ also keeps each stage's, and follows a forward curve or the seasons however few 
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.processes.models.parameters import triangular_root
 from torchlattice.processes.noise import Noise
-from torchlattice.processes.parameters import triangular_root
 
 
 class Reversion(NamedTuple):
@@ -31,27 +30,3 @@ class Reversion(NamedTuple):
         shocks = self.deviation * (noise.normal(len(self.level)) @ triangular_root(self.correlation).T)
         mean, factors = self.mean(values), torch.where(self.positive, shocks - self.deviation**2 / 2, 0.0).exp()
         return torch.where(self.positive, mean * factors, mean + shocks)
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """top / bottom, and 0 where there is nothing to divide by."""
-    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom != 0)
-
-
-def exact_mean(values: np.ndarray) -> np.ndarray:
-    """The mean of the rows. That of a constant column has no rounding, which a fit would take for a signal."""
-    return values[0] + (values - values[0]).mean(0)
-
-
-def shocks_of(outcomes: np.ndarray, means: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """The shocks that took conditional `means` to `outcomes`. A dry spell counts as a tenth of the mean."""
-    logs = np.log(np.maximum(1 + ratio(outcomes - means, means), 0.1))
-    return np.where(positive, logs, outcomes - means)
-
-
-def correlation_of(shocks: np.ndarray) -> np.ndarray:
-    centred = shocks - exact_mean(shocks)
-    standard = ratio(centred, np.linalg.norm(centred, axis=0))
-    correlation = standard.T @ standard
-    np.fill_diagonal(correlation, 1.0)
-    return correlation

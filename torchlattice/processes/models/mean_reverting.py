@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_bound, as_tensor, require_finite
+from torchlattice.processes.fitting.history_sample import prepare
+from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
+from torchlattice.processes.market.schedule import Schedule
+from torchlattice.processes.models.ar1_step import Reversion
+from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length
 from torchlattice.processes.noise import Noise
-from torchlattice.processes.parameters import correlation_matrix, finite_vector, step_length
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
-from torchlattice.processes.reverting import Reversion, correlation_of, exact_mean, ratio, shocks_of
-from torchlattice.processes.sample import prepare
-from torchlattice.processes.schedule import Schedule
 
 FUTURES = "futures"  # the rule of a variable whose stage means are a market's forward curve
 PERSISTENCE = (1e-3, 0.9999)  # the range of a fit, for one step

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
+from torchlattice.processes.fitting.history_sample import Sample, prepare
+from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
+from torchlattice.processes.market.schedule import DAY, Period, Schedule
+from torchlattice.processes.models.ar1_step import Reversion
 from torchlattice.processes.noise import Noise
-from torchlattice.processes.periods import Period
 from torchlattice.processes.protocol import OWN_MEAN
-from torchlattice.processes.reverting import Reversion, correlation_of, exact_mean, ratio, shocks_of
-from torchlattice.processes.sample import Sample, prepare
-from torchlattice.processes.schedule import DAY, Schedule
 
 WEEK = Period(1, "W")
 LEAST_CYCLES = 3

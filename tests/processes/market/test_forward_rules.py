@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.processes.histories import MARKET, normals, tensor
-from torchlattice.processes.columns import PAYMENTS, describe
-from torchlattice.processes.forward_rules import ForwardRules
+from torchlattice.processes.market.columns import PAYMENTS, describe
+from torchlattice.processes.market.forward_rules import ForwardRules
 
 
 def forwards(descriptions, values, dt=1 / 12):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.processes.periods import parse_period
+from torchlattice.processes.market.schedule import parse_period
 from torchlattice.processes.protocol import OWN_MEAN
 
 UNITS = {"percent": 1e-2, "fraction": 1.0, "basis_points": 1e-4}

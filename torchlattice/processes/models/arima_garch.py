@@ -12,15 +12,14 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.history.common.messages import day, listed
 from torchlattice.inputs import whole_number
-from torchlattice.processes.arima import Arima, fit_arima
-from torchlattice.processes.dynamics import Dynamics
-from torchlattice.processes.floors import Floors
-from torchlattice.processes.forward_rules import ForwardRules
-from torchlattice.processes.garch import ORDERS, Garch, fit_garch, most_persistence
+from torchlattice.processes.fitting.arima import Arima, fit_arima
+from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence
+from torchlattice.processes.fitting.history_sample import LEAST_ROWS, Sample, prepare
+from torchlattice.processes.fitting.principal_components import Components, principal_components
+from torchlattice.processes.market.forward_rules import ForwardRules
+from torchlattice.processes.models.arima_garch_step import Dynamics, Floors
 from torchlattice.processes.noise import Noise
-from torchlattice.processes.principal import Components, principal_components
 from torchlattice.processes.protocol import OWN_MEAN
-from torchlattice.processes.sample import LEAST_ROWS, Sample, prepare
 
 MOST_SUBSTEPS = 400
 MOST_ORDER = 30

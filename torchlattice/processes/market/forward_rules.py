@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.processes.columns import Column
-from torchlattice.processes.yield_curve import YieldCurve
+from torchlattice.processes.market.columns import Column
+from torchlattice.processes.market.yield_curve import YieldCurve
 
 
 class ForwardRules:
