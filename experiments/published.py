@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlattice.decisions.valuation import bermudan
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.lattice.valuation import bermudan
 from torchlattice.processes.models.brownian import GeometricBrownian
 
 

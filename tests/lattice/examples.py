@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from hypothesis import strategies
 
-from torchlattice.lattice.context import with_context
-from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.lattice import Lattice, with_context
 
 AWKWARD_NAMES = ["<script>alert(1)</script>", 'курс "ЦБ", $a_b$', "=1+2", "probability", "_hidden"]
 

@@ -7,7 +7,7 @@ import torch
 
 import torchlattice as tl
 from tests.lattice.examples import full, uneven
-from torchlattice.lattice.context import with_context
+from torchlattice.lattice.lattice import with_context
 from torchlattice.lattice.moments import moments, quantiles
 
 

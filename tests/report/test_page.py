@@ -14,7 +14,7 @@ from PIL import Image
 
 import torchlattice as tl
 from tests.lattice.examples import AWKWARD_NAMES, full, random_lattice, uneven
-from torchlattice.lattice.context import with_context
+from torchlattice.lattice.lattice import with_context
 from torchlattice.report import charts, page, style
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

@@ -17,8 +17,7 @@ from torchlattice.construction import sizes
 from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
-from torchlattice.lattice.context import with_context
-from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.lattice import Lattice, with_context
 from torchlattice.processes.protocol import fresh_paths
 
 SOLVERS = {

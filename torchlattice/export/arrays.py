@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlattice.errors import InputError
+from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.lattice.paths import require_finite_nodes, stochastic_rows
 
 _ROUNDING = 1e-14  # a row this near to 1 is not divided again, which would change all its digits
 
@@ -35,8 +35,10 @@ def from_incoming(nodes: list[np.ndarray], matrices: list[np.ndarray], names: li
 
 
 def to_arrays(lattice: Lattice) -> Arrays:
-    require_finite_nodes(lattice)
-    transitions = [_tidy(stochastic_rows(lattice, step).numpy(force=True)) for step in range(lattice.steps)]
+    require_finite_nodes(lattice.nodes, lattice.names)
+    transitions = [
+        _tidy(stochastic_rows(lattice.transitions[step], step).numpy(force=True)) for step in range(lattice.steps)
+    ]
     return Arrays([nodes.numpy(force=True) for nodes in lattice.nodes], transitions, lattice.names)
 
 

@@ -3,22 +3,14 @@
 It is saved with the lattice, so that a report made later from the file alone is as full as the first.
 """
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import CPU, as_tensor
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-    from torchlattice.lattice.lattice import Lattice
 
 # Part of the file format: `Context.quantiles` of every saved lattice are at these levels.
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -36,30 +28,8 @@ class Context:
     audit: dict[str, Any] = field(default_factory=dict)  # JSON data: the audit against the model
 
 
-def with_context(
-    lattice: Lattice,
-    *,
-    history: DataFrame | None = None,
-    paths: Tensor | None = None,
-    model: Mapping[str, Any] | None = None,
-    audit: Mapping[str, Any] | None = None,
-) -> Lattice:
-    """Return the lattice with a history, the statistics of the model's `paths`, its summary and its audit."""
-    parts: dict[str, Any] = {}
-    if history is not None:
-        parts["history"], parts["history_dates"] = _history(history, lattice.names)
-    if paths is not None:
-        stages = as_tensor(paths, "paths", CPU).detach().numpy().swapaxes(0, 1)
-        parts["quantiles"] = np.stack([np.quantile(stage, LEVELS, axis=0) for stage in stages])
-        parts["covariances"] = np.stack([np.atleast_2d(np.cov((stage - stage[0]).T, bias=True)) for stage in stages])
-    if model is not None:
-        parts["model"] = dict(model)
-    if audit is not None:
-        parts["audit"] = dict(audit)
-    return replace(lattice, context=replace(lattice.context, **parts))
-
-
-def _history(history: Any, names: list[str]) -> tuple[np.ndarray, list[str]]:
+def history_arrays(history: Any, names: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Return the columns `names` of a user's history (rows, d), oldest first, and the date of each row."""
     import pandas as pd
 
     if isinstance(history, pd.Series) and len(names) == 1:
@@ -79,3 +49,11 @@ def _history(history: Any, names: list[str]) -> tuple[np.ndarray, list[str]]:
     except (TypeError, ValueError) as error:
         raise InputError(f"The history must hold numbers ({error}). Read it with read_history.") from None
     return values, [str(day).removesuffix(" 00:00:00") for day in table.index]
+
+
+def path_statistics(paths: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and the covariances of paths (N, steps + 1, d) at each stage."""
+    stages = as_tensor(paths, "paths", CPU).detach().numpy().swapaxes(0, 1)
+    quantiles = np.stack([np.quantile(stage, LEVELS, axis=0) for stage in stages])
+    covariances = np.stack([np.atleast_2d(np.cov((stage - stage[0]).T, bias=True)) for stage in stages])
+    return quantiles, covariances

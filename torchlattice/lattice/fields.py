@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor
+from torchlattice.inputs import as_tensor, require_finite
 from torchlattice.lattice.context import LEVELS, Context
+
+ROW_TOLERANCE = 1e-6  # admits rows that another tool normalised in float32
+NEGATIVE_TOLERANCE = 1e-9  # admits what an LP solver calls zero
 
 
 def as_nodes(value: Any) -> list[Tensor]:
@@ -109,6 +112,25 @@ def as_context(value: Any, stages: int, dim: int) -> Context:
                 "Pass context=None when you change the stages or the variables."
             )
     return context
+
+
+def stochastic_rows(transitions: Tensor, step: int) -> Tensor:
+    """Return a step's transitions without a graph or rounding's negatives, if its rows are probabilities."""
+    matrix = transitions.detach()
+    sums, least = matrix.sum(1), matrix.amin(1)
+    faulty = ~((sums - 1).abs() <= ROW_TOLERANCE) | (least < -NEGATIVE_TOLERANCE)
+    if bool(faulty.any()):
+        node = int(faulty.nonzero()[0])
+        raise InputError(
+            f"The transitions from stage {step}, node {node} are not probabilities: they sum to {sums[node]:.9g} and "
+            f"the least is {least[node]:.3g}. Correct the lattice; `check` lists its faults."
+        )
+    return matrix.clamp(min=0)
+
+
+def require_finite_nodes(stages: list[Tensor], names: list[str]) -> None:
+    for stage, nodes in enumerate(stages):
+        require_finite(nodes, f"nodes[{stage}]", ("node", "variable"), names)
 
 
 def _items(value: Any, name: str, count: int | None = None, each: str = "") -> list[Any]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,8 +19,8 @@ from torch import Tensor
 
 from torchlattice.inputs import as_bound, whole_number
 from torchlattice.lattice import fields
-from torchlattice.lattice.context import Context
-from torchlattice.lattice.paths import locate, simulate
+from torchlattice.lattice.context import Context, history_arrays, path_statistics
+from torchlattice.lattice.paths import inverse_root, locate, simulate, standardising_root
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,11 +109,16 @@ class Lattice:
 
     def simulate(self, count: int, seed: int = 0) -> Tensor:
         """Draw `count` paths through the lattice, and return their values (count, steps + 1, d)."""
-        return simulate(self, count, seed)
+        return simulate(self.nodes, self.transitions, self.names, count, seed)
 
     def locate(self, paths: Any) -> Tensor:
         """Return the nearest node numbers (N, steps + 1) for paths (N, steps + 1, d), in each stage's `scale`."""
-        return locate(self, paths)
+        return locate(paths, self.nodes, self.names, self._metric_root)
+
+    def _metric_root(self, stage: int) -> Tensor:
+        if self.scale is None:
+            return standardising_root(self.nodes[stage], self.probabilities[stage])
+        return inverse_root(self.scale[stage], stage)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `load` reads. An earlier file survives a failed write."""
@@ -168,3 +173,24 @@ class Lattice:
         from torchlattice.report.notebook import notebook_view
 
         return notebook_view(self)
+
+
+def with_context(
+    lattice: Lattice,
+    *,
+    history: DataFrame | None = None,
+    paths: Tensor | None = None,
+    model: Mapping[str, Any] | None = None,
+    audit: Mapping[str, Any] | None = None,
+) -> Lattice:
+    """Return the lattice with a history, the statistics of the model's `paths`, its summary and its audit."""
+    parts: dict[str, Any] = {}
+    if history is not None:
+        parts["history"], parts["history_dates"] = history_arrays(history, lattice.names)
+    if paths is not None:
+        parts["quantiles"], parts["covariances"] = path_statistics(paths)
+    if model is not None:
+        parts["model"] = dict(model)
+    if audit is not None:
+        parts["audit"] = dict(audit)
+    return replace(lattice, context=replace(lattice.context, **parts))

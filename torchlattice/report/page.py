@@ -16,8 +16,7 @@ from torchlattice.audit.findings import Findings
 from torchlattice.audit.model import path_count
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
-from torchlattice.lattice.context import with_context
-from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.lattice import Lattice, with_context
 from torchlattice.processes.protocol import fresh_paths
 from torchlattice.report import charts, tables
 from torchlattice.report.markup import render

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.decisions.contracts import Contract, Payoff
+from torchlattice.decisions.volumes import Limits, volume_limits
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, whole_number
-from torchlattice.lattice.contracts import Contract, Payoff
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.lattice.volumes import Limits, volume_limits
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import as_tensor, require_finite, whole_number
+from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.lattice.paths import require_finite_nodes, stochastic_rows
 
 Payoff = Callable[[Tensor, int], Any]
 LEAST_DISCOUNT = 0.25  # below this, a constant is surely an interest rate given by mistake
@@ -20,9 +20,9 @@ class Contract:
             raise InputError(f"The first argument must be a Lattice; got {type(lattice).__name__}.")
         if not callable(payoff):
             raise InputError(f"payoff must be a function (values, t) -> one number per node; got {payoff!r:.60}.")
-        require_finite_nodes(lattice)
+        require_finite_nodes(lattice.nodes, lattice.names)
         for step in range(lattice.steps):
-            stochastic_rows(lattice, step)
+            stochastic_rows(lattice.transitions[step], step)
         self._lattice, self._payoff = lattice, payoff
         self._discount = discount if callable(discount) else _factors(discount, lattice)
         self.stages = _stages(stages, lattice.steps)

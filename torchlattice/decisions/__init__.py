@@ -1,0 +1,5 @@
+"""Decisions on a lattice that is already built, and what they are worth.
+
+`valuation.py` values European, Bermudan and swing contracts by backward induction. It takes the checked payoff and
+discount from `contracts.py`, and the grid of volumes of a swing or storage contract from `volumes.py`.
+"""
