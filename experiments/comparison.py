@@ -16,7 +16,7 @@ from torch import Tensor
 import torchlattice as tl
 from experiments import harness
 from torchlattice.cli.console import say
-from torchlattice.cli.sources import market_process
+from torchlattice.cli.job_inputs import market_process
 from torchlattice.inputs import random_source, whole_number
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.solution import Solution

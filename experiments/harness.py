@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchlattice.cli.console import exit_status, say
-from torchlattice.cli.overrides import to_override
+from torchlattice.cli.quoting import to_override
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
 

@@ -8,7 +8,7 @@ import numpy as np
 import torchlattice as tl
 from experiments import harness
 from torchlattice.cli.console import say
-from torchlattice.cli.sources import market_process
+from torchlattice.cli.job_inputs import market_process
 from torchlattice.lattice.moments import moments
 from torchlattice.processes.protocol import fresh_paths
 

@@ -27,7 +27,7 @@ _HOMES = {
     "bermudan": "decisions.valuation",
     "swing": "decisions.valuation",
     "check": "audit.check",
-    "import_lattice": "export.importing",
+    "import_lattice": "export.formats",
     "read_history": "history.reading",
     "GeometricBrownian": "processes.models.brownian",
     "MeanReverting": "processes.models.mean_reverting",

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from torchlattice.audit.hull import interior
+from torchlattice.audit.constraints import interior
 
 
 def decide(gains, transitions):

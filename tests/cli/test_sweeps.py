@@ -10,7 +10,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import torchlattice as tl
-from torchlattice.cli import threads
+from torchlattice.cli import launchers
 from torchlattice.cli.gather import write_record
 
 
@@ -94,20 +94,20 @@ JOBLIB, SLURM, LOCAL = "joblib_launcher.JoblibLauncher", "SlurmLauncher", "submi
     ],
 )
 def test_a_job_gets_its_share_of_eight_cores(monkeypatch, launcher, asked, granted):
-    monkeypatch.setattr(threads, "cores", lambda: 8)
-    assert threads.threads_per_job(OmegaConf.create(launcher), asked) == granted
+    monkeypatch.setattr(launchers, "cores", lambda: 8)
+    assert launchers.threads_per_job(OmegaConf.create(launcher), asked) == granted
 
 
 def test_a_job_waits_until_cores_are_free(monkeypatch, tmp_path):
-    monkeypatch.setattr(threads, "cores", lambda: 4)
+    monkeypatch.setattr(launchers, "cores", lambda: 4)
     launcher, started = OmegaConf.create({"_target_": LOCAL}), threading.Event()
 
     def third():
-        with threads.turn(launcher, tmp_path, 2):
+        with launchers.turn(launcher, tmp_path, 2):
             started.set()
 
     waiting = threading.Thread(target=third)
-    with threads.turn(launcher, tmp_path, 2), threads.turn(launcher, tmp_path, 2):
+    with launchers.turn(launcher, tmp_path, 2), launchers.turn(launcher, tmp_path, 2):
         waiting.start()
         assert not started.wait(0.3)
     waiting.join()

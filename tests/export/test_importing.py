@@ -8,7 +8,7 @@ import torch
 
 import torchlattice as tl
 from tests.lattice.examples import AWKWARD_NAMES, random_lattice, uneven
-from torchlattice.export import mspformat, text
+from torchlattice.export import mspformat, text_files
 
 
 def node(stage, state, successors=()):
@@ -118,7 +118,7 @@ def test_other_json_is_refused_with_the_reason(tmp_path, content, message):
         tl.import_lattice(written(tmp_path, content))
 
 
-@pytest.mark.parametrize(("module", "limit"), [(text, "MAX_BYTES"), (mspformat, "MAX_ENTRIES")])
+@pytest.mark.parametrize(("module", "limit"), [(text_files, "MAX_BYTES"), (mspformat, "MAX_ENTRIES")])
 def test_limits(tmp_path, monkeypatch, module, limit):
     (path,) = uneven().export(tmp_path / "a.json.gz")
     monkeypatch.setattr(module, limit, 9)

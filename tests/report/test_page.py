@@ -15,7 +15,7 @@ from PIL import Image
 import torchlattice as tl
 from tests.lattice.examples import AWKWARD_NAMES, full, random_lattice, uneven
 from torchlattice.lattice.lattice import with_context
-from torchlattice.report import charts, page, style
+from torchlattice.report import diagnostics, page, style
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 
@@ -166,7 +166,7 @@ def test_degenerate_and_faulty_lattices_get_a_page(report, nodes, row, ok):
 
 def test_what_is_left_out_is_said(undrawn, monkeypatch):
     monkeypatch.setattr(page, "MAX_DRAWN", 1)
-    monkeypatch.setattr(charts, "MAX_PAIRS", 2)
+    monkeypatch.setattr(diagnostics, "MAX_PAIRS", 2)
     notes = [f"Note {number}." for number in range(20)]
     found = undrawn(random_lattice(dim=4, notes=notes))
     assert "The first 1 of 4 variables" in found.text

@@ -9,7 +9,7 @@ from PIL import Image
 import torchlattice as tl
 from tests.lattice.examples import AWKWARD_NAMES, full, random_lattice, uneven
 from torchlattice.lattice.lattice import with_context
-from torchlattice.report.charts import chosen_pairs
+from torchlattice.report.diagnostics import chosen_pairs
 from torchlattice.report.plot import variable_figure
 from torchlattice.report.view import view_of
 

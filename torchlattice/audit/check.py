@@ -9,10 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.audit import remarks
+from torchlattice.audit.constraints import audit_step
 from torchlattice.audit.findings import Findings
-from torchlattice.audit.model import ModelErrors, compare, path_count
-from torchlattice.audit.steps import audit_step
+from torchlattice.audit.model_errors import ModelErrors, compare, path_count
+from torchlattice.audit.verdicts import (
+    hull_problems,
+    model_warnings,
+    node_warnings,
+    row_problems,
+    variable_problems,
+    verdict,
+)
 from torchlattice.errors import InputError
 from torchlattice.inputs import CPU, random_source, whole_number
 from torchlattice.lattice import fields
@@ -69,21 +76,21 @@ def check(
     forward_error = torch.stack([step.forward_error.amax(0) for step in steps])
     bound_error = torch.stack([error.amax(0) for error in bound_errors])
 
-    problems, verdicts = remarks.row_problems(steps, tolerance), []
-    rows_hold, outside = not problems, remarks.hull_problems(steps)
+    problems, verdicts = row_problems(steps, tolerance), []
+    rows_hold, outside = not problems, hull_problems(steps)
     for variable, (name, rule) in enumerate(zip(names, rules, strict=True)):
         errors = [step.forward_error[:, variable] for step in steps]
-        problems += remarks.variable_problems(name, errors, [error[:, variable] for error in bound_errors], tolerance)
+        problems += variable_problems(name, errors, [error[:, variable] for error in bound_errors], tolerance)
         worst = float(forward_error[:, variable].max())
         valid = rows_hold and math.isfinite(worst) and bool((bound_error[:, variable] == 0).all())
-        verdicts.append(remarks.verdict(rule, valid, worst <= tolerance, not outside))
+        verdicts.append(verdict(rule, valid, worst <= tolerance, not outside))
 
     findings = Findings(
         names=names,
         rules=rules,
         verdicts=verdicts,
         problems=problems + outside,
-        warnings=remarks.node_warnings(names, nodes, reach, steps),
+        warnings=node_warnings(names, nodes, reach, steps),
         forward_error=forward_error,
         phantom_profit=torch.stack([step.phantom_profit for step in steps]),
         row_error=torch.stack([step.row_error.max() for step in steps]),
@@ -131,7 +138,7 @@ def _forwards(
 
 
 def with_model(findings: Findings, model: ModelErrors) -> Findings:
-    return replace(findings, model=model, warnings=findings.warnings + remarks.model_warnings(findings.names, model))
+    return replace(findings, model=model, warnings=findings.warnings + model_warnings(findings.names, model))
 
 
 def with_saved_model(findings: Findings, lattice: Lattice) -> Findings:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchlattice.audit.model import ModelErrors
+from torchlattice.audit.model_errors import ModelErrors
 from torchlattice.tables import text_table
 
 PRINTED_STAGES = 14

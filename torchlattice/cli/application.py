@@ -19,8 +19,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchlattice.cli import settings as config
 from torchlattice.cli.arguments import Arguments
+from torchlattice.cli.launchers import thread_limits
 from torchlattice.cli.sweep import SweepEnded, run_in_sweep
-from torchlattice.cli.threads import thread_limits
 from torchlattice.errors import InputError
 
 _LAUNCHERS = {"joblib": "joblib", "ray": "ray", "submitit_local": "submitit", "submitit_slurm": "submitit"}

@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from torchlattice.cli import settings as config
-from torchlattice.cli.overrides import is_sweep, to_override
+from torchlattice.cli.quoting import is_sweep, to_override
 from torchlattice.errors import InputError
 
 _SWEEP = ("--multirun", "-m", "hydra.mode=MULTIRUN")

@@ -6,36 +6,41 @@ from typing import Any
 
 from torch import Tensor
 
-import torchlattice
 from torchlattice.audit.check import check, with_model
 from torchlattice.audit.findings import Findings, stage_table
-from torchlattice.audit.model import compare, path_count
-from torchlattice.cli import output, sources
+from torchlattice.audit.model_errors import compare, path_count
+from torchlattice.cli import job_inputs, job_output
 from torchlattice.cli.console import progress_printer, say, shown
 from torchlattice.cli.settings import Settings, essential, given
 from torchlattice.construction import sizes
+from torchlattice.construction.build import build
+from torchlattice.construction.from_paths import from_paths
 from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.lattice import Lattice, with_context
 from torchlattice.processes.protocol import fresh_paths
+from torchlattice.stage.solvers.alternating import Alternating
+from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
+from torchlattice.stage.solvers.parametric import ParametricDescent
+from torchlattice.stage.solvers.sqp import SQP
 
 SOLVERS = {
-    "lagrangian": "AugmentedLagrangian",
-    "alternating": "Alternating",
-    "parametric": "ParametricDescent",
-    "sqp": "SQP",
+    "lagrangian": AugmentedLagrangian,
+    "alternating": Alternating,
+    "parametric": ParametricDescent,
+    "sqp": SQP,
 }
 STEPS = 12
 
 
 def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
     """Build the lattice that `settings` describe into `folder`, and return its figures for a sweep's table."""
-    with output.claimed(folder, settings):
+    with job_output.claimed(folder, settings):
         options = {
             "nodes": settings["nodes"],
             "budget": settings["budget"],
-            "solver": getattr(torchlattice, SOLVERS[settings["solver"]["name"]])(**given(settings["solver"])),
+            "solver": SOLVERS[settings["solver"]["name"]](**given(settings["solver"])),
             "seed": whole_number(settings["seed"], "seed", 0),
             "device": resolve_device(settings["device"]),
         }
@@ -51,10 +56,10 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
             raise ConvergenceError(f"The lattice failed its audit, so nothing was written. {findings.problems[0]}")
         lattice = with_context(lattice, paths=paths, audit=model.to_dict())
         lattice = replace(lattice, config=essential(settings) | {"command": command})
-        files = output.write(lattice, settings, folder)
+        files = job_output.write(lattice, settings, folder)
     say(_summary(lattice, findings))
     say("\n  ".join(["\nWrote", *map(shown, files)]))
-    if earlier := output.left_over(folder, files):
+    if earlier := job_output.left_over(folder, files):
         say(f"Left from an earlier job, and not of this lattice: {', '.join(map(shown, earlier))}")
     return {
         "total_nodes": sum(map(len, lattice.nodes)),
@@ -66,19 +71,19 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
 
 
 def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[Lattice, Tensor]:
-    sources.require_no_paths(settings)
+    job_inputs.require_no_paths(settings)
     lengths = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
     steps = sizes.checked_steps([*lengths, STEPS][0] if settings["steps"] is None else settings["steps"])
     if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
         nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
         sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1, doublings=0), 1)
-    process, history = sources.make_process(settings, say)
+    process, history = job_inputs.make_process(settings, say)
     options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
-    checkpoint = folder / output.CHECKPOINT
+    checkpoint = folder / job_output.CHECKPOINT
     say(f"Building to stage {steps}")
     if any(checkpoint.glob("stage-*")):
         say("Resuming: stages that an earlier run finished with the same data and settings are kept")
-    lattice = torchlattice.build(process, steps, checkpoint=checkpoint, progress=progress_printer(), **options)
+    lattice = build(process, steps, checkpoint=checkpoint, progress=progress_printer(), **options)
     if history is not None:
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
         lattice = replace(lattice, dates=process.dates(steps), notes=notes)
@@ -88,7 +93,7 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
 
 
 def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]:
-    paths, keywords = sources.load_paths(settings)
+    paths, keywords = job_inputs.load_paths(settings)
     count, held = len(paths), paths.shape[1] - 1
     variables = listed(keywords["names"]) if keywords["names"] else counted(paths.shape[2], "variable")
     say(f"Read {counted(count, 'path')} of {counted(held, 'step')}, in {variables}")
@@ -96,7 +101,7 @@ def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]
         if whole_number(settings["steps"], "steps") > held:
             raise InputError(f"steps={settings['steps']}, but the paths hold only {held}. Leave the key out.")
         paths = paths[:, : settings["steps"] + 1]
-    lattice = torchlattice.from_paths(paths, progress=progress_printer(), **options, **keywords)
+    lattice = from_paths(paths, progress=progress_printer(), **options, **keywords)
     return lattice, as_tensor(paths, "paths", options["device"])
 
 

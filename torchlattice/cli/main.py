@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _dispatch(arguments: list[str]) -> int:
     command = arguments[0] if arguments else None
     if command in SAVED_COMMANDS:
-        from torchlattice.cli.saved import run_on_saved
+        from torchlattice.cli.lattice_commands import run_on_saved
 
         return run_on_saved(command, arguments[1:])
     if command == "gather":

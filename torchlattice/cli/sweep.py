@@ -1,9 +1,5 @@
 """Sweeps: each job records its outcome in its own folder, and the sweep ends with a table of them."""
 
-import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +8,9 @@ from omegaconf import DictConfig
 
 from torchlattice.cli.console import explain, say
 from torchlattice.cli.gather import RECORD, gather, read_record, write_record
-from torchlattice.cli.local_ray import start_local_ray
-from torchlattice.cli.settings import Settings, checked
-from torchlattice.cli.threads import thread_limits, threads_per_job, turn
-
-LOG = "job.log"
+from torchlattice.cli.launchers import start_local_ray, threads_per_job, turn
+from torchlattice.cli.settings import checked
+from torchlattice.cli.worker import LOG, run_worker
 
 
 class SweepEnded(BaseException):
@@ -37,27 +31,13 @@ def run_in_sweep(composed: DictConfig, runtime: Any, overrides: list[str], comma
         order = {"settings": settings, "folder": str(folder), "command": command, "varied": varied}
         threads = threads_per_job(runtime.launcher, settings["threads"])
         with turn(runtime.launcher, folder.parent, threads):
-            status = _run_worker(order, threads, runtime.runtime.cwd)
+            status = run_worker(order, threads, runtime.runtime.cwd)
         if status:
             how = f"signal {-status}, perhaps for want of memory" if status < 0 else f"status {status}"
             write_record(folder, varied, {"status": "failed", "error": f"The job ended with {how}. See its {LOG}."})
     except Exception as error:
         write_record(folder, varied, {"status": "failed", "error": explain(error)})
     say(f"Job {folder.name}: {read_record(folder / RECORD)[1]['status']}")
-
-
-def _run_worker(order: Settings, threads: int | None, cwd: str) -> int:
-    environment = os.environ | thread_limits(threads)
-    environment |= {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONIOENCODING": "utf-8:backslashreplace"}
-    with Path(order["folder"], LOG).open("wb") as log:
-        return subprocess.run(
-            [sys.executable, "-P", "-m", "torchlattice.cli.worker"],
-            input=json.dumps(order).encode(),
-            stdout=log,
-            stderr=log,
-            env=environment,
-            cwd=cwd,  # relative paths are the user's, wherever the launcher has put this process
-        ).returncode
 
 
 class SweepCallback(Callback):

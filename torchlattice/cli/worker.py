@@ -1,12 +1,32 @@
 """One job of a sweep, in a process of its own: a crash, or a kill for want of memory, then ends no other job."""
 
 import json
+import os
+import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 from torchlattice.cli.console import explain
 from torchlattice.cli.gather import write_record
+from torchlattice.cli.launchers import thread_limits
+
+LOG = "job.log"
+
+
+def run_worker(order: dict[str, Any], threads: int | None, cwd: str) -> int:
+    environment = os.environ | thread_limits(threads)
+    environment |= {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONIOENCODING": "utf-8:backslashreplace"}
+    with Path(order["folder"], LOG).open("wb") as log:
+        return subprocess.run(
+            [sys.executable, "-P", "-m", "torchlattice.cli.worker"],
+            input=json.dumps(order).encode(),
+            stdout=log,
+            stderr=log,
+            env=environment,
+            cwd=cwd,  # relative paths are the user's, wherever the launcher has put this process
+        ).returncode
 
 
 def main() -> None:

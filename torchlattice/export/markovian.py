@@ -8,7 +8,7 @@ import numpy as np
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import Arrays, from_incoming, to_arrays
-from torchlattice.export.text import write_files
+from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
 
 MATRICES = "transition_matrices"

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import Arrays, to_arrays
-from torchlattice.export.text import write_files
+from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
 
 MAX_ENTRIES = 200_000_000  # of the dense transition matrices, which a small file of sparse arcs could inflate

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import Arrays, from_incoming, to_arrays
-from torchlattice.export.text import as_cell, from_cell, read_text, write_files
+from torchlattice.export.text_files import as_cell, from_cell, read_text, write_files
 from torchlattice.lattice.lattice import Lattice
 
 _NODES, _MATRIX = "Markov_states_{}.csv", "transition_matrix_{}.csv"

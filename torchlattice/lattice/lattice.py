@@ -128,13 +128,13 @@ class Lattice:
 
     def export(self, path: str | os.PathLike[str], format: str = "mspformat") -> list[Path]:
         """Write `mspformat` or `markovian` to a JSON file, or `msppy` or `csv` to a folder. Return the files."""
-        from torchlattice.export.exporting import export
+        from torchlattice.export.formats import export
 
         return export(self, path, format)
 
     def to_frames(self) -> tuple[DataFrame, DataFrame]:
         """Return a table with a row per node, and one with a row per arc."""
-        from torchlattice.export.tables import to_frames
+        from torchlattice.export.frames import to_frames
 
         return to_frames(self)
 
@@ -170,7 +170,7 @@ class Lattice:
         )
 
     def _repr_html_(self) -> str:
-        from torchlattice.report.notebook import notebook_view
+        from torchlattice.report.html import notebook_view
 
         return notebook_view(self)
 

@@ -13,13 +13,13 @@ import yaml
 from torchlattice import __version__
 from torchlattice.audit.check import check, with_saved_model
 from torchlattice.audit.findings import Findings
-from torchlattice.audit.model import path_count
+from torchlattice.audit.model_errors import path_count
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
 from torchlattice.lattice.lattice import Lattice, with_context
 from torchlattice.processes.protocol import fresh_paths
-from torchlattice.report import charts, tables
-from torchlattice.report.markup import render
+from torchlattice.report import diagnostics, html_tables
+from torchlattice.report.html import render
 from torchlattice.report.plot import variable_figure
 from torchlattice.report.style import data_url
 from torchlattice.report.view import View, view_of
@@ -45,13 +45,13 @@ def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, h
         "report.html",
         lattice=lattice,
         findings=findings,
-        facts=tables.facts(view),
-        headline=tables.headline(findings),
-        variables=tables.verdicts(view, findings),
+        facts=html_tables.facts(view),
+        headline=html_tables.headline(findings),
+        variables=html_tables.verdicts(view, findings),
         warnings=list(dict.fromkeys(findings.warnings + lattice.notes)),
         pictures=_pictures(view, findings) if view.drawable else None,
-        stages=tables.stages(view, findings),
-        model={title: tables.model_table(part) for title, part in lattice.context.model.items()},
+        stages=html_tables.stages(view, findings),
+        model={title: html_tables.model_table(part) for title, part in lattice.context.model.items()},
         command=command,
         config=yaml.dump(config, Dumper=_Compact, allow_unicode=True, sort_keys=False, width=110) if config else None,
         version=__version__,
@@ -82,20 +82,20 @@ def _pictures(view: View, findings: Findings) -> dict[str, Any]:
     drawn = range(min(len(view.lattice.names), MAX_DRAWN))
     return {
         "variables": [data_url(variable_figure(view, number), _VARIABLE_BYTES // len(drawn)) for number in drawn],
-        "pairs": [_pair(view, pair) for pair in charts.chosen_pairs(view)],
-        "transitions": data_url(charts.transition_figure(view), _CHART_BYTES),
-        "errors": data_url(charts.error_figure(view, findings), _CHART_BYTES),
+        "pairs": [_pair(view, pair) for pair in diagnostics.chosen_pairs(view)],
+        "transitions": data_url(diagnostics.transition_figure(view), _CHART_BYTES),
+        "errors": data_url(diagnostics.error_figure(view, findings), _CHART_BYTES),
     }
 
 
 def _pair(view: View, pair: tuple[int, int]) -> dict[str, Any]:
     def correlation(covariances: np.ndarray | None) -> str | None:
-        return None if covariances is None else tables.number(view.last_correlations(covariances)[pair], ".2f")
+        return None if covariances is None else html_tables.number(view.last_correlations(covariances)[pair], ".2f")
 
     return {
         "across": view.lattice.names[pair[0]],
         "up": view.lattice.names[pair[1]],
         "correlation": correlation(view.covariances),
         "model": correlation(view.lattice.context.covariances),
-        "picture": data_url(charts.pair_figure(view, pair), _CHART_BYTES),
+        "picture": data_url(diagnostics.pair_figure(view, pair), _CHART_BYTES),
     }

@@ -6,7 +6,6 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 MOST_LAGS = 2  # that the criterion tries, of each kind
 UNIT_ROOT_LEVEL = 1e-3  # strict, since a false rejection would pull a price back to its old mean
@@ -53,6 +52,8 @@ class Arima:
 
 def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: float, persistence: float) -> Arima:
     """Fit the given order, or the one with the least deviance plus `penalty` for each coefficient."""
+    from scipy.signal import lfilter  # slow to load, like statsmodels, and only a fit needs it
+
     levels = np.concatenate([[0.0], changes.cumsum()]) - changes.sum()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # every estimate is judged by its residuals below

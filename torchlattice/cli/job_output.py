@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from torchlattice.cli.settings import Settings, essential
 from torchlattice.errors import InputError
 from torchlattice.export import msppy
-from torchlattice.export.exporting import FORMATS
+from torchlattice.export.formats import FORMATS
 from torchlattice.lattice.lattice import Lattice
 
 LATTICE, REPORT, CONFIG = "lattice.safetensors", "report.html", "config.yaml"

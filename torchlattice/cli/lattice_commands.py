@@ -4,14 +4,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-import torchlattice
 from torchlattice.audit.check import TOLERANCE, check, with_saved_model
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.console import say
-from torchlattice.cli.output import LATTICE, REPORT, export_formats
+from torchlattice.cli.job_output import LATTICE, REPORT, export_formats
 from torchlattice.errors import InputError
-from torchlattice.export.exporting import FORMATS
+from torchlattice.export.formats import FORMATS, import_lattice
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.storage import load
 
 _OWN_KEYS = {"check": ("tolerance", "growth"), "export": ("format", "output"), "report": ("output",)}
 _MODEL_KEYS = ("data", "market", "model", "step")
@@ -60,7 +60,7 @@ def _open(path: Path, process: Any = None) -> Lattice:
         raise InputError(f"There is no file {path}. Give a {LATTICE}, the folder that holds one, or an export.")
     if path.is_dir() and not any(path.glob("*.csv")):
         raise InputError(f"{path} holds no {LATTICE} and none of msppy's files. Give the folder of one job.")
-    return torchlattice.import_lattice(path, forwards=process) if _is_foreign(path) else torchlattice.load(path)
+    return import_lattice(path, forwards=process) if _is_foreign(path) else load(path)
 
 
 def _export(path: Path, listed: str, output: Path) -> None:
@@ -78,7 +78,7 @@ def _export(path: Path, listed: str, output: Path) -> None:
 
 
 def _check(path: Path, own: dict[str, str], overrides: list[str]) -> int:
-    from torchlattice.cli.sources import growth_rule, make_process
+    from torchlattice.cli.job_inputs import growth_rule, make_process
 
     try:
         tolerance = float(own.get("tolerance", TOLERANCE))

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import torchlattice as tl
-from torchlattice.cli import sources
+from torchlattice.cli import job_inputs
 from torchlattice.construction.checkpoint import Checkpoint
 
 # The real command, held after its second stage so that the kill lands in the middle on any machine.
@@ -65,7 +65,7 @@ def test_a_fault_in_the_last_export_changes_no_earlier_file(command, small, monk
 
 @pytest.fixture
 def no_build(monkeypatch):
-    monkeypatch.setattr(sources, "make_process", lambda *_: pytest.fail("The job went on to the model."))
+    monkeypatch.setattr(job_inputs, "make_process", lambda *_: pytest.fail("The job went on to the model."))
 
 
 @pytest.mark.usefixtures("no_build")

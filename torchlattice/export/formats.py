@@ -9,13 +9,22 @@ from typing import Any
 import torch
 
 from torchlattice.errors import InputError
-from torchlattice.export import markovian, mspformat, msppy
+from torchlattice.export import frames, markovian, mspformat, msppy
 from torchlattice.export.arrays import Arrays
-from torchlattice.export.text import read_json
+from torchlattice.export.text_files import read_json
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.protocol import OWN_MEAN, call_forwards
 
-FORMATS = ("mspformat", "markovian", "msppy")
+# Each format's usual file or folder name.
+FORMATS = {"mspformat": "model.lattice.json", "markovian": "markovian.json", "msppy": "msppy", "csv": "csv"}
+_WRITERS = {"mspformat": mspformat.write, "markovian": markovian.write, "msppy": msppy.write, "csv": frames.write}
+IMPORT_FORMATS = ("mspformat", "markovian", "msppy")
+
+
+def export(lattice: Lattice, path: str | os.PathLike[str], format: str) -> list[Path]:
+    if format not in list(FORMATS):
+        raise InputError(f"Unknown export format {format!r}. Choose from {', '.join(FORMATS)}.")
+    return _WRITERS[format](lattice, Path(path))
 
 
 def import_lattice(
@@ -31,8 +40,8 @@ def import_lattice(
     has one, and `check` audits against them. `names` renames the variables, in the file's order.
     """
     path = Path(path)
-    if format not in (None, *FORMATS):
-        raise InputError(f"Cannot import the format {format!r}. Choose from {', '.join(FORMATS)}.")
+    if format not in (None, *IMPORT_FORMATS):
+        raise InputError(f"Cannot import the format {format!r}. Choose from {', '.join(IMPORT_FORMATS)}.")
     if not path.exists():
         raise InputError(f"{path} does not exist. Give an MSPFormat or markovian file, or msppy's folder.")
     try:

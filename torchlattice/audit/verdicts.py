@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlattice.audit.model import ModelErrors
-from torchlattice.audit.steps import Step
+from torchlattice.audit.constraints import Step
+from torchlattice.audit.model_errors import ModelErrors
 from torchlattice.processes.protocol import OWN_MEAN
 
 STD_WARNING, CORRELATION_WARNING = 0.05, 0.1

@@ -8,7 +8,6 @@ import numpy as np
 from pandas import DataFrame
 from torch import Tensor
 
-import torchlattice
 from torchlattice.cli.settings import Settings, defaults, given, option
 from torchlattice.errors import InputError
 from torchlattice.history.bundled import bundled_history, riskfree_rate
@@ -20,9 +19,12 @@ from torchlattice.history.reading import read_history
 from torchlattice.history.simulated_paths import read_paths
 from torchlattice.inputs import per_variable
 from torchlattice.processes.market.schedule import parse_period
+from torchlattice.processes.models.arima_garch import ArimaGarch
 from torchlattice.processes.models.brownian import GeometricBrownian
+from torchlattice.processes.models.mean_reverting import MeanReverting
+from torchlattice.processes.models.seasonal import Seasonal
 
-_FITTED = {"arima_garch": "ArimaGarch", "mean_reverting": "MeanReverting", "seasonal": "Seasonal"}
+_FITTED: dict[str, Any] = {"arima_garch": ArimaGarch, "mean_reverting": MeanReverting, "seasonal": Seasonal}
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
 LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
 SEASONAL_SHARE = 0.2  # of the variance, explained by the month alone
@@ -51,7 +53,7 @@ def make_process(settings: Settings, say: Callable[[str], None]) -> tuple[Any, D
         name = "seasonal" if not (options or ruled or settings["step"]) and _is_seasonal(history) else "arima_garch"
     step = settings["step"] or _default_step(history)
     say(f"Fitting model={name}, with step={step}")
-    return getattr(torchlattice, _FITTED[name]).fit(history, columns, step=step, **options), history
+    return _FITTED[name].fit(history, columns, step=step, **options), history
 
 
 def _read(settings: Settings) -> tuple[DataFrame, dict[str, Any]]:

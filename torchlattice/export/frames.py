@@ -1,17 +1,23 @@
 """Tidy tables of nodes and arcs, as DataFrames and as CSV files."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from torchlattice.export.arrays import to_arrays
-from torchlattice.export.text import as_cell, write_files
+from torchlattice.export.text_files import as_cell, write_files
 from torchlattice.lattice.lattice import Lattice
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def to_frames(lattice: Lattice) -> tuple[pd.DataFrame, pd.DataFrame]:
+
+def to_frames(lattice: Lattice) -> tuple[DataFrame, DataFrame]:
+    import pandas as pd  # slow to load, and no other format needs it
+
     arrays = to_arrays(lattice)
     widths, reached = [len(nodes) for nodes in arrays.nodes], [np.ones(1)]
     arcs = []

@@ -1,17 +1,51 @@
-"""Whether each forward lies in the relative interior of the hull of its node's successors.
+"""What the arrays of one step say about it."""
 
-With gains x_i = successor i - forward, Stiemke's lemma says that exactly one of these exists:
-
-    weights q_i > 0 with sum_i q_i x_i = 0             (a martingale measure on the same arcs)
-    a position h with every h . x_i >= 0, not all 0    (an arbitrage)
-
-So the LP  max sum_i h . x_i  such that  0 <= h . x_i <= 1  has the value 0 in the first case and at least 1 in the
-second. Most nodes are settled sooner, by showing q or h outright.
-"""
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+RISKLESS = 1e-4  # of the stage's mean conditional variance: a hundredth of its standard deviation
+
+
+class Step(NamedTuple):
+    forward_error: Tensor  # (K, d), as a share of the variable's size
+    row_error: Tensor  # (K,)
+    phantom_profit: Tensor  # (d,)
+    conditional_variance: Tensor  # (K, d)
+    riskless: Tensor  # (K, d)
+    interior: Tensor  # (K,)
+
+
+def audit_step(
+    reach: Tensor, transitions: Tensor, successors: Tensor, forwards: Tensor, traded: list[int], tolerance: float
+) -> Step:
+    """`reach` is the parents' probability, and `traded` the variables whose hull counts.
+
+    A NaN in the arrays becomes a NaN in the errors, which no test passes.
+    """
+    size = torch.maximum(forwards.abs().amax(0), reach @ transitions @ successors.abs())
+    size = torch.where(size > 0, size, 1.0)
+    expected = transitions @ successors
+    forward_error = (expected - forwards).abs() / size
+    row_error = torch.maximum((transitions.sum(1) - 1).abs(), -transitions.amin(1))
+    variance = torch.stack(
+        [
+            (transitions * (column - mean[:, None]).square()).sum(1)
+            for column, mean in zip(successors.T, expected.T, strict=True)
+        ],
+        1,
+    )
+    riskless = (variance <= RISKLESS * (reach @ variance)) | (variance <= (tolerance * size).square())
+
+    # Where the row itself is a martingale measure, nothing is left to find.
+    inside = (forward_error[:, traded] <= tolerance).all(1) & (row_error <= tolerance)
+    doubtful = ~inside & forward_error.isfinite().all(1)
+    if bool(doubtful.any()):
+        gains = (successors - forwards[doubtful, None]) / size
+        inside[doubtful] = interior(gains[..., traded], transitions[doubtful], tolerance)
+    return Step(forward_error, row_error, reach @ (expected - forwards).abs(), variance, riskless, inside)
 
 
 def interior(gains: Tensor, transitions: Tensor, tolerance: float) -> Tensor:
