@@ -11,6 +11,12 @@ def test_import_is_light():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def test_help_is_light():
+    code = "import sys; from torchlattice.cli.main import main; main(['--help']); "
+    code += "sys.exit(any(m in sys.modules for m in ('torch', 'numpy', 'hydra', 'rich')))"
+    assert subprocess.run([sys.executable, "-c", code], stdout=subprocess.DEVNULL).returncode == 0
+
+
 @pytest.mark.parametrize("name", tl.__all__)
 def test_each_public_name_is_documented(name):
     assert getattr(tl, name).__doc__

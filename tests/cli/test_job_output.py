@@ -12,9 +12,10 @@ from torchlattice.construction.checkpoint import Checkpoint
 
 # The real command, held after its second stage so that the kill lands in the middle on any machine.
 HELD = """
-import sys, time
+import contextlib, sys, time
 from torchlattice.cli import job, main
-job.progress_printer = lambda: lambda stage, steps: stage == 2 and (print("held", flush=True), time.sleep(600))
+hold = lambda stage, steps: stage == 2 and (print("held", flush=True), time.sleep(600))
+job.stage_progress = lambda steps: contextlib.nullcontext(hold)
 main.main(sys.argv[1:])
 """
 

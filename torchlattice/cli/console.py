@@ -2,14 +2,12 @@
 
 import os
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 from torchlattice.errors import LatticeError
 
 BAD_INPUT, INTERRUPTED = 2, 130
-PROGRESS_LINES = 12  # where the output is a log, not a terminal
 
 
 def say(text: str = "") -> None:
@@ -23,19 +21,6 @@ def say(text: str = "") -> None:
 def shown(path: Path) -> str:
     """Relative to the working folder, if it is inside."""
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-
-
-def progress_printer() -> Callable[[int, int], None]:
-    began, terminal = time.monotonic(), sys.stdout.isatty()
-
-    def show(stage: int, steps: int) -> None:
-        line = f"Stage {stage}/{steps} done, {time.monotonic() - began:.0f} s"
-        if terminal:
-            print(f"\r{line}", end="\n" if stage == steps else "", flush=True)
-        elif stage * PROGRESS_LINES // steps > (stage - 1) * PROGRESS_LINES // steps:
-            say(line)
-
-    return show
 
 
 def explain(error: BaseException) -> str:

@@ -10,7 +10,8 @@ from torchlattice.audit.check import check, with_model
 from torchlattice.audit.findings import Findings, stage_table
 from torchlattice.audit.model_errors import compare, path_count
 from torchlattice.cli import job_inputs, job_output
-from torchlattice.cli.console import progress_printer, say, shown
+from torchlattice.cli.console import say, shown
+from torchlattice.cli.progress import stage_progress
 from torchlattice.cli.settings import Settings, essential, given
 from torchlattice.construction import sizes
 from torchlattice.construction.build import build
@@ -83,7 +84,8 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     say(f"Building to stage {steps}")
     if any(checkpoint.glob("stage-*")):
         say("Resuming: stages that an earlier run finished with the same data and settings are kept")
-    lattice = build(process, steps, checkpoint=checkpoint, progress=progress_printer(), **options)
+    with stage_progress(steps) as progress:
+        lattice = build(process, steps, checkpoint=checkpoint, progress=progress, **options)
     if history is not None:
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
         lattice = replace(lattice, dates=process.dates(steps), notes=notes)
@@ -101,7 +103,8 @@ def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]
         if whole_number(settings["steps"], "steps") > held:
             raise InputError(f"steps={settings['steps']}, but the paths hold only {held}. Leave the key out.")
         paths = paths[:, : settings["steps"] + 1]
-    lattice = from_paths(paths, progress=progress_printer(), **options, **keywords)
+    with stage_progress(paths.shape[1] - 1) as progress:
+        lattice = from_paths(paths, progress=progress, **options, **keywords)
     return lattice, as_tensor(paths, "paths", options["device"])
 
 
