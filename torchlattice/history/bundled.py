@@ -1,4 +1,4 @@
-"""The real daily series that ship with `arch`, so that the command runs with no file."""
+"""The daily market series that ship with the `arch` package. The command reads them when it is given no file."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""One file: choosing its sheet, and choosing and renaming its columns."""
+"""Opening one market file: choosing the sheet that holds its table, then choosing and renaming its columns.
+
+No numbers are read here. `reading.py` asks for those once it knows which columns of all the files are wanted.
+"""
 
 import os
 from collections import Counter
@@ -11,15 +14,15 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.grid import Grid, NoTable
-from torchlattice.history.common.messages import counted, listed, naming, setting
+from torchlattice.history.common.messages import counted, errors_about, listed, setting
 from torchlattice.history.common.settings import DateRange, Settings
 from torchlattice.history.formats.detection import Sheets, open_sheets
-from torchlattice.history.layout.headers import Column, find, fold, matches
+from torchlattice.history.layout.headers import HEADER_ROWS, Column, find, fold, matches
 from torchlattice.history.layout.table import Table, tables_in
 
 
 @dataclass(frozen=True, kw_only=True)
-class Offer(Column):
+class FileColumn(Column):
     """A column of some file, under the name that it will have in the result."""
 
     source: str
@@ -40,14 +43,15 @@ class Offer(Column):
 
 @dataclass(frozen=True)
 class MarketFile:
-    """A file whose layout is known, with the columns that it offers."""
+    """A file whose layout is known, with the columns that can be read from it."""
 
     label: str
     tables: list[Table]
-    offers: list[Offer]
+    candidates: list[FileColumn]
     settings: Settings
 
-    def describe(self, taken: Sequence[Offer], is_named: bool) -> str:
+    def describe(self, taken: Sequence[FileColumn], is_named: bool) -> str:
+        """Return the note that says what was read from this file, and what was assumed or left out."""
         facts = [counted(max(len(table.rows) for table in self.tables), "row")]
         facts += [note for table in self.tables for note in table.notes]
         if self.settings.shift:
@@ -55,7 +59,7 @@ class MarketFile:
         words = [column.name for table in self.tables for column in table.words]
         if words and not is_named and not self.settings.columns:
             facts.append(f"left out {listed(words)} (no numbers)")
-        if not any(offer.table in self.tables for offer in taken):
+        if not any(candidate.table in self.tables for candidate in taken):
             facts.append("none of its columns was asked for")
         return f"{os.path.basename(self.label)}: {'; '.join(dict.fromkeys(facts))}."
 
@@ -71,21 +75,21 @@ def open_file(entry: Any, shared: Mapping[str, Any], overall: Settings) -> Marke
     label = "DataFrame" if is_frame else str(source)[:300]
     # Names that the file may hold help to choose its code page and its sheet.
     hints = replace(settings, columns=(*settings.columns, *settings.rename, *overall.columns, *overall.rename))
-    with naming(label):
+    with errors_about(label):
         sheets: Sheets = {"": partial(Grid.of_frame, pd.DataFrame(source))} if is_frame else open_sheets(source, hints)
         tables = _choose_sheet(sheets, hints)
-        offers = [
-            Offer(
+        candidates = [
+            FileColumn(
                 column.name, column.aliases, column.place, source=label, table=table, original=column, is_numeric=kind
             )
             for table in tables
             for kind, group in ((True, table.series), (False, table.words))
             for column in group
         ]
-        if not any(offer.is_numeric for offer in offers):
+        if not any(candidate.is_numeric for candidate in candidates):
             raise InputError(f"No column holds numbers. If words mark gaps, list them in {setting('missing')}.")
         return MarketFile(
-            label, tables, select(offers, settings) if own.keys() & {"columns", "rename"} else offers, settings
+            label, tables, select(candidates, settings) if own.keys() & {"columns", "rename"} else candidates, settings
         )
 
 
@@ -106,7 +110,7 @@ def _choose_sheet(sheets: Sheets, settings: Settings) -> list[Table]:
         except InputError as error:
             failures = {name: error, **failures}
             # Unless this sheet is plainly not the one meant, taking another could be taking the wrong one.
-            if grid is None or not wanted or wanted & set(map(fold, grid.cells[:60].flat)):
+            if grid is None or not wanted or wanted & set(map(fold, grid.cells[:HEADER_ROWS].flat)):
                 raise InputError(f"In {name!r} (set {setting('sheet')} for another): {error}") from None
     if not readable:
         name, failure = next(iter(failures.items()))
@@ -122,33 +126,36 @@ def _choose_sheet(sheets: Sheets, settings: Settings) -> list[Table]:
     return readable[best[0]]
 
 
-def select(offers: list[Offer], settings: Settings) -> list[Offer]:
+def select(candidates: list[FileColumn], settings: Settings) -> list[FileColumn]:
     """Apply `rename`, then `columns`. A name that several files share stands for all their parts."""
 
-    def named(wanted: str, key: str) -> list[Offer]:
-        found = matches(wanted, offers)
-        is_shared = len({fold(offer.name) for offer in found}) == 1 and len({offer.source for offer in found}) > 1
+    def named(wanted: str, key: str) -> list[FileColumn]:
+        found = matches(wanted, candidates)
+        is_shared = (
+            len({fold(candidate.name) for candidate in found}) == 1
+            and len({candidate.source for candidate in found}) > 1
+        )
         if not is_shared:
-            find(wanted, offers, key, [offer for offer in offers if offer.is_numeric])
+            find(wanted, candidates, key, [candidate for candidate in candidates if candidate.is_numeric])
         return found
 
-    new_names = {id(offer): new for old, new in settings.rename.items() for offer in named(old, "rename")}
+    new_names = {id(candidate): new for old, new in settings.rename.items() for candidate in named(old, "rename")}
     renamed = set(new_names.values())
-    offers = [
-        replace(offer, name=new_names[id(offer)], aliases=offer.aliases | {fold(offer.name)})
-        if id(offer) in new_names
-        else offer
-        for offer in offers
+    candidates = [
+        replace(candidate, name=new_names[id(candidate)], aliases=candidate.aliases | {fold(candidate.name)})
+        if id(candidate) in new_names
+        else candidate
+        for candidate in candidates
     ]
     if not settings.columns:
-        chosen = [offer for offer in offers if offer.is_numeric]
+        chosen = [candidate for candidate in candidates if candidate.is_numeric]
     else:
         chosen = [
-            offer if offer.name in renamed else replace(offer, name=wanted)
+            candidate if candidate.name in renamed else replace(candidate, name=wanted)
             for wanted in settings.columns
-            for offer in named(wanted, "columns")
+            for candidate in named(wanted, "columns")
         ]
-    uses = Counter((offer.table, offer.name) for offer in chosen)
+    uses = Counter((candidate.table, candidate.name) for candidate in chosen)
     if repeated := [name for (_, name), count in uses.items() if count > 1]:
         raise InputError(f"Two columns would be called {listed(repeated)}. Change {setting('rename')}.")
     return chosen

@@ -1,4 +1,7 @@
-"""From a table as read to one that a model can be fitted to."""
+"""Preparing a history for a model: choosing the usable columns, dropping incomplete dates, and warning of odd values.
+
+Nothing is filled in or corrected. Each step adds a note that says what it did.
+"""
 
 import re
 
@@ -6,13 +9,30 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.common.frequency import HOLE, frequency, steps_in_days
+from torchlattice.history.common.frequency import LONG_GAP, frequency, steps_in_days
 from torchlattice.history.common.messages import counted, day, listed, noted, setting
 from torchlattice.history.layout.headers import fold, is_date_word
 
 # More variables than this are surely a publisher's whole catalogue, not a choice.
 MOST_UNNAMED = 15
+# A series may end this many rows early, or this share of the rows, before it counts as discontinued.
+LATE_ROWS, LATE_SHARE = 5, 0.05
+GAP_STEPS = 5  # a long gap spans more usual steps than this, and more than LONG_GAP days
 
+# A series is calm if this quantile of its log changes is within this size. Only in such a series is a jump suspect.
+CALM_QUANTILE, CALM_MOVE = 0.95, 0.06
+LEAST_JUDGED_ROWS = 20  # fewer say too little about that quantile
+NEAR_ZERO = 0.05  # of the median; a series that comes this low may truly reach zero
+JUMP_FACTOR = 1.9  # just under a two-for-one split
+
+FASTER_FACTOR = 2.5  # just under months against quarters; holidays explain no such difference in the count of rows
+LEAST_SHARED = 0.9  # of the slower series' dates, which the faster one has too if they do not meet by chance
+
+LEAST_PERCENT = 0.25  # a rate that never reaches this is likelier a fraction than a percentage
+# A rate whose quantile passes this, 50% a year, is likelier a percentage than a fraction.
+RATE_QUANTILE, MOST_FRACTION = 0.9, 0.5
+
+# Names of columns that count trades or repeat a price's change; of prices within the day; and of the closing price.
 _ACTIVITY = re.compile(
     r"\b([vw]ol\.|volumen?|wolumen|turnover|umsatz|об[ъь][её]м|open ?int(erest)?|dividends?|splits?)(?!\w)"
     r"|\b(capital gains|trades|market ?cap|unix ?time|timestamp)\b|^((tick)?vol|nominal|номинал)$|^(number of|nr) "
@@ -31,7 +51,7 @@ def usable_columns(table: pd.DataFrame) -> pd.DataFrame:
     has_close = any(_CLOSE.search(fold(name)) and not _WITHIN_DAY.search(fold(name)) for name in table)
     reasons: dict[str, list[str]] = {}
     for name in table:
-        reasons.setdefault(_flaw(observed[name], has_close), []).append(name)
+        reasons.setdefault(_why_unusable(observed[name], has_close), []).append(name)
     kept = reasons.pop("", [])
     left_out = "; ".join(f"{listed(names)} ({reason})" for reason, names in reasons.items())
     if not kept:
@@ -44,8 +64,10 @@ def usable_columns(table: pd.DataFrame) -> pd.DataFrame:
     return noted(table[kept], [f"Left out {left_out}."] if reasons else [])
 
 
-def _flaw(column: pd.Series, has_close: bool) -> str:
-    values, name = column.dropna(), fold(str(column.name))
+def _why_unusable(column: pd.Series, has_close: bool) -> str:
+    """Return the reason to leave a column out, or an empty string if there is none."""
+    values = column.dropna()
+    name = fold(str(column.name))
     if values.nunique() < 2:
         return "constant" if len(values) else "no values"
     if _ACTIVITY.search(name):
@@ -57,7 +79,7 @@ def _flaw(column: pd.Series, has_close: bool) -> str:
     if 2 * len(values) < len(column):
         return "missing on most dates"
     # The lattice starts from the last complete date, which a discontinued series would drag back.
-    if (column.index > values.index[-1]).sum() > max(5, len(column) / 20):
+    if (column.index > values.index[-1]).sum() > max(LATE_ROWS, LATE_SHARE * len(column)):
         return "ends early"
     return ""
 
@@ -80,7 +102,7 @@ def complete(table: pd.DataFrame) -> pd.DataFrame:
             f"({gaps.idxmax()!r} lacks {gaps.max()}); nothing was filled in."
         )
     steps = steps_in_days(kept.index)
-    if holes := int((steps > max(HOLE, HOLE / 3 * np.median(steps))).sum()):
+    if holes := int((steps > max(LONG_GAP, GAP_STEPS * np.median(steps))).sum()):
         notes.append(
             f"It has {counted(holes, 'long gap')}, at most {steps.max():.0f} days (after "
             f"{day(kept.index[steps.argmax()])}); the change across a gap counts as one step."
@@ -92,17 +114,17 @@ def _jump_warning(series: pd.Series) -> str | None:
     """Point at a calm, positive series that drops to zero or moves by a multiple, as no market does."""
     values = series.to_numpy()
     positive = series[values > 0]
-    if values.min() < 0 or len(positive) < max(20, len(values) / 2):
+    if values.min() < 0 or len(positive) < max(LEAST_JUDGED_ROWS, len(values) / 2):
         return None
     moves = np.abs(np.diff(np.log(positive.to_numpy())))
-    if np.quantile(moves, 0.95) > 0.06:
+    if np.quantile(moves, CALM_QUANTILE) > CALM_MOVE:
         return None
-    if len(positive) < len(values) and positive.min() > 0.05 * positive.median():
+    if len(positive) < len(values) and positive.min() > NEAR_ZERO * positive.median():
         return (
             f"Warning: {series.name!r} is 0 on {counted(len(values) - len(positive), 'date')}, first "
             f"{day(series.index[values.argmin()])}. If 0 marks a missing value, add it to {setting('missing')}."
         )
-    if moves.max() > np.log(1.9):
+    if moves.max() > np.log(JUMP_FACTOR):
         before, after = positive.iloc[moves.argmax() : moves.argmax() + 2]
         return (
             f"Warning: {series.name!r} goes from {before:g} to {after:g} on {day(positive.index[moves.argmax() + 1])}. "
@@ -120,23 +142,23 @@ def _require_one_frequency(overlap: pd.DataFrame, shared: int) -> None:
     """Refuse where a slow series meets a fast one only by chance, as when the 1st of a month is a weekday."""
     counts = overlap.count()
     slow, fast = counts.idxmin(), counts.idxmax()
-    if counts[fast] > 2.5 * counts[slow] and shared < 0.9 * counts[slow]:
-        paces = [f"{name!r} is {frequency(overlap[name].dropna().index).name}" for name in (fast, slow)]
+    if counts[fast] > FASTER_FACTOR * counts[slow] and shared < LEAST_SHARED * counts[slow]:
+        frequencies = [f"{name!r} is {frequency(overlap[name].dropna().index).name}" for name in (fast, slow)]
         raise InputError(
-            f"The columns differ in frequency: {' and '.join(paces)}. Download them at one frequency, or leave one "
-            f"out of {setting('columns')}."
+            f"The columns differ in frequency: {' and '.join(frequencies)}. Download them at one frequency, or leave "
+            f"one out of {setting('columns')}."
         )
 
 
 def rate_warning(series: pd.Series, *, percent: bool) -> str | None:
     """Return a warning if an interest rate's size does not fit its declared unit."""
     sizes = series.dropna().abs()
-    if percent and 0 < sizes.max() < 0.25:
+    if percent and 0 < sizes.max() < LEAST_PERCENT:
         return (
             f"{series.name!r} is declared in percent but never exceeds {sizes.max():g}, so it looks like a fraction "
             "(0.05 for 5%). Unless rates were that near zero, declare it as a fraction."
         )
-    if not percent and sizes.quantile(0.9) > 0.5:
+    if not percent and sizes.quantile(RATE_QUANTILE) > MOST_FRACTION:
         return (
             f"{series.name!r} is declared as a fraction but reaches {sizes.max():g}, that is {100 * sizes.max():g}% "
             "a year, so it looks like percent. If so, declare it in percent."

@@ -1,4 +1,7 @@
-"""`read_history`: from files to one table of floats."""
+"""`read_history`, which reads one or more market files into one table of floats.
+
+Each file is opened by `market_file.py`. The wanted columns are then read, and joined on their dates.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -10,7 +13,7 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.common import limits
 from torchlattice.history.common.frequency import frequency
-from torchlattice.history.common.messages import day, naming, noted, setting
+from torchlattice.history.common.messages import day, errors_about, noted, setting
 from torchlattice.history.common.settings import DateRange, Settings
 from torchlattice.history.market_file import open_file, select
 
@@ -76,17 +79,17 @@ def read_history(
     if not entries:
         raise InputError(f"{setting('path')} is an empty list. Give one file at least.")
     files = [open_file(entry, shared, overall) for entry in entries]
-    with naming(", ".join(file.label for file in files)):
-        offers = select([offer for file in files for offer in file.offers], overall)
+    with errors_about(", ".join(file.label for file in files)):
+        candidates = select([candidate for file in files for candidate in file.candidates], overall)
     # Of a series that comes in several files, some parts may lie outside the range.
-    in_range = {offer.name for offer in offers if span.covers(offer.days).any()}
+    in_range = {candidate.name for candidate in candidates if span.covers(candidate.days).any()}
     sourced = []
-    for offer in offers:
-        with naming(offer.source):
-            if offer.name not in in_range:
-                span.require(offer.days)
-            sourced.append((offer.source, offer.read(span)))
-    notes = [file.describe(offers, is_named=bool(overall.columns)) for file in files]
+    for candidate in candidates:
+        with errors_about(candidate.source):
+            if candidate.name not in in_range:
+                span.require(candidate.days)
+            sourced.append((candidate.source, candidate.read(span)))
+    notes = [file.describe(candidates, is_named=bool(overall.columns)) for file in files]
     return noted(join(sourced, notes), dict.fromkeys(notes))
 
 
@@ -113,8 +116,8 @@ def join(sourced: Sequence[tuple[str, pd.Series]], notes: list[str]) -> pd.DataF
 def _same_periods(sourced: Sequence[tuple[str, pd.Series]], notes: list[str]) -> Sequence[tuple[str, pd.Series]]:
     """Let monthly files meet though one dates a month by its last day and another by its first."""
     indexes = [series.index for _, series in sourced]
-    paces = {frequency(index).name if len(index) > 1 else "" for index in indexes}
-    period = _PERIODS.get(paces.pop()) if len(paces) == 1 else None
+    frequencies = {frequency(index).name if len(index) > 1 else "" for index in indexes}
+    period = _PERIODS.get(frequencies.pop()) if len(frequencies) == 1 else None
     if period is None:
         return sourced
     starts = [index.to_period(period).to_timestamp().as_unit("ns") for index in indexes]

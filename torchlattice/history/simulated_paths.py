@@ -1,4 +1,7 @@
-"""Reading simulated paths, as another program wrote them, for `from_paths`."""
+"""Reading a file of simulated paths that another program wrote, as the array that `from_paths` takes.
+
+NumPy's files are read here. A table goes through `formats/` as a history does, and then to `layout/path_tables.py`.
+"""
 
 import math
 import os
@@ -11,9 +14,9 @@ import numpy as np
 
 from torchlattice.errors import InputError
 from torchlattice.history.common import limits
-from torchlattice.history.common.messages import listed, naming, setting
+from torchlattice.history.common.messages import errors_about, listed, setting
 from torchlattice.history.common.settings import Settings
-from torchlattice.history.formats.detection import choose_sheet, existing, open_sheets, undamaged
+from torchlattice.history.formats.detection import choose_sheet, existing_file, open_sheets, parser_errors
 from torchlattice.history.layout.headers import Column, find
 from torchlattice.history.layout.path_tables import paths_in
 
@@ -35,9 +38,9 @@ def read_paths(
     """
     given = {"columns": columns, "decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
     settings = Settings.checked(given)
-    with naming(str(path)):
-        with undamaged():
-            arrays = _from_arrays(existing(path), settings)
+    with errors_about(str(path)):
+        with parser_errors():
+            arrays = _from_arrays(existing_file(path), settings)
         paths, names = arrays or _from_table(path, settings)
         if settings.columns:
             known = names or [str(number + 1) for number in range(paths.shape[2])]

@@ -1,4 +1,8 @@
-"""A column of spellings to dates. Day-month order is settled once, for the whole column."""
+"""Turning a column of written dates into calendar days.
+
+One cell such as 01/02/03 does not show which number is the day, so each order is tried on the whole column. An order
+is ruled out if it gives an impossible date, or dates that jump back and forth. If two orders remain, that is an error.
+"""
 
 from collections.abc import Callable, Sequence
 from datetime import date
@@ -8,21 +12,27 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import Form, Spelling
+from torchlattice.history.cells.dates import YEARS, Form, WrittenDate
 from torchlattice.history.common.messages import setting
 
 # Where the year, the month and the day stand.
 _ORDERS = {"dmy": [2, 1, 0], "mdy": [2, 0, 1], "ymd": [0, 1, 2]}
 _POSSIBLE = {Form.YEAR_LAST: ("dmy", "mdy"), Form.SHORT: ("dmy", "mdy", "ymd"), Form.SHORT_NAMED: ("dmy", "ymd")}
-_YEARS_AHEAD = 5
+_YEARS_AHEAD = 5  # a two-digit year is put in the latest century that leaves it at most this far in the future
+_LEAST_PERIODS = 8  # two years of quarters; fewer could be months that happen to be early in the year
+_SWAP_EVIDENCE = 4  # swapping day and month must cut the steps that are out of order by this factor
+_TWO_YEARS = 700  # days, from the first to the last of 24 months
+_SHORTEST_MONTH, _LONGEST_QUARTER = 25, 95  # days, with room for a date that moves to a business day
+_STEP_SPREAD = 10  # days by which such steps may differ
+_YEARLY_STEP = 300  # days; a longer step is about a year
 
 
-def settle(
-    spellings: Sequence[Spelling], order: str | None, quote: Callable[[int], str], notes: list[str]
+def resolve_dates(
+    written_dates: Sequence[WrittenDate], order: str | None, quote: Callable[[int], str], notes: list[str]
 ) -> pd.DatetimeIndex:
     """Return the calendar days. `quote(i)` shows entry i and its place, for messages."""
-    parts = np.array([spelling.parts for spelling in spellings])
-    forms = np.array([spelling.form for spelling in spellings])
+    parts = np.array([written_date.parts for written_date in written_dates])
+    forms = np.array([written_date.form for written_date in written_dates])
     present = [form for form in Form if (forms == form).any()]
     days = np.empty(len(parts), dtype="datetime64[D]")
     for form in present:
@@ -37,7 +47,7 @@ def settle(
         if len(orders) > 1:
             _require_unswapped(readings, chosen, quote_among)
             notes.append(f"dates read as {chosen}")
-    if len(present) > 1 and _turns(days):
+    if len(present) > 1 and _backward_steps(days):
         other = int(np.argmax(forms != forms[0]))
         raise InputError(
             f"Its dates are spelled in two ways, {quote(0)} and {quote(other)}, and are out of order. A spreadsheet "
@@ -59,7 +69,7 @@ def _require_months(periods: np.ndarray, quote: Callable[[int], str]) -> None:
     years, numbers = periods.T
     if len(periods) > 2 and (numbers == (years + 1) % 100).all():
         raise InputError(f"Dates such as {quote(0)} seem to be fiscal years. Save them as single years.")
-    if len(periods) > 7 and set(numbers) in ({1, 2}, {1, 2, 3, 4}):
+    if len(periods) >= _LEAST_PERIODS and set(numbers) in ({1, 2}, {1, 2, 3, 4}):
         raise InputError(
             f"Dates such as {quote(0)} never pass month {numbers.max()}, so they may be quarters or half-years. "
             "Save them as 2020-Q1 or 2020-H1, or as whole dates."
@@ -73,11 +83,18 @@ def _days(parts: np.ndarray) -> np.ndarray:
     year = np.where(year < 100, latest - (latest - year) % 100, year)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months) & (year >= 1700) & (year < 2200)
+    real = (
+        (month >= 1)
+        & (month <= 12)
+        & (days.astype("datetime64[M]") == months)
+        & (year >= YEARS.start)
+        & (year < YEARS.stop)
+    )
     return np.where(real, days, np.datetime64("NaT", "D"))
 
 
 def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], str]) -> str:
+    """Return the one order under which the dates make sense. `readings` holds the days that each order gives."""
     failures = {order: np.isnat(days) for order, days in readings.items()}
     orders = [order for order in readings if not failures[order].any()]
     if not orders:
@@ -92,7 +109,7 @@ def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], 
         raise InputError(f"There is no such date as {quote(entry)}, in {best} order. {remedy}")
     if "ymd" in orders and len(orders) > 1:
         # With the year taken from the wrong end, the dates jump back and forth.
-        lead = _turns(readings["ymd"]) - min(_turns(readings[order]) for order in orders[:-1])
+        lead = _backward_steps(readings["ymd"]) - min(_backward_steps(readings[order]) for order in orders[:-1])
         orders = ["ymd"] if lead < 0 else orders[:-1] if lead > 0 or form is Form.SHORT_NAMED else orders
     if all(np.array_equal(readings[order], readings[orders[0]]) for order in orders):
         return orders[0]
@@ -113,7 +130,7 @@ def _require_unswapped(readings: dict[str, np.ndarray], chosen: str, quote: Call
     if other is not None:
         days = readings[chosen]
         mended = np.where(np.isnat(other), days, other)
-        if 4 * _turns(mended) < _turns(days):
+        if _SWAP_EVIDENCE * _backward_steps(mended) < _backward_steps(days):
             raise InputError(
                 f"A spreadsheet may have swapped day and month in some dates, such as "
                 f"{quote(int(np.argmax(mended != days)))}: as {chosen} they are out of order. Download it again or, "
@@ -121,7 +138,7 @@ def _require_unswapped(readings: dict[str, np.ndarray], chosen: str, quote: Call
             )
 
 
-def _turns(days: np.ndarray) -> int:
+def _backward_steps(days: np.ndarray) -> int:
     """Count the steps that go against the column's direction."""
     steps = np.diff(days.astype(np.int64))
     return int(min((steps > 0).sum(), (steps < 0).sum()))
@@ -130,10 +147,12 @@ def _turns(days: np.ndarray) -> int:
 def _is_monthly(days: np.ndarray) -> bool:
     """Tell unbroken months or quarters over two years. Read the other way, they are bursts in each January."""
     steps = np.diff(np.unique(days).astype(np.int64))
-    return bool(steps.sum() >= 700 and steps.min() >= 25 and steps.max() <= min(95, steps.min() + 10))
+    if steps.sum() < _TWO_YEARS:
+        return False
+    return bool(steps.min() >= _SHORTEST_MONTH and steps.max() <= min(_LONGEST_QUARTER, steps.min() + _STEP_SPREAD))
 
 
 def _is_yearless(days: np.ndarray) -> bool:
     """Tell 5-Jan, 6-Jan, 7-Jan, which read as months would step by years."""
     steps = np.abs(np.diff(days.astype(np.int64)))
-    return bool(steps.any() and np.median(steps[steps > 0]) > 300)
+    return bool(steps.any() and np.median(steps[steps > 0]) > _YEARLY_STEP)

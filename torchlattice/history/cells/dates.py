@@ -1,4 +1,9 @@
-"""The ways in which one cell can spell a date. What only a whole column can settle is left to `dates`."""
+"""Reading the date in one cell, in any of the ways in which publishers write dates.
+
+The result is a `WrittenDate`: three numbers and their `Form`. It is not yet a calendar day, since 01/02/03 can be
+read in three orders; `date_order.py` decides that for the whole column. `parse_date` reads text that can only be a
+date. `NUMERIC_DATES` reads plain numbers such as 20200131, which are dates only if their column says so.
+"""
 
 import re
 import unicodedata
@@ -12,6 +17,8 @@ from torchlattice.history.common.grid import Cell, text
 
 
 class Form(Enum):
+    """What the three parts of a written date are."""
+
     DAY = "year, month, day"
     YEAR_LAST = "day and month in either order, year"
     SHORT = "three numbers of two digits"
@@ -22,18 +29,22 @@ class Form(Enum):
     YEAR = "year, 1, 1"
 
 
-class Spelling(NamedTuple):
+class WrittenDate(NamedTuple):
+    """A date as one cell writes it, before the order of its parts is known."""
+
     form: Form
     parts: tuple[int, int, int]
     seconds: float = 0.0  # since midnight, by the clock as written
     offset: int = 0  # of that clock from UTC, in seconds
 
 
+YEARS = range(1700, 2200)  # a number outside these is not taken for a year
 _LANGUAGES = "en de de_AT fr es it pt nl ru uk pl cs sk sv da nb fi tr el hu ro bg id"
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "er", "г", "года", "р", "年", "月", "日", "년", "월", "일"}
 _FILLERS |= {"p", "r", "e"}  # provisional, revised, estimated
 _QUARTERS = {"q", "t", "k", "кв", "квартал", "quarter", "qtr", "quartal"}
 _JAPANESE_ERAS = {"s": 1925, "h": 1988, "r": 2018}
+_LENGTHS = range(5, 70)  # of a date's text; other cells are spared the search
 _ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00:00)?", re.ASCII)
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<![\d:]))(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
@@ -41,18 +52,18 @@ _CLOCK = re.compile(
 )
 
 
-def spell(cell: Cell) -> Spelling | None:
-    """Read a cell that can only be a date. Bare numbers are not: see `BARE`."""
-    if not isinstance(cell, str) or not 4 < len(cell) < 70:
+def parse_date(cell: Cell) -> WrittenDate | None:
+    """Read a cell that can only be a date. Bare numbers are not: see `NUMERIC_DATES`."""
+    if not isinstance(cell, str) or len(cell) not in _LENGTHS:
         return None
     if iso := _ISO.fullmatch(cell):
-        return Spelling(Form.DAY, (int(iso[1]), int(iso[2]), int(iso[3])))
+        return WrittenDate(Form.DAY, (int(iso[1]), int(iso[2]), int(iso[3])))
     if re.fullmatch(r"[-+]?\d*[.,]?\d*(?:[eE][-+]?\d+)?|\D*", cell):
         return None
-    if " - " in cell and (start := spell(cell.partition(" - ")[0])):
+    if " - " in cell and (start := parse_date(cell.partition(" - ")[0])):
         return start
     if year := re.fullmatch(rf"{_YEAR} \[YR\1\]", cell):
-        return Spelling(Form.YEAR, (int(year[1]), 1, 1))
+        return WrittenDate(Form.YEAR, (int(year[1]), 1, 1))
     written = unicodedata.normalize("NFKC", re.sub(r"[⁰¹²³⁴-⁹]+\)?", "", cell)).casefold()
     written = re.sub(r"(?<=\d{8})[t ](\d\d)(\d\d)(\d\d)", r" \1:\2:\3", written)
     clock = _CLOCK.search(written)
@@ -75,9 +86,10 @@ def _seconds(clock: re.Match[str]) -> float:
     return hour * 3600 + int(clock[2]) * 60 + float((clock[3] or "0").replace(",", "."))
 
 
-def _calendar(written: str) -> Spelling | None:
+def _calendar(written: str) -> WrittenDate | None:
+    """Read a date that has no time of day, from the numbers and the words in it."""
     if era := re.fullmatch(r"([shr])(\d\d?)\.(\d\d?)\.(\d\d?)", written):
-        return Spelling(Form.DAY, (_JAPANESE_ERAS[era[1]] + int(era[2]), int(era[3]), int(era[4])))
+        return WrittenDate(Form.DAY, (_JAPANESE_ERAS[era[1]] + int(era[2]), int(era[3]), int(era[4])))
     if re.search(r":.*\D.*\d|\D\d\d?:", f" {written}"):  # a colon parts only a year from its period
         return None
     if re.search(r"[^\w\s.,:/'()*\u2010-\u2015-]|^-", written):
@@ -85,6 +97,7 @@ def _calendar(written: str) -> Spelling | None:
     tokens = [token for token in re.findall(r"\d+|[^\W\d_]+", written) if token not in _FILLERS]
     digits = [token for token in tokens if token.isdecimal()]
     words = [token for token in tokens if not token.isdecimal()]
+    # A letter for each number: n has one or two digits, and y is a year.
     shape = "".join("n" if len(token) < 3 else "y" if _is_year(token) else "?" for token in digits)
     if "?" in shape or not 0 < len(shape) < 4:
         return None
@@ -99,32 +112,32 @@ def _calendar(written: str) -> Spelling | None:
         # 1 23,45 is no date: a date of short numbers repeats one separator.
         if form is Form.SHORT and not re.search(r"\d([./-])\d\d?\1\d", written):
             return None
-        return form and Spelling(form, (values[0], values[1], values[2]))
+        return form and WrittenDate(form, (values[0], values[1], values[2]))
     if len(words) == 2 and words[0] in _names()[1]:
         words = words[1:]
     month = month_number(words[0]) if len(words) == 1 else None
     if month is None:
         return None
     if len(shape) == 1:
-        return Spelling(Form.MONTH if shape == "y" else Form.SHORT_MONTH, (values[0], month, 1))
+        return WrittenDate(Form.MONTH if shape == "y" else Form.SHORT_MONTH, (values[0], month, 1))
     if shape == "nn":
-        return Spelling(Form.SHORT_NAMED, (values[0], month, values[1]))
-    return None if shape == "yy" else Spelling(Form.DAY, (max(values), month, min(values)))
+        return WrittenDate(Form.SHORT_NAMED, (values[0], month, values[1]))
+    return None if shape == "yy" else WrittenDate(Form.DAY, (max(values), month, min(values)))
 
 
 def _is_year(digits: str) -> bool:
-    return len(digits) == 4 and 1700 <= int(digits) < 2200
+    return len(digits) == 4 and int(digits) in YEARS
 
 
-def _period(year: int, number: int, words: list[str]) -> Spelling | None:
+def _period(year: int, number: int, words: list[str]) -> WrittenDate | None:
     if words in ([], ["m"]) and 1 <= number <= 12:
-        return Spelling(Form.MONTH, (year, number, 1))
+        return WrittenDate(Form.MONTH, (year, number, 1))
     if len(words) == 1 and words[0] in _QUARTERS and 1 <= number <= 4:
-        return Spelling(Form.QUARTER, (year, 3 * number - 2, 1))
+        return WrittenDate(Form.QUARTER, (year, 3 * number - 2, 1))
     if words in (["s"], ["h"]) and 1 <= number <= 2:
-        return Spelling(Form.QUARTER, (year, 6 * number - 5, 1))
+        return WrittenDate(Form.QUARTER, (year, 6 * number - 5, 1))
     if words == ["w"] and 1 <= number <= 53:
-        return Spelling(Form.DAY, (date.fromisocalendar(year, 1, 1) + timedelta(weeks=number - 1)).timetuple()[:3])
+        return WrittenDate(Form.DAY, (date.fromisocalendar(year, 1, 1) + timedelta(weeks=number - 1)).timetuple()[:3])
     return None
 
 
@@ -153,40 +166,43 @@ def _names() -> tuple[dict[str, int], set[str]]:
     return {name: min(numbers) for name, numbers in (cut | months).items() if len(numbers) == 1}, weekdays
 
 
-def _matching(pattern: str, form: Form, order: tuple[int, ...] = (1, 2, 3)) -> Callable[[str], Spelling | None]:
+def _matching(pattern: str, form: Form, order: tuple[int, ...] = (1, 2, 3)) -> Callable[[str], WrittenDate | None]:
+    """Return a reader for numbers whose digits are the date's parts, in the groups `order` of the pattern."""
     expression = re.compile(pattern + r"(?:[.,]0+)?")
 
-    def read(written: str) -> Spelling | None:
+    def read(written: str) -> WrittenDate | None:
         found = expression.fullmatch(written)
         parts = [*(int(found[group]) for group in order), 1, 1] if found else None
-        return Spelling(form, (parts[0], parts[1], parts[2])) if parts else None
+        return WrittenDate(form, (parts[0], parts[1], parts[2])) if parts else None
 
     return read
 
 
-def _counting(pattern: str, origin: datetime, unit: float) -> Callable[[str], Spelling | None]:
-    def read(written: str) -> Spelling | None:
+def _counting(pattern: str, origin: datetime, unit: float) -> Callable[[str], WrittenDate | None]:
+    """Return a reader for numbers that count from `origin`, in units of `unit` seconds."""
+
+    def read(written: str) -> WrittenDate | None:
         if not re.fullmatch(pattern, written):
             return None
         moment = origin + timedelta(seconds=round(float(written.replace(",", ".")) * unit))
-        return Spelling(Form.DAY, moment.timetuple()[:3], moment.hour * 3600 + moment.minute * 60 + moment.second)
+        return WrittenDate(Form.DAY, moment.timetuple()[:3], moment.hour * 3600 + moment.minute * 60 + moment.second)
 
     return read
 
 
-def _with_clock(written: str) -> Spelling | None:
-    return spell(f"{written[:8]} {written[8:]:0<6}") if re.fullmatch(r"\d{12}(\d\d)?", written) else None
+def _with_clock(written: str) -> WrittenDate | None:
+    return parse_date(f"{written[:8]} {written[8:]:0<6}") if re.fullmatch(r"\d{12}(\d\d)?", written) else None
 
 
-def _decimal_month(written: str) -> Spelling | None:
+def _decimal_month(written: str) -> WrittenDate | None:
     """Read 2020.01, where a spreadsheet shows October as 2020.1."""
     found = re.fullmatch(rf"{_YEAR}[.,](0[1-9]|1[0-2]?)", written)
-    return Spelling(Form.MONTH, (int(found[1]), int(found[2].ljust(2, "0")), 1)) if found else None
+    return WrittenDate(Form.MONTH, (int(found[1]), int(found[2].ljust(2, "0")), 1)) if found else None
 
 
-def _quarter(written: str) -> Spelling | None:
+def _quarter(written: str) -> WrittenDate | None:
     found = re.fullmatch(rf"{_YEAR}[.,]?([1-4])", written)
-    return Spelling(Form.QUARTER, (int(found[1]), 3 * int(found[2]) - 2, 1)) if found else None
+    return WrittenDate(Form.QUARTER, (int(found[1]), 3 * int(found[2]) - 2, 1)) if found else None
 
 
 _YEAR, _MONTH, _DAY = r"((?:1[7-9]|2[01])\d\d)", "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
@@ -194,7 +210,7 @@ _year_first = _matching(_YEAR + _MONTH + _DAY, Form.DAY)
 _UNIX = datetime(1970, 1, 1)
 
 # Numbers that may be dates. A column is read in the one way that fits most of its cells; the first wins a tie.
-BARE: dict[str, Callable[[str], Spelling | None]] = {
+NUMERIC_DATES: dict[str, Callable[[str], WrittenDate | None]] = {
     "YYYYMMDD": _year_first,
     "YYYYMM": _matching(_YEAR + _MONTH, Form.MONTH, (1, 2)),
     "YYYYMMDDhhmm": _with_clock,

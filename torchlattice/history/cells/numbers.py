@@ -1,4 +1,8 @@
-"""Cells to numbers. The decimal mark is settled for a whole column, with the other columns as witnesses."""
+"""Reading cells as numbers, with their thousands separators, units and marks for a missing value.
+
+One cell such as 1.234 does not show whether the point is the decimal mark. So `numeral` reads each cell both ways,
+and `NumberReader` chooses one mark for the whole column: from its own cells, or else from the sheet's other columns.
+"""
 
 import math
 import re
@@ -10,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.common.grid import Cell, Percent, sample, text
+from torchlattice.history.common.grid import Cell, Percent, sample_rows, text
 from torchlattice.history.common.messages import counted, setting
 
 _MISSING = re.compile(
@@ -19,10 +23,14 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 # Codes for a missing value. They are taken as such only where the real values are nowhere near.
-_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+_MISSING_CODES = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
+_NEAR_CODES = -100  # a real value below this is near them
+_LONGEST_NUMBER = 60  # characters; longer cells are spared the search
+_SAME_SCALE = 100  # the wrong mark puts a value off by 1000, so within this factor of the others the mark is right
+_GROUPED_GAP = 50  # a value this many times 1.012 suggests that the latter is a thousand and twelve
 _MULTIPLES = {"K": 3, "M": 6, "B": 9}
 _PLAIN = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
-_DRESSED = re.compile(
+_FORMATTED = re.compile(
     r"(?P<sign>[-+(]?) ?(?P<before>[^-+(\d.,]{0,4}?) ?(?P<inner>[-+(]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)"
     r"(?:[eE](?P<power>[-+]?\d{1,3}))?(?P<multiple>[KMB]\b)? ?(?P<after>[^-)\d*]*?) ?(?P<close>[-)]?)\*{0,3}"
 )
@@ -50,13 +58,14 @@ def numeral(cell: Cell) -> Numeral | None:
     if plain := _PLAIN.fullmatch(cell):
         value = float(cell.replace(",", "."))
         return Numeral(math.nan if plain[1] == "," else value, math.nan if plain[1] == "." else value)
-    if len(cell) > 60:
+    if len(cell) > _LONGEST_NUMBER:
         return None
     written = _FLAG.sub("", cell).removeprefix("'")  # the apostrophe that makes a spreadsheet keep text
-    found = _DRESSED.fullmatch(unicodedata.normalize("NFKC", written).translate(_TYPOGRAPHY).strip())
+    found = _FORMATTED.fullmatch(unicodedata.normalize("NFKC", written).translate(_TYPOGRAPHY).strip())
     if found is None:
         return None
-    unit, sign = found["before"] + found["after"], found["sign"] + found["inner"] + found["close"]
+    unit = found["before"] + found["after"]
+    sign = found["sign"] + found["inner"] + found["close"]
     if sign not in ("", "+", "-", "()") or (unit not in ("", "%") and not _is_currency(unit)):
         return None
     if found["digits"].isdecimal() and (found["multiple"] or (unit.isupper() and written.isalnum())):
@@ -92,7 +101,7 @@ def is_missing(cell: Cell) -> bool:
 class NumberReader:
     """Reads the columns of one sheet.
 
-    `witnesses` gives all its columns of numbers. `point_is_usual` says that nothing else in the file (semicolons,
+    `all_columns` gives all its columns of numbers. `point_is_usual` says that nothing else in the file (semicolons,
     dotted dates) comes from a place where 1.234 is a thousand and more.
     """
 
@@ -100,7 +109,7 @@ class NumberReader:
         self,
         decimal: str | None,
         missing: Sequence[str],
-        witnesses: Callable[[], Iterable[np.ndarray]],
+        all_columns: Callable[[], Iterable[np.ndarray]],
         point_is_usual: bool,
     ) -> None:
         self.decimal = decimal
@@ -108,7 +117,7 @@ class NumberReader:
         self.codes = [
             found.comma if math.isnan(found.point) else found.point for found in map(numeral, missing) if found
         ]
-        self.witnessed = cache(lambda: set().union(*(_marks(_both(cells)[0]) for cells in witnesses())))
+        self.sheet_marks = cache(lambda: set().union(*(_marks(_both_readings(cells)[0]) for cells in all_columns())))
         self.point_is_usual = point_is_usual
         self.notes: list[str] = []
 
@@ -118,7 +127,7 @@ class NumberReader:
     def holds_numbers(self, cells: np.ndarray) -> bool:
         """Tell a column of numbers, though some be spoilt, from one of text or of nothing."""
         filled = cells[cells != ""]
-        seen = [cell for cell in filled[sample(len(filled))] if not self.is_gap(cell)]
+        seen = [cell for cell in filled[sample_rows(len(filled))] if not self.is_gap(cell)]
         seen = seen or [cell for cell in filled if not self.is_gap(cell)]
         return 2 * sum(map(is_number, seen)) >= len(seen) > 0
 
@@ -128,7 +137,7 @@ class NumberReader:
         def quote(entry: int) -> str:
             return f"{text(cells[entry])[:60]!r} on {place(entry)}"
 
-        both, units = _both(
+        both, units = _both_readings(
             ["" if text(cell).casefold() in self.missing else cell for cell in cells] if self.missing else cells
         )
         unread = np.isnan(both).all(axis=1)
@@ -150,13 +159,14 @@ class NumberReader:
             )
         if mark == ",":
             self.notes.append("decimal comma")
-        coded = np.isin(values, _SENTINELS)
-        coded = np.isin(values, self.codes) | (coded & ~np.any(values[~coded] < -100))
+        coded = np.isin(values, _MISSING_CODES)
+        coded = np.isin(values, self.codes) | (coded & ~np.any(values[~coded] < _NEAR_CODES))
         if coded.any():
             self.notes.append(f"{values[coded][0]:g} taken as missing in {counted(coded.sum(), 'row')} of {name!r}")
         return np.where(coded, np.nan, values)
 
     def _mark(self, both: np.ndarray, name: str, quote: Callable[[int], str]) -> str:
+        """Return the column's decimal mark. `both` holds each cell's value under the point and under the comma."""
         point, comma = np.abs(both.T)
         doubtful = np.isfinite(both).all(axis=1) & (point != comma)
         marks = _marks(both)
@@ -167,12 +177,12 @@ class NumberReader:
             # One stray 1,5 among values such as 1.512 must not turn them all into thousands.
             if len(marks) > 1 or len(grouped) <= np.isfinite(chosen).sum() / 2:
                 return mark
-            if grouped.min() < 100 * np.nanmax(chosen[np.isnan(other)]):
+            if grouped.min() < _SAME_SCALE * np.nanmax(chosen[np.isnan(other)]):
                 return mark
         elif not doubtful.any():
             return "."
-        elif len(self.witnessed()) == 1:
-            return min(self.witnessed())
+        elif len(self.sheet_marks()) == 1:
+            return min(self.sheet_marks())
         else:
             mark, usual, other = (".", point, comma) if self.point_is_usual else (",", comma, point)
             if (usual > other)[doubtful].all() and _straddles_thousand(other, doubtful):
@@ -189,10 +199,10 @@ class NumberReader:
 
 def _straddles_thousand(small: np.ndarray, doubtful: np.ndarray) -> bool:
     """Tell 987 beside 1.012, where the mark must group thousands. `small` takes it as the decimal mark."""
-    return bool(np.any(small[~doubtful] > 50 * small[doubtful].min()) and small[doubtful].min() < 2)
+    return bool(np.any(small[~doubtful] > _GROUPED_GAP * small[doubtful].min()) and small[doubtful].min() < 2)
 
 
-def _both(cells: Iterable[Cell]) -> tuple[np.ndarray, dict[str, int]]:
+def _both_readings(cells: Iterable[Cell]) -> tuple[np.ndarray, dict[str, int]]:
     """Return each cell's value under both marks, and an entry that has each unit."""
     values: list[float] = []
     units: dict[str, int] = {}

@@ -1,4 +1,7 @@
-"""A sheet of cells: the form that every file format is brought to before its layout is studied."""
+"""The grid: one sheet's cells in rows and columns, as they are written.
+
+Every file format is read into a grid, so the code that looks for dates, headers and numbers need not know the format.
+"""
 
 import math
 import numbers
@@ -17,7 +20,7 @@ from torchlattice.history.common import limits
 # Text as written, or a number that the file stores as one, which no decimal mark can spoil. Empty is "".
 Cell = str | float
 
-_SAMPLE = 150
+_SAMPLE = 150  # rows from the top and as many from all over, so that guessing costs the same for a file of any length
 
 
 class Percent(float):
@@ -30,6 +33,8 @@ class NoTable(InputError):
 
 @dataclass
 class Grid:
+    """The cells of one sheet, with what a message needs to say where a row stands in the file."""
+
     cells: np.ndarray  # (rows, columns) of Cell, without blank rows
     lines: np.ndarray  # each row's number in the file
     widths: np.ndarray  # how many fields each row had before padding
@@ -39,8 +44,11 @@ class Grid:
 
     @classmethod
     def of(cls, numbered: Iterable[tuple[int, Sequence[Cell]]], separator: str | None = None) -> "Grid":
+        """Make a grid from pairs of a line's number and its cells."""
         flat: list[Cell] = []
-        lines, widths, widest = [], [], 0
+        lines = []
+        widths = []
+        widest = 0
         for line, row in numbered:
             if row.count("") < len(row):
                 flat += row
@@ -70,6 +78,7 @@ class Grid:
         return Grid(cells, lines, np.full(len(cells), cells.shape[1]), self.separator, list(self.notes))
 
     def place(self, row: int) -> str:
+        """Say where a row stands in the file, as in "line 12"."""
         return f"{self.unit or ('line' if self.separator else 'row')} {self.lines[row]}"
 
 
@@ -91,6 +100,6 @@ def text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
 
 
-def sample(count: int) -> np.ndarray:
+def sample_rows(count: int) -> np.ndarray:
     """Return the positions to look at when guessing: the first ones, and more spread over the rest."""
     return np.union1d(np.arange(min(count, _SAMPLE)), np.linspace(0, count - 1, min(count, _SAMPLE), dtype=int))

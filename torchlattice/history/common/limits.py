@@ -1,4 +1,7 @@
-"""How large an input may be. Each limit is checked before the memory that it guards is taken."""
+"""The limits on the size of an input file. Each is checked before the memory that it guards is taken.
+
+docs/data.md lists them for users.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""What is said about a history: its summary, and the wording that messages share."""
+"""The notes that travel with a history, and the wording that notes and errors share.
+
+A note is a sentence about what the reader assumed or dropped. Notes are kept in the table's `attrs["notes"]`.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,8 +14,8 @@ from torchlattice.history.common.frequency import frequency
 
 def summary(table: pd.DataFrame) -> str:
     """Return a few lines: the table's columns, range and frequency, then what was done to get it."""
-    pace = f", {frequency(table.index).name}" if len(table) > 1 else ""
-    span = f"{counted(len(table), 'date')} from {day(table.index[0])} to {day(table.index[-1])}{pace}"
+    how_often = f", {frequency(table.index).name}" if len(table) > 1 else ""
+    span = f"{counted(len(table), 'date')} from {day(table.index[0])} to {day(table.index[-1])}{how_often}"
     return "\n  ".join([f"History of {listed(table.columns)}: {span}.", *table.attrs.get("notes", ())])
 
 
@@ -41,7 +44,7 @@ def day(moment: pd.Timestamp) -> str:
 
 
 @contextmanager
-def naming(source: str) -> Iterator[None]:
+def errors_about(source: str) -> Iterator[None]:
     """Put the source's name in front of any error about it."""
     try:
         yield

@@ -1,4 +1,7 @@
-"""The settings for one file, checked at the door."""
+"""The user's settings for reading one file, and the range of dates to keep.
+
+Both are checked when they are made, so the rest of the reader can trust them. `read_history` says what each means.
+"""
 
 import numbers
 import re
@@ -19,7 +22,7 @@ _CHOICES = {
     "date_order": {order: order for order in ("dmy", "mdy", "ymd")},
     "intraday": {rule: rule for rule in ("first", "last", "mean")},
 }
-_LONGEST_SHIFT = 36_525
+_LONGEST_SHIFT = 36_525  # days: a century, which is more than any calendar is off
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""A file to its sheets. The format is told from the bytes, never from the file's name."""
+"""Opening a file: telling its format, unpacking any archives, and listing its sheets.
+
+The format is told from the first bytes, never from the file's name. A sheet is a worksheet, a file in an archive, or
+the whole of a plain file. `_Unpacker.sheets` is where each format is recognised.
+"""
 
 import bz2
 import gzip
@@ -21,14 +25,17 @@ from torchlattice.history.formats.excel import xls_sheets, xlsx_sheets
 from torchlattice.history.formats.parquet import read_parquet
 from torchlattice.history.formats.text import read_text
 
+# By name, a function that reads the sheet, so that only those in question are parsed. A plain file's is named "".
 Sheets = dict[str, Callable[[], Grid]]
 
 ZIP = b"PK\x03\x04"
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_DEEPEST = 3
+_XLS = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
+_MOST_NESTING = 3  # archives within archives; an archive can be made to contain itself
 
 
-def existing(path: Any) -> Path:
+def existing_file(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{setting('path')} must be a file's path; got {type(path).__name__}.")
     if "://" in str(path):
@@ -42,7 +49,7 @@ def existing(path: Any) -> Path:
 
 
 @contextmanager
-def undamaged() -> Iterator[None]:
+def parser_errors() -> Iterator[None]:
     """Turn a parser's failure into our error. Each library fails on bad bytes with types of its own."""
     try:
         yield
@@ -59,15 +66,15 @@ def undamaged() -> Iterator[None]:
 
 def open_sheets(path: Any, settings: Settings) -> Sheets:
     """Return a loader for each sheet or packed file, or for the one that `settings.sheet` names."""
-    file = existing(path)
-    with undamaged(), file.open("rb") as stream:
+    file = existing_file(path)
+    with parser_errors(), file.open("rb") as stream:
         limits.FILE_BYTES.enforce(file.stat().st_size)
         sheets = _Unpacker(settings).sheets(_read(stream, limits.FILE_BYTES))
     limits.PARTS.enforce(len(sheets))
     if settings.sheet is not None and list(sheets) != [""]:
         name = choose_sheet(list(sheets), settings.sheet)
         sheets = {name: sheets[name]}
-    return {name: undamaged()(load) for name, load in sheets.items()}
+    return {name: parser_errors()(load) for name, load in sheets.items()}
 
 
 def choose_sheet(names: list[str], wanted: str) -> str:
@@ -98,18 +105,18 @@ class _Unpacker:
         self.spent = 0
 
     def sheets(self, data: bytes, depth: int = 0) -> Sheets:
-        if depth > _DEEPEST:
+        if depth > _MOST_NESTING:
             raise InputError("It is an archive of archives. Unpack it, and give the table inside.")
         for magic, opener in _COMPRESSED.items():
             if data.startswith(magic):
                 return self._unpacked(opener(io.BytesIO(data)), depth)
         if data.startswith(ZIP):
             return self._members(data, depth)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
+        if data.startswith(_XLS):
             return xls_sheets(data)
-        return {
-            "": partial(read_parquet, data) if data.startswith(b"PAR1") else partial(read_text, data, self.settings)
-        }
+        if data.startswith(_PARQUET):
+            return {"": partial(read_parquet, data)}
+        return {"": partial(read_text, data, self.settings)}
 
     def _unpacked(self, stream: Any, depth: int) -> Sheets:
         with stream:

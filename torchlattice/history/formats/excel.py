@@ -1,4 +1,7 @@
-"""Excel workbooks to grids. A cell shown as 5.25% is read as 5.25, as it would be from a CSV of the sheet."""
+"""Reading the sheets of an Excel workbook, xlsx or xls, into grids of cells.
+
+A cell shown as 5.25% is read as 5.25, as it would be from a CSV of the sheet.
+"""
 
 import io
 import re

@@ -1,4 +1,8 @@
-"""Separated text to a grid."""
+"""Reading a text file, such as a CSV, into a grid of cells.
+
+The bytes are decoded, the separator between fields is found, and the lines are split. Both the encoding and the
+separator are worked out from the content, unless the user's settings give them.
+"""
 
 import codecs
 import csv
@@ -10,7 +14,7 @@ from itertools import islice
 from charset_normalizer import from_bytes
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import spell
+from torchlattice.history.cells.dates import parse_date
 from torchlattice.history.cells.numbers import is_number
 from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, NoTable
@@ -18,11 +22,16 @@ from torchlattice.history.common.messages import setting
 from torchlattice.history.common.settings import Settings
 
 _SEPARATORS = "\t;,|"
-_LOOK = 200_000
+_HEAD = 200_000  # characters that are studied for the separator, so that a long file takes no longer
+_HEAD_LINES = 2000  # of those, likewise
+_TRIAL_LINES = 60  # spread over the head, on which each separator is tried
+_TRIAL_FIELDS = 50  # of each such line
+_SPACE_HANDICAP = 3  # spaces also occur inside dates, numbers and titles, so they must win by this factor
+_LONGEST_LINE = 1000  # characters for each column allowed; a longer line is no row of a table
 _FOREIGN = re.compile(
     r'\s*(?:(?P<HTML>(?i:<!doctype|<html|<table))|(?P<XML><\?xml)|(?P<JSON>\{\s*"|\[\s*[\[{])|(?P<PDF>%PDF))'
 )
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8",
@@ -32,7 +41,15 @@ _MARKS = {
 # Commonest first. A table has too few words for a detector to choose well among all the pages there are.
 _LATIN = ["cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850"]
 _OTHER = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp866", "koi8_r", "cp1253", "cp1255", "cp1256", "cp874"]
-_DETECTION_BYTES = 1_000_000
+_RANK_PENALTY = (
+    0.02  # added to the detector's score for each place down those lists, so that the commoner page wins ties
+)
+_DETECTION_BYTES = 1_000_000  # that are searched for words; with the next, it bounds the detector's time
+_DETECTION_WORDS = 500
+_UTF16_BYTES = 4000  # in which the zero bytes of UTF-16 are counted
+_STRAY_ZEROS = 1e-3  # the share of zero bytes that padding explains; more of them mean binary data
+_UTF8_EVIDENCE = 10  # continuation bytes for each invalid one; a code page forms valid UTF-8 only by chance
+_FEW_ACCENTS = 9  # more high bytes than this between plain letters mean a Latin script
 
 
 def read_text(data: bytes, settings: Settings) -> Grid:
@@ -46,7 +63,7 @@ def read_text(data: bytes, settings: Settings) -> Grid:
     declared = re.match(r'"?sep=(.)"?[\r\n]', content)
     separator = settings.separator or (declared[1] if declared else _separator(content))
     if separator != " ":
-        limits.COLUMNS.enforce(max((line.count(separator) for line in content[:_LOOK].splitlines()), default=0))
+        limits.COLUMNS.enforce(max((line.count(separator) for line in content[:_HEAD].splitlines()), default=0))
         limits.CELLS.enforce(content.count(separator) + content.count("\n"))
     try:
         grid = Grid.of(_rows(_lines(content), separator), separator)
@@ -62,7 +79,7 @@ def read_text(data: bytes, settings: Settings) -> Grid:
 
 def _lines(content: str) -> Iterator[str]:
     for line in re.finditer(r"[^\r\n]*(?:\r*\n|\r|$)", content):
-        if line.end() - line.start() > 1000 * limits.COLUMNS.most:
+        if line.end() - line.start() > _LONGEST_LINE * limits.COLUMNS.most:
             raise InputError(f"It has a line of {line.end() - line.start():,} characters. Give a table in rows.")
         yield line[0]
 
@@ -88,21 +105,21 @@ def _aligned(line: str) -> str:
 
 
 def _is_several(field: str) -> bool:
-    return " " in field and not spell(field) and all(is_number(word) or spell(word) for word in field.split())
+    return " " in field and not parse_date(field) and all(is_number(word) or parse_date(word) for word in field.split())
 
 
 def _swallows_rows(field: str, separator: str) -> bool:
+    """Tell whether a quoted field of several lines holds rows of data, as it does if its quote was never closed."""
     rows = [line.split(separator) for line in field.splitlines()[1:]]
-    return any(any(map(spell, row)) and any(map(is_number, row)) for row in rows)
+    return any(any(map(parse_date, row)) and any(map(is_number, row)) for row in rows)
 
 
 def _separator(content: str) -> str:
     """Return the separator that leaves the most digits in whole dates and numbers."""
-    head = list(islice(io.StringIO(content[:_LOOK], newline=None), 2000))
-    lines = head[:: max(1, len(head) // 60)]
+    head = list(islice(io.StringIO(content[:_HEAD], newline=None), _HEAD_LINES))
+    lines = head[:: max(1, len(head) // _TRIAL_LINES)]
     scores = {separator: sum(_clean_digits(line, separator) for line in lines) for separator in _SEPARATORS + " "}
-    # Spaces also occur inside dates, numbers and titles, so they must win by far.
-    scores[" "] //= 3
+    scores[" "] //= _SPACE_HANDICAP
     best = max(scores, key=scores.__getitem__)
     if not scores[best] and any(re.fullmatch(r'"[^"]*\d[,;\t][^"]*\d"\s*', line) for line in lines):
         raise InputError(
@@ -116,7 +133,7 @@ def _clean_digits(line: str, separator: str) -> int:
         _, row = next(_rows([line], separator))
     except csv.Error:
         return 0
-    clean = [field for field in row[:50] if is_number(field) or spell(field)] if len(row) > 1 else []
+    clean = [field for field in row[:_TRIAL_FIELDS] if is_number(field) or parse_date(field)] if len(row) > 1 else []
     return sum(map(str.isdigit, "".join(clean)))
 
 
@@ -124,7 +141,9 @@ def decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[
     """Return the text, and a note if its code page was guessed. `expected` are names that it should hold."""
     notes = []
     is_given = encoding is not None
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding) or _unicode(data)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), encoding) or _unicode(
+        data
+    )
     if encoding is None:
         encoding = _code_page(data, expected)
         notes.append(f"decoded as {encoding} (set `encoding` if names look wrong)")
@@ -138,7 +157,7 @@ def decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[
         ) from None
     # Marks recur inside files that were glued together; DOS programs end a file with Ctrl-Z.
     content = content.replace("\ufeff", "").rstrip("\x1a\0")
-    if content.count("\0") < len(content) / 1000:  # padding left by a fixed-width export
+    if content.count("\0") < _STRAY_ZEROS * len(content):  # padding left by a fixed-width export
         content = content.replace("\0", "")
     if "\0" in content:
         raise NoTable("It is binary data of an unknown kind. Give a CSV, TSV, Excel or Parquet file.")
@@ -146,29 +165,32 @@ def decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[
 
 
 def _unicode(data: bytes) -> str | None:
-    head = data[:4000]
+    """Return the encoding if the bytes alone show it, or None for text in a legacy code page."""
+    head = data[:_UTF16_BYTES]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if data.isascii() or even + odd > len(head) / 1000:
+    if data.isascii() or even + odd > _STRAY_ZEROS * len(head):
         return "latin-1"
     # A few stray bytes do not make UTF-8 a code page; they spoil only their own cells.
     content = data.decode(errors="replace")
-    spoilt = content.count("\ufffd")
-    return "utf-8" if len(data) - len(content) >= 10 * spoilt else None
+    invalid = content.count("\ufffd")
+    return "utf-8" if len(data) - len(content) >= _UTF8_EVIDENCE * invalid else None
 
 
 def _code_page(data: bytes, expected: Sequence[str]) -> str:
     # Digits drown the evidence, so the detector sees only the distinct fields that are not ASCII.
     fields = re.split(rb'[\r\n\t;,"]', data[:_DETECTION_BYTES])[: -1 if len(data) > _DETECTION_BYTES else None]
-    words = b" ".join(list(dict.fromkeys(field for field in fields if not field.isascii()))[:500])
+    words = b" ".join(list(dict.fromkeys(field for field in fields if not field.isascii()))[:_DETECTION_WORDS])
     readings = {page: words.decode(page, "replace").casefold() for page in _LATIN + _OTHER}
     pages = [page for page, reading in readings.items() if "\ufffd" not in reading]
     found = {page: sum(name.casefold() in readings[page] for name in expected) for page in pages}
     pages = [page for page in pages if found[page] == max(found.values())]
     # Latin scripts put an accent among plain letters; the others write whole words in high bytes.
-    accents = not re.search(rb"[\x80-\xff]{4}", words) or len(re.findall(rb"[a-z][\x80-\xff]+[a-z]", words)) > 9
+    accents = (
+        not re.search(rb"[\x80-\xff]{4}", words) or len(re.findall(rb"[a-z][\x80-\xff]+[a-z]", words)) > _FEW_ACCENTS
+    )
     pages = [page for page in pages if (page in _LATIN) == accents] or pages
     matches = from_bytes(words, cp_isolation=pages, threshold=1.0, preemptive_behaviour=False)
-    chaos = {page: match.chaos for match in matches for page in match.could_be_from_charset}
-    return min(pages, key=lambda page: chaos.get(page, 1.0) + 0.02 * pages.index(page))
+    mess = {page: match.chaos for match in matches for page in match.could_be_from_charset}
+    return min(pages, key=lambda page: mess.get(page, 1.0) + _RANK_PENALTY * pages.index(page))

@@ -1,4 +1,8 @@
-"""Telling a sheet's data rows from its titles, headers, totals and notes."""
+"""Telling the rows of data in a grid from its titles, headers, totals and footnotes.
+
+The data runs from the first row that has a date and a number to the last. Rows between them that have no date are
+skipped with a note, unless they look like data with a faulty date, which is an error.
+"""
 
 import re
 from collections import Counter
@@ -7,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import BARE, Form, Spelling
+from torchlattice.history.cells.dates import NUMERIC_DATES, Form, WrittenDate
 from torchlattice.history.cells.numbers import is_missing, is_number
 from torchlattice.history.common.grid import Grid, NoTable, text
 from torchlattice.history.common.messages import counted, setting
@@ -16,18 +20,22 @@ from torchlattice.history.layout.headers import fold, is_date_word
 
 _MONTHS_SPANNED = {Form.YEAR: 12, Form.QUARTER: 3, Form.MONTH: 1, Form.SHORT_MONTH: 1}
 
+_TRIAL_ROWS = 200  # that show how far to the right the numbers reach, whatever the file's length
+
 
 @dataclass(frozen=True)
 class Body:
+    """The rows of a grid that hold data, and the date written on each."""
+
     header_end: int  # the rows before this one are titles and headers
     rows: np.ndarray
-    spellings: list[Spelling]
+    written_dates: list[WrittenDate]
 
 
 def find_body(grid: Grid, dates: DateColumn) -> Body:
     """Return the data rows. A row with numbers is never dropped without a note, nor for a date that is spoilt."""
     sheet = _Sheet(grid, dates)
-    dated = [row for row, spelling in enumerate(sheet.spellings) if spelling]
+    dated = [row for row, written_date in enumerate(sheet.written_dates) if written_date]
     first = next((row for row in dated if sheet.has_numbers(row)), None)
     if first is None:
         raise NoTable(
@@ -39,23 +47,25 @@ def find_body(grid: Grid, dates: DateColumn) -> Body:
         first -= 1
     while last + 1 < len(grid.cells) and sheet.continues(last + 1):
         last += 1
-    rows = sheet.finest(sheet.walk(first, last))
+    rows = sheet.commonest_period(sheet.walk(first, last))
     check_widths(grid, first, rows)
     if first > 1 and not is_date_word(sheet.labels[first - 1]) and sheet.has_numbers(first - 1):
         grid.notes.append(f"took {grid.place(first - 1)}, which has numbers but no date, as part of the header")
     if below := len(grid.cells) - 1 - last:
         grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")
-    return Body(first, np.array(rows), [spelling for row in rows if (spelling := sheet.spellings[row])])
+    return Body(first, np.array(rows), [written_date for row in rows if (written_date := sheet.written_dates[row])])
 
 
 class _Sheet:
+    """A grid with its column of dates read, and the tests that sort its rows."""
+
     def __init__(self, grid: Grid, dates: DateColumn) -> None:
         self.grid = grid
         self.place = dates.place
         self.labels = grid.cells[:, dates.place]
         # Statistics offices list yearly figures in the same column as monthly ones.
-        known = {label: dates.spell(label) or BARE["years"](text(label)) for label in set(self.labels)}
-        self.spellings = [known[label] for label in self.labels]
+        known = {label: dates.parse_date(label) or NUMERIC_DATES["years"](text(label)) for label in set(self.labels)}
+        self.written_dates = [known[label] for label in self.labels]
 
     def values(self, row: int) -> list[str | float]:
         return [cell for place, cell in enumerate(self.grid.cells[row]) if place != self.place]
@@ -67,30 +77,36 @@ class _Sheet:
         return any(map(is_number, self.values(row)))
 
     def looks_dated(self, row: int) -> bool:
+        """Tell whether the row's label was meant as a date: it starts with a digit, or has more of them than a year."""
         label = text(self.labels[row])
         return label[:1].isdigit() or sum(map(str.isdigit, label)) > 4 or len(re.findall(r"\d+", label)) > 2
 
     def continues(self, row: int) -> bool:
         """Tell whether a row at the table's edge belongs to it, though its values or its date be spoilt."""
-        return bool(self.spellings[row]) or (self.looks_dated(row) and self.has_numbers(row))
+        return bool(self.written_dates[row]) or (self.looks_dated(row) and self.has_numbers(row))
 
     def walk(self, first: int, last: int) -> list[int]:
+        """Return the dated rows from `first` to `last`, stopping where a second table starts."""
         headers = {tuple(map(fold, cells)) for cells in self.grid.cells[:first]}
         rows: list[int] = []
         skipped: list[int] = []
-        seen: set[Spelling] = set()
+        seen: set[WrittenDate] = set()
         for row in range(first, last + 1):
-            spelling = self.spellings[row]
-            if spelling is None:
+            written_date = self.written_dates[row]
+            if written_date is None:
                 self._check_undated(row, headers)
                 skipped.append(row)
                 continue
-            if rows and rows[-1] < row - 1 and self._starts_table(range(rows[-1] + 1, row), headers, spelling in seen):
+            if (
+                rows
+                and rows[-1] < row - 1
+                and self._starts_table(range(rows[-1] + 1, row), headers, written_date in seen)
+            ):
                 self.grid.notes.append(f"read only the first table; another starts on {self.grid.place(rows[-1] + 1)}")
                 skipped = [other for other in skipped if other < rows[-1]]
                 break
             rows.append(row)
-            seen.add(spelling)
+            seen.add(written_date)
         if sum(map(self.has_numbers, skipped)) > max(2, len(rows)):
             raise InputError(
                 f"Most rows of numbers have no date, first {self.grid.place(skipped[0])}: {self.shown(skipped[0])}. "
@@ -129,9 +145,9 @@ class _Sheet:
                 )
         return False
 
-    def finest(self, rows: list[int]) -> list[int]:
+    def commonest_period(self, rows: list[int]) -> list[int]:
         """Keep one length of period, where years or quarters are listed among months."""
-        spans = [_MONTHS_SPANNED.get(spelling.form, 0) for row in rows if (spelling := self.spellings[row])]
+        spans = [_MONTHS_SPANNED.get(written_date.form, 0) for row in rows if (written_date := self.written_dates[row])]
         usual, count = Counter(spans).most_common(1)[0]
         if count < len(rows):
             other = next(row for row, span in zip(rows, spans, strict=True) if span != usual)
@@ -152,7 +168,7 @@ def check_widths(grid: Grid, first: int, rows: list[int]) -> None:
     allowed = header if header > 1 else usual
     # A trailing separator in the header must not hide a row that has one field too many.
     named = int(np.flatnonzero((grid.cells[:first] != "").any(axis=0)).max(initial=0)) + 1
-    plain = grid.cells[np.array(rows)[widths == usual][:200]]
+    plain = grid.cells[np.array(rows)[widths == usual][:_TRIAL_ROWS]]
     reach = max((place + 1 for place, cells in enumerate(plain.T) if any(map(is_number, cells))), default=usual)
     for row in np.array(rows)[widths > min(allowed, max(usual, named))].tolist():
         beyond = min(allowed, named) if header > 1 else usual

@@ -1,4 +1,8 @@
-"""Finding the column that holds the dates."""
+"""Finding the column of a grid that holds the dates.
+
+Every column is examined on a sample of its rows. If several hold dates, the fullest is taken, and among those one
+whose header is a word for a date.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,60 +10,69 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import BARE, Spelling, spell
+from torchlattice.history.cells.dates import NUMERIC_DATES, WrittenDate, parse_date
 from torchlattice.history.cells.numbers import is_number
-from torchlattice.history.common.grid import Cell, Grid, NoTable, sample, text
+from torchlattice.history.common.grid import Cell, Grid, NoTable, sample_rows, text
 from torchlattice.history.common.messages import listed, setting
 from torchlattice.history.layout.headers import fold, is_date_word
 
-# Few other numbers look like these. Any other bare number needs a date's name above it, or no name.
-_TELLING = ("YYYYMMDD", "YYYYMM", "YYYYMMDDhhmm")
+# Few other numbers look like these. Any other plain number needs a date's name above it, or no name.
+_UNMISTAKABLE = ("YYYYMMDD", "YYYYMM", "YYYYMMDDhhmm")
+LEAST_DATES = 3  # a stray date in a title or a note does not make a column of dates
+# The dates that a column needs, as a share of its numbers. Numbers pass for dates by chance, so they need more.
+_TEXT_SHARE, _NUMERIC_SHARE = 0.25, 0.6
+_TRIAL_CELLS = 40  # on which each numeric form is tried
+_DISORDER_SHARE = 0.05  # of the steps, which may go backwards in dates but would be about half in prices
+_FULL_SHARE = 0.7  # of the most distinct dates in any column; a column with fewer does not date the rows
+_NAME_ROWS = 100  # in which a name that the user gave is looked for
 
 
 @dataclass(frozen=True)
 class DateColumn:
     place: int
     name: str
-    bare: str | None  # the key in BARE, if the dates are written as numbers
+    numeric_form: str | None  # the key in NUMERIC_DATES, if the dates are written as numbers
     count: int  # of dates in the sample
     distinct: int
 
-    def spell(self, cell: Cell) -> Spelling | None:
-        return _speller(self.bare)(cell)
+    def parse_date(self, cell: Cell) -> WrittenDate | None:
+        return _date_parser(self.numeric_form)(cell)
 
 
-def _speller(bare: str | None) -> Callable[[Cell], Spelling | None]:
-    return spell if bare is None else lambda cell: BARE[bare](text(cell))
+def _date_parser(numeric_form: str | None) -> Callable[[Cell], WrittenDate | None]:
+    return parse_date if numeric_form is None else lambda cell: NUMERIC_DATES[numeric_form](text(cell))
 
 
 def date_columns(grid: Grid) -> list[DateColumn]:
     """Return every column that holds dates, from left to right."""
-    rows = grid.cells[sample(len(grid.cells))]
+    rows = grid.cells[sample_rows(len(grid.cells))]
     found = [column for place in range(rows.shape[1]) if (column := _examine(rows[:, place], place, False))]
-    # A stray date in a title or a note does not make a column of dates.
-    return [column for column in found if column.count >= min(3, max(other.count for other in found))]
+    return [column for column in found if column.count >= min(LEAST_DATES, max(other.count for other in found))]
 
 
 def _examine(cells: np.ndarray, place: int, is_chosen: bool) -> DateColumn | None:
+    """Return the column if it holds dates. `is_chosen` says that the user named it, which spares it some tests."""
     numeric = [cell for cell in cells if is_number(cell)]
-    bare = None
-    dated = [row for row, cell in enumerate(cells) if spell(cell)]
-    if len(dated) <= len(numeric) > 0 and len(dated) < max(3, len(numeric) / 4):
-        few = [text(cell) for cell in numeric[:: 1 + len(numeric) // 40]]
-        bare = max(BARE, key=lambda name: sum(BARE[name](cell) is not None for cell in few))
-        dated = [row for row, cell in enumerate(cells) if _speller(bare)(cell)]
-    if not dated or len(dated) < (0.6 if bare else 0.25) * len(numeric):
+    numeric_form = None
+    dated = [row for row, cell in enumerate(cells) if parse_date(cell)]
+    if len(dated) <= len(numeric) > 0 and len(dated) < max(LEAST_DATES, _TEXT_SHARE * len(numeric)):
+        few = [text(cell) for cell in numeric[:: 1 + len(numeric) // _TRIAL_CELLS]]
+        numeric_form = max(NUMERIC_DATES, key=lambda name: sum(NUMERIC_DATES[name](cell) is not None for cell in few))
+        dated = [row for row, cell in enumerate(cells) if _date_parser(numeric_form)(cell)]
+    if not dated or len(dated) < (_NUMERIC_SHARE if numeric_form else _TEXT_SHARE) * len(numeric):
         return None
     above = [text(cell) for cell in cells[: dated[0]] if cell != ""]
-    if bare and not is_chosen and not any(map(is_date_word, above)):
+    if numeric_form and not is_chosen and not any(map(is_date_word, above)):
         steps = np.diff([float(text(cells[row]).replace(",", ".")) for row in dated])
-        is_ordered = steps.any() and min((steps > 0).sum(), (steps < 0).sum()) <= max(len(steps) > 2, len(steps) / 20)
-        if not is_ordered or not (bare in _TELLING or (place == 0 and not above)):
+        backward = min((steps > 0).sum(), (steps < 0).sum())
+        is_ordered = steps.any() and backward <= max(len(steps) > 2, _DISORDER_SHARE * len(steps))
+        if not is_ordered or not (numeric_form in _UNMISTAKABLE or (place == 0 and not above)):
             return None
-    return DateColumn(place, above[-1] if above else "", bare, len(dated), len(set(cells[dated])))
+    return DateColumn(place, above[-1] if above else "", numeric_form, len(dated), len(set(cells[dated])))
 
 
-def choose(grid: Grid, found: list[DateColumn], wanted: str | None) -> DateColumn:
+def choose_date_column(grid: Grid, found: list[DateColumn], wanted: str | None) -> DateColumn:
+    """Return the column that the user `wanted`, or else the best of those `found`."""
     if wanted is not None:
         return _named(grid, wanted)
     if not found:
@@ -69,11 +82,11 @@ def choose(grid: Grid, found: list[DateColumn], wanted: str | None) -> DateColum
             f"or, if the row is split wrongly, set {setting('separator')}."
         )
     most = max(column.distinct for column in found)
-    full = [column for column in found if column.distinct > 0.7 * most]
+    full = [column for column in found if column.distinct > _FULL_SHARE * most]
     best, *rivals = sorted(full, key=lambda column: not is_date_word(column.name))
-    rows = grid.cells[sample(len(grid.cells))]
+    rows = grid.cells[sample_rows(len(grid.cells))]
     for rival in rivals:
-        pairs = [(best.spell(row[best.place]), rival.spell(row[rival.place])) for row in rows]
+        pairs = [(best.parse_date(row[best.place]), rival.parse_date(row[rival.place])) for row in rows]
         if all(one.parts == other.parts for one, other in pairs if one and other):
             continue
         names = listed(column.name or column.place + 1 for column in (best, rival))
@@ -86,8 +99,8 @@ def choose(grid: Grid, found: list[DateColumn], wanted: str | None) -> DateColum
 
 
 def _named(grid: Grid, wanted: str) -> DateColumn:
-    rows = grid.cells[sample(len(grid.cells))]
-    places = [place for place, cells in enumerate(rows.T) if fold(wanted) in map(fold, cells[:100])]
+    rows = grid.cells[sample_rows(len(grid.cells))]
+    places = [place for place, cells in enumerate(rows.T) if fold(wanted) in map(fold, cells[:_NAME_ROWS])]
     if wanted.isdecimal() and 1 <= int(wanted) <= rows.shape[1]:
         places = [int(wanted) - 1]
     for place in places:

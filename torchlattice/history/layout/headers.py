@@ -1,4 +1,7 @@
-"""Names for columns, from whatever stands above the data, and finding the column that a user means."""
+"""Naming a table's columns from the rows above its data, and finding the column that a user means by a name.
+
+A file may have several header rows. The one that serves best gives each column its name, and the others give aliases.
+"""
 
 import re
 import unicodedata
@@ -10,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import spell
+from torchlattice.history.cells.dates import parse_date
 from torchlattice.history.cells.numbers import is_number
 from torchlattice.history.common.grid import Cell, text
 from torchlattice.history.common.messages import listed, setting
@@ -22,7 +25,8 @@ _DATE_WORD = re.compile(
     r"|a[nñ]o|год|месяц|день|yyyymm(?:dd)?|日付|年月日|日期|날짜|일자"
 )
 _NAME_WORD = re.compile(r"(?:series |source ?)?(?:id|code|key|name)|cdid|mnemonic|ticker|symbol")
-_DEEPEST = 60
+HEADER_ROWS = 60  # that are searched for a header: room for a publisher's preamble, without reading a whole sheet
+_LONGEST_DATE_WORD = 60  # characters; anything longer is a sentence
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,14 @@ def short_names(name: str) -> set[str]:
 
 def is_date_word(name: Cell) -> bool:
     folded = fold(name)
-    return len(folded) < 60 and _DATE_WORD.fullmatch(re.sub(r" ?[(\[].*|^# ?|:$", "", folded)) is not None
+    return (
+        len(folded) < _LONGEST_DATE_WORD and _DATE_WORD.fullmatch(re.sub(r" ?[(\[].*|^# ?|:$", "", folded)) is not None
+    )
 
 
 def name_columns(above: np.ndarray, date_place: int, filled: Sequence[int]) -> list[Column]:
     """Name the columns at `filled` from the rows `above` the data."""
-    rows = [[" ".join(text(cell).split()) for cell in row] for row in above[-_DEEPEST:]]
+    rows = [[" ".join(text(cell).split()) for cell in row] for row in above[-HEADER_ROWS:]]
     rows = [row for row in rows if any(row[place] for place in filled)]
     names = {place: f"column {place + 1}" for place in filled}
     if rows:
@@ -71,7 +77,7 @@ def name_columns(above: np.ndarray, date_place: int, filled: Sequence[int]) -> l
 
 def _rank(row: list[str], position: int, date_place: int, filled: Sequence[int]) -> tuple[float, ...]:
     """Order rows by how well they serve as names: not units, not titles, not dates of publication."""
-    names = [row[place] for place in filled if row[place] and not spell(row[place])]
+    names = [row[place] for place in filled if row[place] and not parse_date(row[place])]
     is_full = 2 * len(names) > len(filled)
     corner = row[date_place]
     are_words = not all(map(is_number, names))
@@ -91,7 +97,8 @@ def _qualified(rows: list[list[str]], main: int, filled: Sequence[int]) -> dict[
     names = {place: rows[main][place] for place in filled}
     for position in sorted(range(len(rows)), key=lambda row: abs(row - main))[1:]:
         uses = Counter(names.values())
-        longer, group = {}, ""
+        longer = {}
+        group = ""
         for place, cell in enumerate(rows[position]):
             group = cell or (group if position < main else "")  # a merged cell names the columns to its right
             if place in names and uses[names[place]] > 1:

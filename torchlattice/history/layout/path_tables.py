@@ -1,4 +1,8 @@
-"""Long and wide tables of simulated paths, to an array."""
+"""Turning a table of simulated paths into an array (paths, stages, variables).
+
+A long table has columns that number the path and the step. A wide table has a row for each path and a column for each
+step, or the reverse. The headers say which it is; where there are none, the numbers do.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -7,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.date_order import settle
-from torchlattice.history.cells.dates import spell
+from torchlattice.history.cells.date_order import resolve_dates
+from torchlattice.history.cells.dates import parse_date
 from torchlattice.history.cells.numbers import NumberReader, is_missing, is_number, numeral
-from torchlattice.history.common.grid import Grid, sample, text
+from torchlattice.history.common.grid import Grid, sample_rows, text
 from torchlattice.history.common.messages import listed
 from torchlattice.history.common.settings import Settings
 from torchlattice.history.layout.data_rows import check_widths
@@ -24,6 +28,9 @@ _ROLES = {
 }
 _STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
 _WEIGHT = re.compile(r"(path |scenario )?(weight|prob|probability)")
+_SPACING_TOLERANCE = 0.02  # relative; times such as 1/12 are written rounded
+_LEAST_SPACED = 3  # any two numbers are evenly spaced
+_TITLE_ROWS = 100  # that may stand above the first row of numbers
 _LAYOUTS = "Give columns named path and step and one for each variable, or a row per path and a column per step."
 
 Paths = tuple[np.ndarray, list[str] | None]
@@ -35,7 +42,7 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
     cells = grid.cells[first:]
     places = np.flatnonzero((cells != "").any(axis=0)).tolist()
     columns = name_columns(grid.cells[:first][-1:], places[0], places)
-    reader = NumberReader(settings.decimal, (), lambda: cells[sample(len(cells))].T, grid.separator != ";")
+    reader = NumberReader(settings.decimal, (), lambda: cells[sample_rows(len(cells))].T, grid.separator != ";")
 
     def numbers(column: Column) -> np.ndarray:
         return reader.read(cells[:, column.place], column.name, lambda row: grid.place(first + row))
@@ -80,9 +87,9 @@ def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) ->
         if "step" in labels:
             return _arrange(table, labels, ["step", "name"]).transpose(2, 0, 1), variables
         return _arrange(table[:, _steps_across(names)[0][:, 0]], labels, ["path", "name"]).transpose(0, 2, 1), variables
-    if not labels and table.shape[1] > 2 and _is_ruler(table[:, 0], least=3):
+    if not labels and table.shape[1] > 2 and _is_evenly_spaced(table[:, 0], least=_LEAST_SPACED):
         table, names = table[:, 1:], names[1:]  # times or the paths' numbers, with no name to say so
-    elif not labels and table.shape[1] > 2 and _is_grid(table[:, :2]):
+    elif not labels and table.shape[1] > 2 and _is_every_pair(table[:, :2]):
         raise InputError(f"Its first two columns seem to number paths and steps, but are not named so. {_LAYOUTS}")
     if "step" in labels:
         paths = _arrange(table, labels, ["step"])
@@ -95,20 +102,25 @@ def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) ->
     return paths[:, places].transpose(1, 0, 2), stems
 
 
-def _is_ruler(values: np.ndarray, least: int) -> bool:
+def _is_evenly_spaced(values: np.ndarray, least: int) -> bool:
     """Tell numbers that are evenly spaced from 0 or 1, as simulated values never are."""
     steps = np.diff(values)
-    return len(values) >= least and values[0] in (0, 1) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02)
+    return (
+        len(values) >= least
+        and values[0] in (0, 1)
+        and steps[0] > 0
+        and np.allclose(steps, steps[0], rtol=_SPACING_TOLERANCE)
+    )
 
 
-def _is_grid(pairs: np.ndarray) -> bool:
+def _is_every_pair(pairs: np.ndarray) -> bool:
     """Tell two columns that hold every combination of their values once."""
     counts = [len(np.unique(column)) for column in pairs.T]
     return min(counts) > 1 and counts[0] * counts[1] == len(np.unique(pairs, axis=0)) == len(pairs)
 
 
 def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bool:
-    """Tell a role's column, or a second spelling of it, from a variable that merely has such a name, like T."""
+    """Tell a role's column, or a second name of it, from a variable that merely has such a name, like T."""
     for role, main in roles.items():
         if re.fullmatch(_ROLES[role], fold(column.name)):
             pairs = set(zip(cells[:, main.place], cells[:, column.place], strict=True))
@@ -117,14 +129,22 @@ def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bo
 
 
 def _first_data_row(grid: Grid) -> int:
-    for row, cells in enumerate(grid.cells[:100]):
+    for row, cells in enumerate(grid.cells[:_TITLE_ROWS]):
         filled = [cell for cell in cells if not is_missing(cell)]
         found = [number for number in map(numeral, filled) if number]
-        is_header = any(re.fullmatch(role, fold(cell)) for role in _ROLES.values() for cell in filled[:3])
-        if is_header or not found or len(filled) - len(found) > 3 or (row + 1 < len(grid.cells) and len(filled) < 2):
+        is_header = any(re.fullmatch(role, fold(cell)) for role in _ROLES.values() for cell in filled[: len(_ROLES)])
+        if (
+            is_header
+            or not found
+            or len(filled) - len(found) > len(_ROLES)
+            or (row + 1 < len(grid.cells) and len(filled) < 2)
+        ):
             continue
         values = np.array([np.nanmin(number[:2]) for number in found])
-        is_numbering = _is_ruler(values, least=3) or values.tolist() in ([0, 1], [1, 2])  # as pandas heads columns
+        is_numbering = _is_evenly_spaced(values, least=_LEAST_SPACED) or values.tolist() in (
+            [0, 1],
+            [1, 2],
+        )  # as pandas heads columns
         if row + 1 == len(grid.cells) or not (is_numbering and row == 0):
             return row
     raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
@@ -151,9 +171,9 @@ def _times(cells: np.ndarray, as_numbers: Callable[[], np.ndarray], place: Calla
     def quote(label: int) -> str:
         return f"{text(labels[label])!r} on {place(int(np.argmax(codes == label)))}"
 
-    dated = [found for found in map(spell, labels) if found]
+    dated = [found for found in map(parse_date, labels) if found]
     if len(dated) == len(labels):
-        days = settle(dated, None, quote, [])
+        days = resolve_dates(dated, None, quote, [])
         return (days + pd.to_timedelta([found.seconds - found.offset for found in dated], unit="s")).to_numpy()[codes]
     numbered = [_STEP_NAME.fullmatch(text(label)) for label in labels]
     if None in numbered or dated:
@@ -183,7 +203,7 @@ def _are_path_names(names: Sequence[str]) -> bool:
 
 def _steps_across(names: Sequence[str]) -> tuple[np.ndarray, list[str] | None]:
     """Return the columns' places by (number, variable), from names such as t0, t1 or oil_0, gas_0, oil_1, gas_1."""
-    if all(map(spell, names)):
+    if all(map(parse_date, names)):
         return np.argsort(_times(np.array(names, object), lambda: np.empty(0), lambda _: "the header"))[:, None], None
     if all(map(is_number, names)):
         return np.argsort([float(name.replace(",", ".")) for name in names])[:, None], None

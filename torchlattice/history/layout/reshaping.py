@@ -1,4 +1,9 @@
-"""Layouts that are not one row per date, turned into ones that are."""
+"""Bringing other shapes of table to the usual one, with a row for each date and a column for each series.
+
+`dates_downward` handles dates that run across or are split over several columns, and `side_by_side` parts tables that
+stand next to each other. A long table has a row for each date and series: `naming_columns` finds the columns that say
+which series a row belongs to, and `spread` makes a column of each series.
+"""
 
 import re
 from collections import Counter
@@ -9,14 +14,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from torchlattice.history.cells.dates import BARE, month_number, spell
+from torchlattice.history.cells.dates import NUMERIC_DATES, month_number, parse_date
 from torchlattice.history.cells.numbers import is_number
 from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, text
-from torchlattice.history.layout.date_column import DateColumn, date_columns
-from torchlattice.history.layout.headers import Column, fold, is_date_word, short_names
+from torchlattice.history.layout.date_column import LEAST_DATES, DateColumn, date_columns
+from torchlattice.history.layout.headers import HEADER_ROWS, Column, fold, is_date_word, short_names
 
-_HEAD = 60
+_LEADING_COLUMNS = 6  # in which a year and a month are looked for; further right they would be values
 _PARTS = {
     "year": "year|yr|yyyy|jahr|année|annee|a[nñ]o|anno|год|年",
     "month": "month|mon?|mm|monat|mois|m[eê]s|mese|месяц|月",
@@ -28,12 +33,18 @@ _VALUE_WORD = re.compile(r"(obs )?value|wert|valeur|valor|значение")
 # With this share of rows repeating a date, repeats are the table's design and not a fault in it.
 _REPEATS = 0.2
 
+_ROWS_PER_NAME = 3  # at least, on average; text that repeats less is a remark, not the name of a series
+# A naming column may have this many times more values than any date has rows, since series start and end. A column of
+# numbers is allowed fewer, since it may be data.
+_SPARE_NAMES, _SPARE_CODES = 3, 1.5
+_LEAST_SPLIT = 1.1  # the factor by which one more naming column must raise the count of rows that are told apart
 
-def upright(grid: Grid) -> tuple[Grid, list[DateColumn]]:
+
+def dates_downward(grid: Grid) -> tuple[Grid, list[DateColumn]]:
     """Return the grid with whole dates running down a column, and its columns of dates."""
     found = date_columns(grid)
-    longest = max((column.distinct for column in found if column.bare != "years"), default=0)
-    for row, cells in enumerate(grid.cells[:_HEAD]):
+    longest = max((column.distinct for column in found if column.numeric_form != "years"), default=0)
+    for row, cells in enumerate(grid.cells[:HEADER_ROWS]):
         names = [fold(cell).rstrip(".") for cell in cells]
         changed = None
         if not longest:
@@ -42,8 +53,10 @@ def upright(grid: Grid) -> tuple[Grid, list[DateColumn]]:
                 or _date_in_parts(grid, row, names)
                 or _year_and_month(grid, row)
             )
-        if changed is None and longest < 3:
-            changed = _dates_across(grid, row, any(one.distinct > 2 or is_date_word(one.name) for one in found))
+        if changed is None and longest < LEAST_DATES:
+            changed = _dates_across(
+                grid, row, any(one.distinct >= LEAST_DATES or is_date_word(one.name) for one in found)
+            )
         if changed is not None:
             return changed, date_columns(changed)
     return grid, found
@@ -59,20 +72,21 @@ def _date_in_parts(grid: Grid, row: int, names: list[str]) -> Grid | None:
 
 def _year_and_month(grid: Grid, row: int) -> Grid | None:
     """Join a year to the month beside it, as in 2020;Januar or 2020,M01, whatever their columns are called."""
-    for place, (year, month) in enumerate(pairwise(map(text, grid.cells[row, :6]))):
-        if BARE["years"](year) and (month_number(fold(month).rstrip(".")) or re.fullmatch(r"M\d\d", month)):
+    for place, (year, month) in enumerate(pairwise(map(text, grid.cells[row, :_LEADING_COLUMNS]))):
+        if NUMERIC_DATES["years"](year) and (month_number(fold(month).rstrip(".")) or re.fullmatch(r"M\d\d", month)):
             return _joined(grid, row, [place, place + 1], [place, place + 1], "-")
     return None
 
 
 def _joined(grid: Grid, first: int, used: list[int], removed: list[int], joint: str) -> Grid:
     """Replace the columns at `removed` by whole dates, made from row `first` on of those at `used`."""
-    dates, latest = ["date" if row == first - 1 else "" for row in range(first)], ""
+    dates = ["date" if row == first - 1 else "" for row in range(first)]
+    latest = ""
     for cells in grid.cells[first:, used]:
         year, *rest = (text(cell).lstrip("Qq") for cell in cells)
         if not year and rest[0]:
             year = latest  # printed tables write each year once
-        latest = year if BARE["years"](year) else latest
+        latest = year if NUMERIC_DATES["years"](year) else latest
         dates.append("yearly mean" if rest[0] == "M13" else joint.join([year, *rest]).strip("-"))
     return grid.rearranged(np.column_stack([np.array(dates, dtype=object), np.delete(grid.cells, removed, axis=1)]))
 
@@ -84,7 +98,7 @@ def _months_across(grid: Grid, row: int, names: list[str], years: list[DateColum
         return None
     rows = [(int(grid.lines[row]), ["date", "value"])]
     for line, cells in zip(grid.lines[row + 1 :], grid.cells[row + 1 :], strict=True):
-        if year := years[0].spell(cells[years[0].place]):
+        if year := years[0].parse_date(cells[years[0].place]):
             rows += [(line, [f"{year.parts[0]}-{month}", cells[place]]) for place, month in months.items()]
     unfolded = Grid.of(rows, grid.separator)
     unfolded.notes += [*grid.notes, "a column per month, read as the one series 'value'"]
@@ -93,11 +107,12 @@ def _months_across(grid: Grid, row: int, names: list[str], years: list[DateColum
 
 def _dates_across(grid: Grid, row: int, has_dates_down: bool) -> Grid | None:
     cells = grid.cells[row]
-    dated = [bool(spell(cell) or (not has_dates_down and BARE["years"](text(cell)))) for cell in cells]
+    dated = [bool(parse_date(cell) or (not has_dates_down and NUMERIC_DATES["years"](text(cell)))) for cell in cells]
     is_clean = all(is_date or not is_number(cell) for is_date, cell in zip(dated, cells, strict=True))
-    if len(set(cells[dated])) < 3 or not is_clean or row == len(grid.cells) - 1:
+    if len(set(cells[dated])) < LEAST_DATES or not is_clean or row == len(grid.cells) - 1:
         return None
-    first, corner = dated.index(True), ["date", *[""] * (len(grid.cells) - row - 1)]
+    first = dated.index(True)
+    corner = ["date", *[""] * (len(grid.cells) - row - 1)]
     lines = np.insert(np.arange(1, len(cells) + 1), first, first)
     turned = grid.rearranged(np.insert(grid.cells[row:].T, first, corner, axis=0), lines)
     turned.unit = "column"
@@ -105,7 +120,7 @@ def _dates_across(grid: Grid, row: int, has_dates_down: bool) -> Grid | None:
     return turned
 
 
-def blocks(grid: Grid, found: list[DateColumn]) -> list[Grid]:
+def side_by_side(grid: Grid, found: list[DateColumn]) -> list[Grid]:
     """Split series that stand side by side, each after its own column of dates of the same name."""
     starts = [column.place for column in found if fold(column.name) == fold(found[0].name)]
     edges = list(pairwise([*starts, grid.cells.shape[1]]))
@@ -125,20 +140,28 @@ def naming_columns(
     """Return the columns that say which series a row belongs to: none for a wide table."""
     groups = pd.factorize(moments)[0]
     if groups.max() + 1 > (1 - _REPEATS) * len(groups):
-        most = min(len(cells) - 1, max(2, len(cells) / 3))
+        most = min(len(cells) - 1, max(2, len(cells) / _ROWS_PER_NAME))
         named = [column for column in words if _NAME_WORD.fullmatch(fold(column.name))]
         return [column for column in named if 1 < len(set(cells[:, column.place])) <= most][:1]
     distinct_rows = len(set(zip(groups.tolist(), map(tuple, cells), strict=True)))
     # A column of numbers can name series too (maturities, codes), if it leaves one for the values.
     codes = {column.place: pd.factorize(cells[:, column.place])[0] for column in [*words, *numbers[:-1]]}
-    crowd = int(np.bincount(groups).max())
-    candidates = [column for column in words if codes[column.place].max() < max(3 * crowd, len(cells) / 3)]
-    candidates += [column for column in numbers[:-1] if len(cells) > 3 and codes[column.place].max() + 1 < 1.5 * crowd]
+    rows_per_date = int(np.bincount(groups).max())
+    candidates = [
+        column
+        for column in words
+        if codes[column.place].max() < max(_SPARE_NAMES * rows_per_date, len(cells) / _ROWS_PER_NAME)
+    ]
+    candidates += [
+        column
+        for column in numbers[:-1]
+        if len(cells) > 3 and codes[column.place].max() + 1 < _SPARE_CODES * rows_per_date
+    ]
     chosen: list[Column] = []
     while candidates and groups.max() + 1 < distinct_rows:
         splits = [pd.factorize(groups * len(cells) + codes[column.place])[0] for column in candidates]
         best = int(np.argmax([split.max() for split in splits]))
-        if splits[best].max() + 1 < 1.1 * (groups.max() + 1):
+        if splits[best].max() + 1 < _LEAST_SPLIT * (groups.max() + 1):
             break
         groups = splits[best]
         chosen.append(candidates.pop(best))
