@@ -1,4 +1,7 @@
-"""The conditional mean of one component: an ARIMA model, estimated by statsmodels."""
+"""Fitting an ARIMA model to one principal component. It gives the component's expected change from its past.
+
+statsmodels makes the estimates. Every order is tried by a fast regression, and the best is refined by likelihood.
+"""
 
 import itertools
 import math
@@ -9,7 +12,7 @@ import numpy as np
 
 MOST_LAGS = 2  # that the criterion tries, of each kind
 UNIT_ROOT_LEVEL = 1e-3  # strict, since a false rejection would pull a price back to its old mean
-STABLE = 0.9999
+STABLE = 0.9999  # the largest root allowed: just inside the unit circle, so that every effect fades
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,14 @@ class Arima:
         for _ in range(self.differences):
             polynomial = np.convolve(polynomial, [1.0, -1.0])
         lagged = np.cumsum(polynomial[::-1])[::-1][2:]  # the error-correction form
-        lags, shocks = len(lagged), len(self.ma) - 1
+        lags = len(lagged)
+        shocks = len(self.ma) - 1
         change = np.concatenate([[-polynomial.sum(), self.ar.sum() * self.mean], lagged, self.ma[1:]])
-        matrix, impact = np.eye(len(change), k=-1), np.zeros(len(change))
-        matrix[0], matrix[1], impact[0] = change, 0.0, 1.0
+        matrix = np.eye(len(change), k=-1)
+        impact = np.zeros(len(change))
+        matrix[0] = change
+        matrix[1] = 0.0
+        impact[0] = 1.0
         matrix[0, 0] += 1
         matrix[1, 1] = 1.0
         if lags:

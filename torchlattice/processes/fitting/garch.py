@@ -1,7 +1,8 @@
-"""The conditional variance of one component: GARCH with Student's t shocks, estimated by arch and then capped.
+"""Fitting a GARCH model to one principal component. It gives the variance of the next shock from the past shocks.
 
-Fits to market data often have a persistence of 1 and shocks with no fourth moment. They describe tomorrow well, but
-simulated for a year they explode.
+The shocks follow Student's t. The `arch` package makes the estimates, and they are then capped: fits to market data
+often have a persistence of 1 and shocks with no fourth moment, which describe tomorrow well but explode when simulated
+for a year. docs/models.md lists the caps.
 """
 
 import math
@@ -13,11 +14,14 @@ from scipy import special
 
 ORDERS = ((0, 0), (1, 0), (1, 1))
 HALF_LIFE = 0.25  # years: the longest that a disturbance may take to halve
-MOST_REACTION = 0.2  # alpha
-LEAST_FREEDOM = 4.0
+LEAST_PERSISTENCE_CAP = 0.9  # a row; in monthly or coarser data, the half-life alone would allow little clustering
+MOST_REACTION = 0.2  # alpha, the weight of the latest shock in the next variance
+LEAST_FREEDOM = 4.0  # degrees of freedom; the fourth moment ends here
 MOST_SHOCK = 5.0  # standard deviations
 MOST_VARIANCE = 9.0  # times the history's
 GRID = np.linspace(-6.0, 6.0, 513)  # normal scores at which the shocks are tabulated
+
+RESCALINGS = 20  # bounding the shocks lowers their variance and rescaling moves the bound, so the two alternate
 
 
 @dataclass(frozen=True)
@@ -35,21 +39,23 @@ class Garch:
         """The bounded shock, of variance 1, that has the same rank as each normal score in GRID."""
         quantiles = -np.sign(GRID) * special.stdtrit(self.freedom, special.ndtr(-np.abs(GRID)))
         density = np.exp(-(GRID**2) / 2)
-        for _ in range(20):
+        for _ in range(RESCALINGS):
             quantiles = quantiles / math.sqrt(density @ quantiles**2 / density.sum())
             quantiles = quantiles.clip(-MOST_SHOCK, MOST_SHOCK)
         return quantiles
 
 
 def most_persistence(per_year: float) -> float:
-    return max(0.5 ** (1 / (HALF_LIFE * per_year)), 0.9)
+    """Return the cap on persistence for a history with `per_year` rows a year."""
+    return max(0.5 ** (1 / (HALF_LIFE * per_year)), LEAST_PERSISTENCE_CAP)
 
 
 def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: float, most: float) -> Garch:
     """Fit residuals of variance 1. The persistence, alpha + beta, is held to `most`."""
     fits = [_estimate(residuals, candidate) for candidate in ([order] if order else ORDERS)]
     _, order, alpha, beta, freedom = min(fits, key=lambda fit: fit[0] + penalty * sum(fit[1]))
-    caps, persistence = [], min(alpha + beta, most)
+    caps = []
+    persistence = min(alpha + beta, most)
     if alpha + beta > most:
         caps.append(f"persistence {alpha + beta:.4f} to {most:.4f}")
         alpha *= most / (alpha + beta)
@@ -58,7 +64,8 @@ def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: flo
         alpha = MOST_REACTION
     if freedom < LEAST_FREEDOM:
         caps.append(f"degrees of freedom {freedom:.2f} to {LEAST_FREEDOM:g}")
-    beta, variance = max(persistence - alpha, 0.0), 1.0
+    beta = max(persistence - alpha, 0.0)
+    variance = 1.0
     for square in (residuals**2).tolist():
         variance = min(1 - persistence + alpha * square + beta * variance, MOST_VARIANCE)
     if variance == MOST_VARIANCE:

@@ -1,4 +1,7 @@
-"""The checked history that a model is fitted to."""
+"""The sample that a model is fitted to: a history whose dates, numbers and column descriptions have been checked.
+
+Every model's `fit` starts with `checked_sample`, so all accept the same inputs and refuse them in the same words.
+"""
 
 import os
 from collections.abc import Mapping
@@ -17,11 +20,11 @@ from torchlattice.processes.market.columns import Column, describe
 from torchlattice.processes.market.schedule import Schedule
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
 
-LEAST_ROWS = 30
+LEAST_ROWS = 30  # with fewer, even a variance is a poor estimate
 
 
 @dataclass(frozen=True)
-class Sample:
+class HistorySample:
     values: np.ndarray  # (rows, d), oldest first, with no gaps
     index: pd.DatetimeIndex
     columns: list[Column]
@@ -35,8 +38,9 @@ class Sample:
     def record(self, model: str) -> dict[str, Any]:
         """The head of a model's summary."""
         span = f"{day(self.index[0])} to {day(self.index[-1])}"
-        pace, step = self.schedule.pace.name, str(self.schedule.period)
-        return {"model": model, "history": span, "rows": len(self.index), "frequency": pace, "step": step}
+        how_often = self.schedule.frequency.name
+        step = str(self.schedule.period)
+        return {"model": model, "history": span, "rows": len(self.index), "frequency": how_often, "step": step}
 
     def refuse_rules(self, model: str) -> None:
         for column in self.columns:
@@ -47,7 +51,8 @@ class Sample:
                 )
 
 
-def prepare(history: Any, descriptions: Any, step: Any, least: int = LEAST_ROWS) -> Sample:
+def checked_sample(history: Any, descriptions: Any, step: Any, least: int = LEAST_ROWS) -> HistorySample:
+    """Check the arguments of a model's `fit`. The history must have `least` complete rows."""
     table = _table(history)
     table.attrs = {}
     if len(table) >= least:
@@ -65,14 +70,16 @@ def prepare(history: Any, descriptions: Any, step: Any, least: int = LEAST_ROWS)
     described = {str(name): description for name, description in (descriptions or {}).items()}
     if absent := [name for name in described if name not in table.columns]:
         raise InputError(f"Column {absent[0]!r} is described, but the history has only {listed(table.columns)}.")
-    pace = frequency(table.index)
-    columns = [describe(name, described.get(name), table[name].to_numpy(), pace.per_year) for name in table]
+    how_often = frequency(table.index)
+    columns = [describe(name, described.get(name), table[name].to_numpy(), how_often.per_year) for name in table]
     notes = list(table.attrs.get("notes", ()))
     for column in columns:
         unit = column.quote.unit if column.quote else "basis_points"
         if unit != "basis_points" and (warning := rate_warning(table[column.name], percent=unit == "percent")):
             notes.append(warning)
-    return Sample(table.to_numpy(), table.index, columns, Schedule.checked(table.index[-1], step, pace), notes)
+    return HistorySample(
+        table.to_numpy(), table.index, columns, Schedule.checked(table.index[-1], step, how_often), notes
+    )
 
 
 def _table(history: Any) -> pd.DataFrame:

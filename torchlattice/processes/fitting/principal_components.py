@@ -1,4 +1,7 @@
-"""Principal components of a history's standardised changes."""
+"""Splitting the changes of several variables into uncorrelated series, their principal components.
+
+Each component can then be modelled by itself. The changes are standardised first, so that units do not matter.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +11,8 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import whole_number
 
 NEGLIGIBLE = 1e-11  # as a share of a level, or of the largest eigenvalue: rounding
+
+SCORE_DECIMALS = 7  # scores are rounded, so that the optimisers see the same numbers whatever the units
 
 
 class Components(NamedTuple):
@@ -22,7 +27,10 @@ class Components(NamedTuple):
 
 
 def principal_components(changes: np.ndarray, sizes: np.ndarray, count: Any) -> Components:
-    """A constant column, or one that others determine, adds no component. `sizes` tell a change from rounding."""
+    """Return the `count` largest components of `changes` (rows, d), or all of them.
+
+    A constant column, or one that others determine, adds no component. `sizes` tell a change from rounding.
+    """
     rows, dim = changes.shape
     if count is not None and whole_number(count, "components") > dim:
         raise InputError(f"components is {count}, but there are {dim} variables. Ask for at most {dim}.")
@@ -38,8 +46,8 @@ def principal_components(changes: np.ndarray, sizes: np.ndarray, count: Any) -> 
     # An eigenvector's sign is arbitrary, and must not depend on units.
     leading = (np.abs(vectors) > 0.5 * np.abs(vectors).max(0)).argmax(0)
     vectors = vectors * np.sign(vectors[leading, np.arange(kept)]) / np.sqrt(variances)
-    weights, loadings = inverse[:, None] * vectors, (correlation @ vectors).T * spread
-    # Rounded, so that the optimisers see the same numbers whatever the units.
-    scores = (changes @ weights).round(7)
+    weights = inverse[:, None] * vectors
+    loadings = (correlation @ vectors).T * spread
+    scores = (changes @ weights).round(SCORE_DECIMALS)
     drift = np.where(moves, 0.0, mean)
     return Components(scores, loadings, weights, drift, variances / max(moves.sum(), 1), rank)

@@ -5,6 +5,8 @@ Each accepts a constant column, which has no variance to divide by.
 
 import numpy as np
 
+LEAST_FACTOR = 0.1  # an outcome counts as at least this share of its mean, since a zero has no log
+
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """top / bottom, and 0 where there is nothing to divide by."""
@@ -17,8 +19,8 @@ def exact_mean(values: np.ndarray) -> np.ndarray:
 
 
 def shocks_of(outcomes: np.ndarray, means: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """The shocks that took conditional `means` to `outcomes`. A dry spell counts as a tenth of the mean."""
-    logs = np.log(np.maximum(1 + ratio(outcomes - means, means), 0.1))
+    """The shocks that took conditional `means` to `outcomes`. They are logs of factors where `positive`."""
+    logs = np.log(np.maximum(1 + ratio(outcomes - means, means), LEAST_FACTOR))
     return np.where(positive, logs, outcomes - means)
 
 

@@ -1,4 +1,8 @@
-"""What the columns of a history are, read from the plain mappings that YAML and Python share."""
+"""What each column of a history is: a price, a rate or a level, with its bounds and its forward rule.
+
+The user describes columns in plain mappings, which are the same in YAML and in Python; docs/models.md lists the keys.
+`describe` checks one such mapping and fills in the defaults.
+"""
 
 import math
 import numbers
@@ -15,6 +19,10 @@ from torchlattice.processes.protocol import OWN_MEAN
 UNITS = {"percent": 1e-2, "fraction": 1.0, "basis_points": 1e-4}
 PAYMENTS = {"simple": 0.0, "annual": 1.0, "semiannual": 2.0, "continuous": math.inf}  # of interest, in a year
 CALM = 0.3  # a volatility below which logs and levels differ little
+
+NEAR_SHARE = 1 / 3  # of the history's changes, those at levels nearest to today's, against which logs are judged
+OVERSTATEMENT = 1.5  # logs are kept unless they overstate those changes by this factor
+LONGEST_MATURITY = 100  # years; a larger number is surely days or months
 
 _RATE_KEYS = ("curve", "maturity", "unit", "compounding", "day_count")
 _RULE_KEYS = {"parity": ("domestic", "foreign"), "carry": ("rate", "dividend"), "curve": (), OWN_MEAN: ()}
@@ -34,6 +42,8 @@ class Quote:
 
 @dataclass(frozen=True)
 class Column:
+    """One variable of a model, as the user described it or as its history suggests."""
+
     name: str
     kind: str  # price (modelled in logs), rate or level
     rule: str
@@ -42,7 +52,7 @@ class Column:
     quote: Quote | None = None
     funding: str | float = 0.0  # a price's forward grows at `funding - income`: names of rates, or constants
     income: str | float = 0.0
-    guessed: bool = False  # the kind
+    guessed: bool = False  # whether the kind was guessed from the history
 
 
 def describe(name: str, description: Any, values: np.ndarray, per_year: float) -> Column:
@@ -102,22 +112,23 @@ def _suits_logs(values: np.ndarray, per_year: float) -> bool:
 
     That exception is a rate that was once near zero: its logs would put it at thousands of percent in a year.
     """
-    logs, lag = np.log(values), max(1, min(round(per_year / 12), len(values) // 12))
+    logs = np.log(values)
+    lag = max(1, min(round(per_year / 12), len(values) // 12))
     changes = logs[lag:] - logs[:-lag]
     if changes.std() * math.sqrt(per_year / lag) < CALM:
         return True
     distances = np.abs(logs[lag:] + logs[:-lag] - 2 * logs[-1])
-    seen = math.sqrt(np.mean(changes[distances <= np.quantile(distances, 1 / 3)] ** 2))
+    near_today = math.sqrt(np.mean(changes[distances <= np.quantile(distances, NEAR_SHARE)] ** 2))
     by_logs, by_levels = changes.std(), (values[lag:] - values[:-lag]).std() / values[-1]
-    return bool(by_logs < 1.5 * seen or by_levels > by_logs or by_logs * by_levels < seen**2)
+    return bool(by_logs < OVERSTATEMENT * near_today or by_levels > by_logs or by_logs * by_levels < near_today**2)
 
 
 def _quote(given: dict[str, Any]) -> Quote:
     maturity = given.get("maturity")
     if isinstance(maturity, str):
         maturity = parse_period(maturity, "maturity").years
-    elif maturity is not None and not 0 < _number(given, "maturity", 0.0) <= 100:
-        raise InputError(f"maturity must be a length such as 3M, or years up to 100; got {maturity!r}.")
+    elif maturity is not None and not 0 < _number(given, "maturity", 0.0) <= LONGEST_MATURITY:
+        raise InputError(f"maturity must be a length such as 3M, or years up to {LONGEST_MATURITY}; got {maturity!r}.")
     return Quote(
         curve=str(given["curve"]) if "curve" in given else None,
         maturity=maturity,

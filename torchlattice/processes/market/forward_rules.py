@@ -1,4 +1,8 @@
-"""Market forwards by column: covered interest parity, cost of carry, and forward rates."""
+"""The forward of each variable: the price agreed today for delivery one step later.
+
+A lattice is free of arbitrage when each node's expected successor is its forward. The rule for an exchange rate is
+covered interest parity, for an asset the cost of carry, and for an interest rate the forward rate of its curve.
+"""
 
 from collections.abc import Sequence
 
@@ -14,7 +18,8 @@ class ForwardRules:
     """The forwards, one step of `dt` years ahead, that each row's own prices and rates imply."""
 
     def __init__(self, columns: Sequence[Column], dt: float) -> None:
-        self._columns, self._dt = list(columns), dt
+        self._columns = list(columns)
+        self._dt = dt
         quotes = {index: column.quote for index, column in enumerate(columns) if column.quote is not None}
         members: dict[str, list[int]] = {}
         for index, quote in quotes.items():

@@ -1,4 +1,4 @@
-"""The dates of a fitted model's stages."""
+"""Lengths of time as markets write them (10D, 2W, 3M, 1Y), and the dates of a fitted model's stages."""
 
 import re
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from torchlattice.inputs import whole_number
 
 _WORDS = {"day": "1D", "week": "1W", "month": "1M", "quarter": "3M", "year": "1Y", "on": "1D", "o/n": "1D"}
 _YEARS = {"D": 1 / 365, "W": 7 / 365, "M": 1 / 12}
+
+LEAST_STEP_ROWS = 0.75  # a step must span a row of the history, with room for calendars that count a little differently
 
 
 class Period(NamedTuple):
@@ -42,34 +44,36 @@ def parse_period(text: Any, name: str) -> Period:
 
 @dataclass(frozen=True)
 class Schedule:
+    """The calendar of a lattice: stage 0 is at `start`, and each later stage one `period` on."""
+
     start: pd.Timestamp
     period: Period
-    pace: Frequency  # of the history
+    frequency: Frequency  # of the history
 
     @classmethod
-    def checked(cls, start: pd.Timestamp, step: Any, pace: Frequency) -> "Schedule":
-        schedule = cls(start, parse_period(step, "step"), pace)
-        if schedule.rows < 0.75:
+    def checked(cls, start: pd.Timestamp, step: Any, frequency: Frequency) -> "Schedule":
+        schedule = cls(start, parse_period(step, "step"), frequency)
+        if schedule.rows < LEAST_STEP_ROWS:
             raise InputError(
-                f"A step of {schedule.period} is shorter than the history's, which is {pace.name} "
-                f"({pace.per_year:.3g} rows a year). Choose a longer step, or give a finer history."
+                f"A step of {schedule.period} is shorter than the history's, which is {frequency.name} "
+                f"({frequency.per_year:.3g} rows a year). Choose a longer step, or give a finer history."
             )
         return schedule
 
     @property
     def business_days(self) -> bool:
         """A day of a market that closes at weekends is a trading day."""
-        return self.period == DAY and self.pace.name == "business-daily"
+        return self.period == DAY and self.frequency.name == "business-daily"
 
     @property
     def dt(self) -> float:
         """The step in years."""
-        return 1 / self.pace.per_year if self.business_days else self.period.years
+        return 1 / self.frequency.per_year if self.business_days else self.period.years
 
     @property
     def rows(self) -> float:
         """How many rows of the history make a step."""
-        return self.dt * self.pace.per_year
+        return self.dt * self.frequency.per_year
 
     def date(self, stage: int) -> pd.Timestamp:
         count = stage * self.period.length

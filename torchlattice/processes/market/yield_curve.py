@@ -1,4 +1,4 @@
-"""Discount factors and forward rates from the few rates that a node holds.
+"""The yield curve of one currency: discount factors and forward rates, from the few quoted rates that are variables.
 
 Write G(T) = -log(discount factor). A forward rate needs G beyond the longest maturity, so the curve is extended:
 
@@ -19,12 +19,13 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.processes.market.columns import PAYMENTS, UNITS, Quote
 
-FADING = 0.5  # D, over the longest maturity
+DECAY_SHARE = 0.5  # D, over the longest maturity; see above
 
 
 def log_growth(rate: Tensor, quote: Quote, years: float) -> Tensor:
     """The log of what one unit of money grows to in `years` at a quoted rate."""
-    rate, payments = rate * UNITS[quote.unit] * 365 / quote.day_count, PAYMENTS[quote.compounding]
+    rate = rate * UNITS[quote.unit] * 365 / quote.day_count
+    payments = PAYMENTS[quote.compounding]
     if payments == math.inf:
         return rate * years
     payments = payments or 1 / years
@@ -45,7 +46,8 @@ class YieldCurve:
         given = {quote.maturity for quote in quotes} - {None}
         if len(quotes) > 1 and len(given) < len(quotes):
             raise InputError(f"Each column of curve {name!r} needs a maturity of its own, such as maturity: 3M.")
-        self.variables, self.quotes = list(variables), list(quotes)
+        self.variables = list(variables)
+        self.quotes = list(quotes)
         self._maturities = [quote.maturity or dt for quote in quotes]
         maturities = np.array(self._maturities)
         self.level_weights = _level_and_slope(maturities)[0] * maturities  # on the rates, to first order
@@ -68,13 +70,14 @@ class YieldCurve:
 
 
 def _shapes(years: np.ndarray, longest: float) -> np.ndarray:
-    fading = FADING * longest
-    return np.stack([years, -fading * np.expm1(-years / fading)], axis=1)
+    decay_time = DECAY_SHARE * longest
+    return np.stack([years, -decay_time * np.expm1(-years / decay_time)], axis=1)
 
 
 def _level_and_slope(maturities: np.ndarray) -> np.ndarray:
     """The matrix (2, rates) that takes G at `maturities` to the level and the slope."""
-    longest, order = maturities.max(), np.argsort(maturities)
+    longest = maturities.max()
+    order = np.argsort(maturities)
     if len(maturities) == 1:
         return np.array([[1 / longest], [0.0]])
     anchors = [min(order[:-1], key=lambda index: abs(maturities[index] - longest / 2)), order[-1]]
@@ -83,7 +86,9 @@ def _level_and_slope(maturities: np.ndarray) -> np.ndarray:
 
 def _interpolation(maturities: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The matrix that takes G at `maturities` to G at `times`."""
-    longest, order, fitted = maturities.max(), np.argsort(maturities), _level_and_slope(maturities)
+    longest = maturities.max()
+    order = np.argsort(maturities)
+    fitted = _level_and_slope(maturities)
     misses = np.eye(len(maturities)) - _shapes(maturities, longest) @ fitted
     between = [np.interp(times, [0, *maturities[order]], [0, *miss]) for miss in misses[order].T]
     return _shapes(times, longest) @ fitted + np.stack(between, axis=1)

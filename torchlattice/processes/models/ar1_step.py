@@ -1,7 +1,8 @@
-"""The step that the mean-reverting and seasonal models share.
+"""One step of a first-order autoregression, which the mean-reverting and seasonal models share.
 
-The conditional mean is linear in the value, for positive variables too. So a lattice that keeps each node's mean
-also keeps each stage's, and follows a forward curve or the seasons however few its nodes.
+A variable keeps a share of its gap from a level, and receives a shock. The conditional mean is linear in the value, for
+positive variables too. So a lattice that keeps each node's mean also keeps each stage's, and follows a forward curve or
+the seasons however few its nodes.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from torchlattice.processes.models.parameters import triangular_root
 from torchlattice.processes.noise import Noise
 
 
-class Reversion(NamedTuple):
+class Ar1Step(NamedTuple):
     level: Tensor  # (d,), at this stage
     next_level: Tensor
     persistence: Tensor  # the share of a gap from the level that is left after the step
@@ -28,5 +29,6 @@ class Reversion(NamedTuple):
 
     def step(self, values: Tensor, noise: Noise) -> Tensor:
         shocks = self.deviation * (noise.normal(len(self.level)) @ triangular_root(self.correlation).T)
-        mean, factors = self.mean(values), torch.where(self.positive, shocks - self.deviation**2 / 2, 0.0).exp()
+        mean = self.mean(values)
+        factors = torch.where(self.positive, shocks - self.deviation**2 / 2, 0.0).exp()
         return torch.where(self.positive, mean * factors, mean + shocks)

@@ -1,4 +1,9 @@
-"""The model for market history: principal components, each an ARIMA-GARCH process."""
+"""`ArimaGarch`: the model for exchange rates, shares and interest rates, fitted to their history.
+
+The changes of the variables are split into principal components. Each component has an ARIMA model for its mean and a
+GARCH model for its variance, from `fitting/`. A step of the lattice simulates every row of history that it spans, with
+`arima_garch_step.py`, and is centred on the market's forwards where a column has a rule for them.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,15 +19,17 @@ from torchlattice.history.common.messages import day, listed
 from torchlattice.inputs import whole_number
 from torchlattice.processes.fitting.arima import Arima, fit_arima
 from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence
-from torchlattice.processes.fitting.history_sample import LEAST_ROWS, Sample, prepare
+from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.principal_components import Components, principal_components
 from torchlattice.processes.market.forward_rules import ForwardRules
-from torchlattice.processes.models.arima_garch_step import Dynamics, Floors
+from torchlattice.processes.models.arima_garch_step import ComponentSimulator, Floors
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
 
-MOST_SUBSTEPS = 400
-MOST_ORDER = 30
+MOST_SUBSTEPS = 400  # rows simulated for one step: a year of daily data fits, and finer data is thinned
+MOST_ORDER = 30  # lags of each kind; every lag adds to the hidden state that each sample carries
+ROWS_PER_LAG = 5  # of history that each lag asks for, on top of LEAST_ROWS
+DOMINANT_SHARE = 0.5  # of a column's variance; one change that makes more is likely a fault in the data
 
 
 class ArimaGarch:
@@ -31,17 +38,21 @@ class ArimaGarch:
     `notes` says what the fit capped or left out, and `summary` holds its parameters.
     """
 
-    def __init__(self, *, sample: Sample, parts: Components, means: list[Arima], variances: list[Garch]) -> None:
-        columns, self._schedule = sample.columns, sample.schedule
-        self.names, self.rules = sample.names, [column.rule for column in columns]
-        self.lower, self.upper = [column.lower for column in columns], [column.upper for column in columns]
+    def __init__(self, *, sample: HistorySample, parts: Components, means: list[Arima], variances: list[Garch]) -> None:
+        columns = sample.columns
+        self._schedule = sample.schedule
+        self.names = sample.names
+        self.rules = [column.rule for column in columns]
+        self.lower = [column.lower for column in columns]
+        self.upper = [column.upper for column in columns]
         self.dt = self._schedule.dt
         self.notes = [*sample.notes, *_notes(sample, parts, means, variances)]
         self.summary = _summary(sample, parts, means, variances)
-        self._start, self._parts = sample.values[-1].copy(), parts
+        self._start = sample.values[-1].copy()
+        self._parts = parts
         self._logs = np.array([column.kind == "price" for column in columns])
         self._market = ForwardRules(columns, self.dt)
-        self._dynamics = Dynamics(parts.scores, means, variances, self._schedule.rows)
+        self._simulator = ComponentSimulator(parts.scores, means, variances, self._schedule.rows)
         deviations = np.linalg.norm(parts.loadings, axis=0) * math.sqrt(self._schedule.rows)
         self._floors = Floors(columns, self._market.curves.values(), sample.values, deviations)
 
@@ -69,15 +80,18 @@ class ArimaGarch:
             garch: (1, 1), (1, 0) or (0, 0). Default: by the criterion.
             criterion: "bic" or "aic".
         """
-        lags, volatility = _arima_order(order), _garch_order(garch)
+        lags = _arima_order(order)
+        volatility = _garch_order(garch)
         if criterion not in ("bic", "aic"):
             raise InputError(f"criterion must be bic or aic; got {criterion!r}.")
-        sample = _thinned(prepare(history, columns, step, LEAST_ROWS + (5 * (lags[0] + lags[2]) if lags else 0)))
+        sample = _thinned(
+            checked_sample(history, columns, step, LEAST_ROWS + (ROWS_PER_LAG * (lags[0] + lags[2]) if lags else 0))
+        )
         changes = _changes(sample)
         sizes = np.where([column.kind == "price" for column in sample.columns], 1.0, np.abs(sample.values).max(0))
         parts = principal_components(changes, sizes, components)
         penalty = math.log(len(changes)) if criterion == "bic" else 2.0
-        most = most_persistence(sample.schedule.pace.per_year)
+        most = most_persistence(sample.schedule.frequency.per_year)
         means = [fit_arima(series, lags, penalty, most) for series in parts.scores.T]
         residuals = [arima.residuals / (math.sqrt(np.mean(arima.residuals**2)) or 1.0) for arima in means]
         variances = [fit_garch(series, volatility, penalty, most) for series in residuals]
@@ -88,27 +102,30 @@ class ArimaGarch:
         return self._schedule.dates(steps)
 
     def initial(self) -> tuple[Tensor, Tensor]:
-        return torch.from_numpy(self._start.copy()), self._dynamics.start.clone()
+        return torch.from_numpy(self._start.copy()), self._simulator.start.clone()
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
         """The market's forwards. A column whose rule is `mean` has none, and is returned as it is."""
         return self._market(values, values)
 
     def step(self, values: Tensor, hidden: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        logs, loadings = values.new_tensor(self._logs).bool(), values.new_tensor(self._parts.loadings)
-        expected, memory = self._dynamics.expected(self._levels(values), hidden)
+        logs = values.new_tensor(self._logs).bool()
+        loadings = values.new_tensor(self._parts.loadings)
+        expected, memory = self._simulator.expected(self._levels(values), hidden)
         drift = expected.T @ loadings + values.new_tensor(self._parts.drift * self._schedule.rows)
         # A market rule replaces the model's drift, so that paths and lattice follow the same forwards.
         centre = self._market(values, _moved(values, drift, logs))
 
         variance = hidden[:, :, 0].T.detach().clone(memory_format=torch.contiguous_format)
-        base, change, risk = centre.T.contiguous(), values.new_zeros(values.T.shape), torch.zeros_like(variance)
-        for surprise, its_variance in self._dynamics.surprises(variance, memory, noise):
-            shock = loadings.T @ surprise
+        base = centre.T.contiguous()
+        change = values.new_zeros(values.T.shape)
+        total_variance = torch.zeros_like(variance)
+        for innovation, its_variance in self._simulator.innovations(variance, memory, noise):
+            shock = loadings.T @ innovation
             change = change + (shock * self._floors.shares(base + change, shock) if self._floors else shock)
-            risk += its_variance
-        ruled = values.new_tensor([rule != OWN_MEAN for rule in self.rules])
-        convexity = logs * ruled * (risk.T @ loadings**2) / 2
+            total_variance += its_variance
+        has_rule = values.new_tensor([rule != OWN_MEAN for rule in self.rules])
+        convexity = logs * has_rule * (total_variance.T @ loadings**2) / 2
         stepped = _moved(centre, change.T - convexity, logs)
         stepped = stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
         return stepped, torch.cat(
@@ -117,7 +134,8 @@ class ArimaGarch:
 
     def _levels(self, values: Tensor) -> Tensor:
         """The components (N, c), counted from today."""
-        logs, start = values.new_tensor(self._logs).bool(), values.new_tensor(self._start)
+        logs = values.new_tensor(self._logs).bool()
+        start = values.new_tensor(self._start)
         ratios = values / torch.where(logs, start, 1.0)
         return torch.where(logs, ratios.clamp(min=1e-300).log(), values - start) @ values.new_tensor(
             self._parts.weights
@@ -155,7 +173,7 @@ def _garch_order(garch: Any) -> tuple[int, int] | None:
     return lags[0], lags[1]
 
 
-def _thinned(sample: Sample) -> Sample:
+def _thinned(sample: HistorySample) -> HistorySample:
     """Keep every few rows of an intraday history, since each row is simulated."""
     schedule = sample.schedule
     stride = math.ceil(schedule.rows / MOST_SUBSTEPS)
@@ -164,18 +182,19 @@ def _thinned(sample: Sample) -> Sample:
     kept = slice((len(sample.index) - 1) % stride, None, stride)
     if len(sample.index[kept]) < LEAST_ROWS:
         raise InputError(f"The history is too short for a step of {schedule.period}. Give more, or shorten the step.")
-    schedule = replace(schedule, pace=schedule.pace._replace(per_year=schedule.pace.per_year / stride))
+    schedule = replace(schedule, frequency=schedule.frequency._replace(per_year=schedule.frequency.per_year / stride))
     notes = [*sample.notes, f"A step spans {sample.schedule.rows:.0f} rows, so one row in {stride} was fitted."]
-    return Sample(sample.values[kept], sample.index[kept], sample.columns, schedule, notes)
+    return HistorySample(sample.values[kept], sample.index[kept], sample.columns, schedule, notes)
 
 
-def _changes(sample: Sample) -> np.ndarray:
-    changes, logs = np.diff(sample.values, axis=0), [column.kind == "price" for column in sample.columns]
+def _changes(sample: HistorySample) -> np.ndarray:
+    changes = np.diff(sample.values, axis=0)
+    logs = [column.kind == "price" for column in sample.columns]
     changes[:, logs] = np.log(sample.values[1:, logs] / sample.values[:-1, logs])
     return changes
 
 
-def _notes(sample: Sample, parts: Components, means: list[Arima], variances: list[Garch]) -> list[str]:
+def _notes(sample: HistorySample, parts: Components, means: list[Arima], variances: list[Garch]) -> list[str]:
     notes = []
     guesses = [
         f"{scale} of {listed(names)}"
@@ -185,7 +204,7 @@ def _notes(sample: Sample, parts: Components, means: list[Arima], variances: lis
     if guesses:
         notes.append(f"With no kind given, the model takes {' and '.join(guesses)}. Give an interest rate kind: rate.")
     for name, squares in zip(sample.names, _changes(sample).T ** 2, strict=True):
-        if squares.max() > 0.5 * squares.sum():
+        if squares.max() > DOMINANT_SHARE * squares.sum():
             notes.append(
                 f"One change, on {day(sample.index[squares.argmax() + 1])}, makes {squares.max() / squares.sum():.0%} "
                 f"of the variance of {name!r}. If it is a slip, a split or a new unit, correct the history."
@@ -204,7 +223,7 @@ def _caps(arima: Arima, garch: Garch) -> str:
     return ", ".join([*(["autoregressive roots"] if arima.capped else []), *garch.caps]) or "none"
 
 
-def _summary(sample: Sample, parts: Components, means: list[Arima], variances: list[Garch]) -> dict[str, Any]:
+def _summary(sample: HistorySample, parts: Components, means: list[Arima], variances: list[Garch]) -> dict[str, Any]:
     variables = [
         {"name": column.name, "modelled_in": "logs" if column.kind == "price" else "levels", "forward": column.rule}
         for column in sample.columns

@@ -1,4 +1,7 @@
-"""Correlated geometric Brownian motion."""
+"""`GeometricBrownian`: correlated prices with lognormal steps, the model of Black and Scholes.
+
+It is the simplest process here, and its closed forms are what lattices and their gradients are tested against.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -39,8 +42,12 @@ class GeometricBrownian:
         correlation: Any = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.spot, self.volatility, self.rate, self.dividend = spot, volatility, rate, dividend
-        self.dt, self.correlation = dt, correlation
+        self.spot = spot
+        self.volatility = volatility
+        self.rate = rate
+        self.dividend = dividend
+        self.dt = dt
+        self.correlation = correlation
         dim = len(self._law().spot)
         self.names = variable_names(names, dim)
         self.lower = [0.0] * dim
@@ -63,7 +70,8 @@ class GeometricBrownian:
         spot = torch.atleast_1d(as_tensor(self.spot, "spot", device))
         if spot.ndim != 1 or len(spot) == 0 or not bool((spot.isfinite() & (spot > 0)).all()):
             raise InputError(f"spot must be one positive, finite price per asset; got {spot.tolist()}.")
-        dim, device = len(spot), spot.device
+        dim = len(spot)
+        device = spot.device
         dt = step_length(self.dt, device)
         drift = finite_vector(self.rate, "rate", dim, device) - finite_vector(self.dividend, "dividend", dim, device)
         volatility = finite_vector(self.volatility, "volatility", dim, device, least=0.0)

@@ -1,4 +1,7 @@
-"""Mean reversion around a forward curve or a level, as energy prices show."""
+"""`MeanReverting`: variables that are drawn back to a forward curve or a level, as energy prices are.
+
+It is made from parameters, or fitted to a history by regression.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,17 +13,20 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_bound, as_tensor, require_finite
-from torchlattice.processes.fitting.history_sample import prepare
+from torchlattice.processes.fitting.history_sample import checked_sample
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
 from torchlattice.processes.market.schedule import Schedule
-from torchlattice.processes.models.ar1_step import Reversion
+from torchlattice.processes.models.ar1_step import Ar1Step
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
 
 FUTURES = "futures"  # the rule of a variable whose stage means are a market's forward curve
-PERSISTENCE = (1e-3, 0.9999)  # the range of a fit, for one step
-LEAST_STEPS = 4  # in a history
+PERSISTENCE = (
+    1e-3,
+    0.9999,
+)  # the range of a fit, for one step; inside (0, 1), so that the speed is finite and positive
+LEAST_STEPS = 4  # that a history must span, since the fit regresses each value on the one a step earlier
 
 
 class MeanReverting:
@@ -52,11 +58,18 @@ class MeanReverting:
         correlation: Any = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.spot, self.volatility, self.reversion, self.dt = spot, volatility, reversion, dt
-        self.curve, self.level, self.positive, self.correlation = curve, level, positive, correlation
+        self.spot = spot
+        self.volatility = volatility
+        self.reversion = reversion
+        self.dt = dt
+        self.curve = curve
+        self.level = level
+        self.positive = positive
+        self.correlation = correlation
         spot = self.initial()[0]
         self.names = variable_names(names, len(spot))
-        curves, factors = self._curves(spot.device), self._law(0, spot.device).positive.tolist()
+        curves = self._curves(spot.device)
+        factors = self._law(0, spot.device).positive.tolist()
         for index, forwards in curves.items():
             if factors[index] and bool((forwards <= 0).any()):
                 raise InputError(
@@ -78,22 +91,24 @@ class MeanReverting:
 
         The arguments are those of `ArimaGarch.fit`. A variable without a `curve` reverts to its mean.
         """
-        sample = prepare(history, columns, step)
+        sample = checked_sample(history, columns, step)
         sample.refuse_rules("mean-reverting")
-        values, lag = sample.values, max(round(sample.schedule.rows), 1)
+        values = sample.values
+        lag = max(round(sample.schedule.rows), 1)
         if len(values) < LEAST_STEPS * lag:
             raise InputError(
                 f"The history is too short: it has {len(values)} rows, and steps of {sample.schedule.period} need "
                 f"{LEAST_STEPS * lag}. Give a longer one, or shorten the step."
             )
-        level, positive = exact_mean(values), np.array([column.kind == "price" for column in sample.columns])
+        level = exact_mean(values)
+        positive = np.array([column.kind == "price" for column in sample.columns])
         before, after = values[:-lag] - level, values[lag:] - level
         slope = ratio((before * after).sum(0), (before**2).sum(0))
         persistence = slope.clip(*PERSISTENCE)
         means = level + persistence * before
         squares = ((values[lag:] - means) ** 2).mean(0)
         variance = np.where(positive, np.log1p(ratio(squares, (means**2).mean(0))), squares)
-        reversion = -np.log(persistence) * sample.schedule.pace.per_year / lag
+        reversion = -np.log(persistence) * sample.schedule.frequency.per_year / lag
         volatility = np.sqrt(variance * 2 * reversion / (1 - persistence**2))
         process = cls(
             values[-1].copy(),
@@ -108,7 +123,8 @@ class MeanReverting:
         )
         process.lower = [column.lower for column in sample.columns]
         process.upper = [column.upper for column in sample.columns]
-        process._schedule, process.notes = sample.schedule, list(sample.notes)
+        process._schedule = sample.schedule
+        process.notes = list(sample.notes)
         for name in np.array(sample.names)[slope > PERSISTENCE[1]].tolist():
             process.notes.append(f"{name!r} shows no mean reversion, so it moves almost as a random walk.")
         fitted = zip(sample.names, positive, level.tolist(), reversion.tolist(), volatility.tolist(), strict=True)
@@ -133,7 +149,8 @@ class MeanReverting:
         return spot.clone(), None
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
-        dim, device = len(self.names), values.device
+        dim = len(self.names)
+        device = values.device
         lower = as_bound(self.lower, "lower", dim, -math.inf, device)
         upper = as_bound(self.upper, "upper", dim, math.inf, device)
         return self._law(t, device).step(values, noise).clamp(lower, upper), None
@@ -141,8 +158,9 @@ class MeanReverting:
     def forwards(self, values: Tensor, t: int) -> Tensor:
         return self._law(t, values.device).mean(values)
 
-    def _law(self, t: int, device: torch.device) -> Reversion:
-        spot, dt = self.initial()[0].to(device), step_length(self.dt, device)
+    def _law(self, t: int, device: torch.device) -> Ar1Step:
+        spot = self.initial()[0].to(device)
+        dt = step_length(self.dt, device)
         dim = len(spot)
         level = spot if self.level is None else finite_vector(self.level, "level", dim, device)
         positive = finite_vector(self.positive, "positive", dim, device) != 0
@@ -156,11 +174,11 @@ class MeanReverting:
                     f"{len(forwards)} steps."
                 )
             now[index], ahead[index] = forwards[t - 1] if t else spot[index], forwards[t]
-        fading = (finite_vector(self.reversion, "reversion", dim, device, least=0.0) * dt).clamp(min=1e-300)
+        decay = (finite_vector(self.reversion, "reversion", dim, device, least=0.0) * dt).clamp(min=1e-300)
         volatility = finite_vector(self.volatility, "volatility", dim, device, least=0.0)
-        deviation = volatility * torch.sqrt(dt * -torch.expm1(-2 * fading) / (2 * fading))
+        deviation = volatility * torch.sqrt(dt * -torch.expm1(-2 * decay) / (2 * decay))
         correlation = correlation_matrix(self.correlation, dim, device)
-        return Reversion(torch.stack(now), torch.stack(ahead), torch.exp(-fading), deviation, correlation, positive)
+        return Ar1Step(torch.stack(now), torch.stack(ahead), torch.exp(-decay), deviation, correlation, positive)
 
     def _curves(self, device: torch.device) -> dict[int, Tensor]:
         """The forwards of stages 1, 2, ... for each variable that has some."""

@@ -1,4 +1,7 @@
-"""Checks of the parameters that several models share."""
+"""Checking the parameters that a user gives to a model: vectors, the length of a step, and correlations.
+
+The results are tensors that keep their gradients.
+"""
 
 from typing import Any
 
@@ -9,6 +12,8 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, per_variable, require_finite
 
 ROUNDING = 1e-7  # a correlation matrix computed in float32 is this far from exact
+
+ASYMMETRY = 100 * ROUNDING  # a matrix further than this from symmetry or a unit diagonal is a mistake, not rounding
 
 
 def finite_vector(value: Any, name: str, dim: int, device: torch.device, *, least: float = -torch.inf) -> Tensor:
@@ -36,7 +41,7 @@ def correlation_matrix(value: Any, dim: int, device: torch.device) -> Tensor:
         raise InputError(f"correlation must have shape ({dim}, {dim}); got {tuple(matrix.shape)}.")
     require_finite(matrix, "correlation", ["row", "column"])
     plain = matrix.detach()
-    if max((plain - plain.T).abs().max().item(), (plain.diagonal() - 1).abs().max().item()) > 100 * ROUNDING:
+    if max((plain - plain.T).abs().max().item(), (plain.diagonal() - 1).abs().max().item()) > ASYMMETRY:
         raise InputError("correlation must be symmetric, with ones on its diagonal. Is it a covariance?")
     least = torch.linalg.eigvalsh(plain)[0].item()
     if least < -ROUNDING * dim:
@@ -52,7 +57,8 @@ def triangular_root(correlation: Tensor) -> Tensor:
 
     A root from eigenvectors would have no gradient at the identity, and torch's Cholesky refuses a singular matrix.
     """
-    columns, rest = [], correlation
+    columns = []
+    rest = correlation
     for index in range(len(correlation)):
         pivot = rest[index, index]
         column = rest[:, index] / pivot.sqrt() if pivot > ROUNDING else torch.zeros_like(rest[0])

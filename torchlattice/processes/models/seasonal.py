@@ -1,4 +1,7 @@
-"""A periodic autoregression, for inflows, demand and other series that follow the seasons."""
+"""`Seasonal`: a periodic autoregression, for inflows, demand and other series that follow the seasons.
+
+Each season, such as a month of the year, has its own mean, variance and dependence on the season before.
+"""
 
 import calendar
 from collections.abc import Mapping
@@ -10,16 +13,16 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.processes.fitting.history_sample import Sample, prepare
+from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
 from torchlattice.processes.market.schedule import DAY, Period, Schedule
-from torchlattice.processes.models.ar1_step import Reversion
+from torchlattice.processes.models.ar1_step import Ar1Step
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
 
 WEEK = Period(1, "W")
-LEAST_CYCLES = 3
-MOST_PERSISTENCE = 0.99
+LEAST_CYCLES = 3  # times that each season must occur, to estimate its variance and its link to the one before
+MOST_PERSISTENCE = 0.99  # below 1, so that a gap from the season's mean fades
 POOLING = 5  # a season's correlation is drawn to the year's, as if that were seen in this many more years
 
 
@@ -29,11 +32,13 @@ class Seasonal:
     A variable that was never negative gets lognormal shocks, and stays positive. Others get normal shocks.
     """
 
-    def __init__(self, *, sample: Sample) -> None:
-        self.names, self.rules = sample.names, [OWN_MEAN] * len(sample.columns)
+    def __init__(self, *, sample: HistorySample) -> None:
+        self.names = sample.names
+        self.rules = [OWN_MEAN] * len(sample.columns)
         self.lower = [column.lower for column in sample.columns]
         self.upper = [column.upper for column in sample.columns]
-        self._schedule, self.dt = sample.schedule, sample.schedule.dt
+        self._schedule = sample.schedule
+        self.dt = sample.schedule.dt
         self.notes = [note for note in sample.notes if "long gap" not in note]  # no change is taken across one
         self._positive = positive = np.array([column.lower >= 0 for column in sample.columns])
         self._positive &= sample.values.min(0) >= 0
@@ -54,11 +59,14 @@ class Seasonal:
         units = np.where(positive, self._means, 1.0)
         gaps = ratio(values - self._means[seasons], units[seasons])
         spreads = np.stack([gaps[seasons == season].std(0, ddof=1) for season in range(len(labels))])
-        before, standard = np.roll(spreads, 1, axis=0), ratio(gaps, spreads[seasons])
+        before = np.roll(spreads, 1, axis=0)
+        standard = ratio(gaps, spreads[seasons])
 
-        links = _lag_correlations(standard[follows - 1], standard[follows], seasons[follows], pairs)
+        correlations = _lag_correlations(standard[follows - 1], standard[follows], seasons[follows], pairs)
         # Above 1, a dry month would give the next a negative mean.
-        self._persistence = np.minimum(links * ratio(spreads, before), np.where(positive, MOST_PERSISTENCE, np.inf))
+        self._persistence = np.minimum(
+            correlations * ratio(spreads, before), np.where(positive, MOST_PERSISTENCE, np.inf)
+        )
         carried = (self._persistence * before) ** 2
         logs = np.log((1 + spreads**2) / (1 + carried))
         self._deviations = np.sqrt(np.where(positive, logs, spreads**2 - carried).clip(min=0))
@@ -85,7 +93,7 @@ class Seasonal:
         The arguments are those of `ArimaGarch.fit`. The seasons are the steps of a year: weeks, months, 2M, quarters,
         4M or 6M. With `step="day"` they are the days of the week. Finer rows are averaged over each step.
         """
-        sample = prepare(history, columns, step, least=2 * LEAST_CYCLES)
+        sample = checked_sample(history, columns, step, least=2 * LEAST_CYCLES)
         sample.refuse_rules("seasonal")
         return cls(sample=sample)
 
@@ -104,12 +112,13 @@ class Seasonal:
         """The model's own conditional mean."""
         return self._law(values, t).mean(values)
 
-    def _law(self, values: Tensor, t: int) -> Reversion:
+    def _law(self, values: Tensor, t: int) -> Ar1Step:
         now, ahead = _seasons(pd.DatetimeIndex([self._schedule.date(t), self._schedule.date(t + 1)]), self._schedule)[1]
         parts = self._means[now], self._means[ahead], self._persistence[ahead], self._deviations[ahead]
         level, next_level, persistence, deviation = (values.new_tensor(part) for part in parts)
-        correlation, positive = values.new_tensor(self._correlation), values.new_tensor(self._positive).bool()
-        return Reversion(level, next_level, persistence, deviation, correlation, positive)
+        correlation = values.new_tensor(self._correlation)
+        positive = values.new_tensor(self._positive).bool()
+        return Ar1Step(level, next_level, persistence, deviation, correlation, positive)
 
     def __repr__(self) -> str:
         return f"Seasonal(names={self.names}, step='{self._schedule.period}')"
@@ -128,7 +137,8 @@ def _labels(schedule: Schedule) -> list[str]:
 
 def _seasons(dates: pd.DatetimeIndex, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     """Number the step that each date falls in, and its season."""
-    count, weekdays = len(_labels(schedule)), dates.day_of_week.to_numpy()
+    count = len(_labels(schedule))
+    weekdays = dates.day_of_week.to_numpy()
     weeks = (dates.to_numpy().astype("datetime64[D]").astype(np.int64) + 3) // 7  # from a Monday
     if schedule.period == WEEK:
         return weeks, np.minimum(dates.isocalendar().week.to_numpy(np.int64), count) - 1
@@ -139,7 +149,8 @@ def _seasons(dates: pd.DatetimeIndex, schedule: Schedule) -> tuple[np.ndarray, n
     return periods, periods % count
 
 
-def _by_period(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_period(sample: HistorySample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Average the rows of each step. Return the steps' numbers, their seasons and their values."""
     periods, seasons = _seasons(sample.index, sample.schedule)
     distinct, firsts = np.unique(periods, return_index=True)
     return distinct, seasons[firsts], np.stack([exact_mean(rows) for rows in np.split(sample.values, firsts[1:])])
@@ -152,5 +163,6 @@ def _lag_correlations(before: np.ndarray, after: np.ndarray, seasons: np.ndarray
         sizes = np.linalg.norm(before[rows], axis=0) * np.linalg.norm(after[rows], axis=0)
         return ratio((before[rows] * after[rows]).sum(0), sizes)
 
-    own, weight = np.stack([correlation(seasons == season) for season in range(len(pairs))]), pairs[:, None]
+    own = np.stack([correlation(seasons == season) for season in range(len(pairs))])
+    weight = pairs[:, None]
     return ((weight * own + POOLING * correlation(slice(None))) / (weight + POOLING)).clip(0, MOST_PERSISTENCE)
