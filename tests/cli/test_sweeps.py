@@ -103,11 +103,11 @@ def test_a_job_waits_until_cores_are_free(monkeypatch, tmp_path):
     launcher, started = OmegaConf.create({"_target_": LOCAL}), threading.Event()
 
     def third():
-        with launchers.turn(launcher, tmp_path, 2):
+        with launchers.free_cores(launcher, tmp_path, 2):
             started.set()
 
     waiting = threading.Thread(target=third)
-    with launchers.turn(launcher, tmp_path, 2), launchers.turn(launcher, tmp_path, 2):
+    with launchers.free_cores(launcher, tmp_path, 2), launchers.free_cores(launcher, tmp_path, 2):
         waiting.start()
         assert not started.wait(0.3)
     waiting.join()

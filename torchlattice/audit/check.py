@@ -1,4 +1,7 @@
-"""`check`: audit a lattice, whoever made it."""
+"""`check`, which audits a lattice from any source.
+
+It chooses the forwards to hold the lattice to, measures every step against them, and gathers the results as `Findings`.
+"""
 
 import math
 import numbers
@@ -27,7 +30,7 @@ from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards, fresh_paths
 
 Rule = Callable[[Tensor, int], Any]
-TOLERANCE = 1e-9
+TOLERANCE = 1e-9  # far above float64 rounding, and far below any error that could be traded on
 
 
 @torch.no_grad()
@@ -68,7 +71,8 @@ def check(
 
     # A variable with no market cannot be held in a position, so a martingale measure need not keep its mean.
     traded = [variable for variable, rule in enumerate(rules) if rule != OWN_MEAN] or list(range(len(rules)))
-    reach, steps = [nodes[0].new_ones(1)], []
+    reach = [nodes[0].new_ones(1)]
+    steps = []
     for row, successors, target in zip(transitions, nodes[1:], targets, strict=True):
         steps.append(audit_step(reach[-1], row, successors, target, traded, tolerance))
         reach.append(reach[-1] @ row)
@@ -76,8 +80,10 @@ def check(
     forward_error = torch.stack([step.forward_error.amax(0) for step in steps])
     bound_error = torch.stack([error.amax(0) for error in bound_errors])
 
-    problems, verdicts = row_problems(steps, tolerance), []
-    rows_hold, outside = not problems, hull_problems(steps)
+    problems = row_problems(steps, tolerance)
+    verdicts = []
+    rows_hold = not problems
+    outside = hull_problems(steps)
     for variable, (name, rule) in enumerate(zip(names, rules, strict=True)):
         errors = [step.forward_error[:, variable] for step in steps]
         problems += variable_problems(name, errors, [error[:, variable] for error in bound_errors], tolerance)
@@ -109,7 +115,8 @@ def _forwards(
     lattice: Lattice, nodes: list[Tensor], stored: list[Tensor], process: Any, given: Rule | Sequence[Any] | None
 ) -> tuple[list[Tensor], list[str]]:
     """The forwards to hold the lattice to, and the name of each variable's rule."""
-    rules, ruled = list(lattice.rules), [False] * len(lattice.rules)
+    rules = list(lattice.rules)
+    ruled = [False] * len(lattice.rules)
     if process is not None:
         checked = CheckedProcess(process, nodes[0].device, random_source(0))
         if len(checked.names) != len(rules):

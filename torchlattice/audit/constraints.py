@@ -1,4 +1,9 @@
-"""What the arrays of one step say about it."""
+"""Measuring how well one step of a lattice keeps its constraints, and whether it offers an arbitrage.
+
+A step leads from K parent nodes to n successors, in d variables. Each parent's row of transitions must be
+probabilities, and its expected successor must be its forward. Where that fails, there is still no arbitrage if the
+forward lies in the relative interior of the convex hull of the parent's successors, which `interior` decides.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +13,13 @@ from torch import Tensor
 
 RISKLESS = 1e-4  # of the stage's mean conditional variance: a hundredth of its standard deviation
 
+MOST_TILT = 0.99  # short of 1, so that rounding cannot pass a weight of zero for a positive one
+MOST_POSITION = 1e6  # bounds h in the LP, which rounding could otherwise leave unbounded
+
 
 class Step(NamedTuple):
+    """The measurements of one step. docs/check.md defines each."""
+
     forward_error: Tensor  # (K, d), as a share of the variable's size
     row_error: Tensor  # (K,)
     phantom_profit: Tensor  # (d,)
@@ -21,7 +31,7 @@ class Step(NamedTuple):
 def audit_step(
     reach: Tensor, transitions: Tensor, successors: Tensor, forwards: Tensor, traded: list[int], tolerance: float
 ) -> Step:
-    """`reach` is the parents' probability, and `traded` the variables whose hull counts.
+    """Measure one step. `reach` is the parents' probability, and `traded` the variables whose hull counts.
 
     A NaN in the arrays becomes a NaN in the errors, which no test passes.
     """
@@ -49,7 +59,17 @@ def audit_step(
 
 
 def interior(gains: Tensor, transitions: Tensor, tolerance: float) -> Tensor:
-    """From gains (K, n, d), as shares of each variable's size, to one answer per parent."""
+    """Tell for each parent whether its forward is in the relative interior of the hull of its successors.
+
+    `gains` (K, n, d) are x_i = successor i - forward, as shares of each variable's size. Stiemke's lemma says that
+    exactly one of these exists:
+
+        weights q_i > 0 with sum_i q_i x_i = 0             (a martingale measure on the same arcs)
+        a position h with every h . x_i >= 0, not all 0    (an arbitrage)
+
+    So the LP  max sum_i h . x_i  such that  0 <= h . x_i <= 1  has the value 0 in the first case and at least 1 in the
+    second. Most nodes are settled sooner, by showing q or h outright.
+    """
     arcs = transitions > 0
     gains = torch.where(arcs[..., None] & (gains.abs() > tolerance), gains, 0.0)
     inside = arcs.any(1) & ~((gains > 0).any(1) ^ (gains < 0).any(1)).any(1)
@@ -77,7 +97,7 @@ def _tilt_is_positive(directions: Tensor, weights: Tensor) -> Tensor:
     unused = (directions == 0).all(1)
     second_moment = weighted @ directions + torch.diag_embed(unused.to(weights.dtype))
     slope, failed = torch.linalg.solve_ex(second_moment, weighted.sum(2, keepdim=True))
-    return (failed == 0) & ((directions @ slope)[..., 0] < 0.99).all(1)
+    return (failed == 0) & ((directions @ slope)[..., 0] < MOST_TILT).all(1)
 
 
 def _no_arbitrage(directions: np.ndarray) -> np.ndarray:
@@ -87,7 +107,9 @@ def _no_arbitrage(directions: np.ndarray) -> np.ndarray:
 
     blocks = [coo_array(block[block.any(1)]) for block in directions]
     totals = directions.sum(1)
-    result = milp(-totals.ravel(), constraints=(block_diag(blocks, format="csc"), 0, 1), bounds=(-1e6, 1e6))
+    result = milp(
+        -totals.ravel(), constraints=(block_diag(blocks, format="csc"), 0, 1), bounds=(-MOST_POSITION, MOST_POSITION)
+    )
     if result.x is not None:
         return (totals * result.x.reshape(totals.shape)).sum(1) < 0.5
     if len(directions) == 1:  # the LP is feasible and bounded, so this is rounding, at the very edge of the hull

@@ -1,4 +1,4 @@
-"""What `check` returns, and how it prints."""
+"""`Findings`, the result of an audit, and the plain text that it prints as."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from torch import Tensor
 from torchlattice.audit.model_errors import ModelErrors
 from torchlattice.tables import text_table
 
-PRINTED_STAGES = 14
+PRINTED_STAGES = 14  # rows of a long lattice's table, so that it fits a screen
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -1,4 +1,8 @@
-"""The lattice's law at each stage, held against fresh paths of the process."""
+"""Comparing a lattice with the process that it stands for.
+
+Fresh paths are paths of the process that the build has not seen. At each stage, the moments and quantiles of the
+lattice's nodes are compared with theirs.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +15,11 @@ from torchlattice.inputs import as_tensor
 from torchlattice.lattice.context import LEVELS
 
 DISTORTION_PATHS = 4000  # distances cost paths x nodes, and their mean settles long before the tails do
+
+MOST_PATHS = 20_000  # enough for a standard deviation to 0.5%
+LEAST_PATHS = 2_000  # enough for one to 1.6%
+MOST_PATH_VALUES = 10_000_000  # 80 MB
+ROUNDING = 1e-10  # a variable whose standard deviation is this share of its mean is constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +42,8 @@ class ModelErrors:
     @classmethod
     def from_dict(cls, data: dict[str, Any], steps: int, dim: int) -> "ModelErrors":
         errors = {name: as_tensor(data.get(name), f"The saved audit's {name}") for name in cls.__dataclass_fields__}
-        row, table = (steps, dim), (steps, len(LEVELS), dim)
+        row = (steps, dim)
+        table = (steps, len(LEVELS), dim)
         shapes = [row, (steps, dim, dim), row, row, table, table, (steps,), (len(LEVELS),)]
         if [tensor.shape for tensor in errors.values()] != shapes:
             raise InputError("The audit saved with this lattice does not fit its shape. Build the lattice again.")
@@ -41,11 +51,12 @@ class ModelErrors:
 
 
 def path_count(steps: int, dim: int) -> int:
-    """Enough paths for a standard deviation to 0.5%, unless they would take over 80 MB."""
-    return min(20_000, max(2_000, 10_000_000 // (steps * dim)))
+    """Return how many fresh paths to draw: fewer for a large lattice, to bound their memory."""
+    return min(MOST_PATHS, max(LEAST_PATHS, MOST_PATH_VALUES // (steps * dim)))
 
 
 def compare(nodes: list[Tensor], probabilities: list[Tensor], paths: Tensor) -> ModelErrors:
+    """Compare the nodes of stages 1, 2, ... with `paths` (N, steps + 1, d)."""
     levels = paths.new_tensor(LEVELS)
     stages = [_stage(nodes[t], probabilities[t], paths[:, t].contiguous(), levels) for t in range(1, len(nodes))]
     return ModelErrors(*(torch.stack(column) for column in zip(*stages, strict=True)), levels=levels)  # type: ignore[misc]
@@ -72,7 +83,7 @@ def _moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, T
     """Standard deviation, correlation, skew and kurtosis; all 0 for a variable that is constant but for rounding."""
     mean = weights @ values
     std = (weights @ (values - mean).square()).sqrt()
-    constant = std <= 1e-10 * mean.abs()
+    constant = std <= ROUNDING * mean.abs()
     scores = (values - mean) / torch.where(constant, torch.inf, std)
     squares = scores.square()
     correlation = scores.T @ (weights[:, None] * scores)

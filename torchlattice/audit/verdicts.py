@@ -1,4 +1,8 @@
-"""The audit in words: problems, warnings and a verdict per variable."""
+"""Putting the audit's numbers into words.
+
+A problem is a broken constraint, and fails the audit. A warning is allowed, but worth knowing. A verdict sums up one
+variable, as docs/check.md lists.
+"""
 
 import torch
 from torch import Tensor
@@ -7,7 +11,9 @@ from torchlattice.audit.constraints import Step
 from torchlattice.audit.model_errors import ModelErrors
 from torchlattice.processes.protocol import OWN_MEAN
 
-STD_WARNING, CORRELATION_WARNING = 0.05, 0.1
+# Errors against the model that earn a warning. Both are well above the sampling error of the fresh paths.
+STD_WARNING = 0.05  # relative
+CORRELATION_WARNING = 0.1
 
 
 def _worst(errors: list[Tensor]) -> tuple[float, int, int]:

@@ -1,4 +1,7 @@
-"""Running Hydra, and putting its complaints in our words."""
+"""Running a build or a sweep as a Hydra application.
+
+Hydra composes the settings from conf/ and the command line. Its errors are reworded to give a cause and a remedy.
+"""
 
 import os
 import re
@@ -27,7 +30,9 @@ _LAUNCHERS = {"joblib": "joblib", "ray": "ray", "submitit_local": "submitit", "s
 
 
 def run_application(arguments: list[str]) -> int:
-    parsed, failures = Arguments(arguments), []
+    """Run the build or the sweep that these arguments ask for, and return the exit status."""
+    parsed = Arguments(arguments)
+    failures = []
 
     def task(composed: DictConfig) -> None:
         runtime = HydraConfig.get()
@@ -49,7 +54,7 @@ def run_application(arguments: list[str]) -> int:
     config.register_resolvers()
     application = hydra.main(config_path=str(config.CONF), config_name="config", version_base="1.3")(task)
     command_line = ["torchlattice", *parsed.flags, *parsed.overrides]
-    with translated(), patch.object(sys, "argv", command_line), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+    with hydra_errors(), patch.object(sys, "argv", command_line), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
         try:
             application()
         except SweepEnded as end:
@@ -73,19 +78,19 @@ def compose_settings(arguments: list[str]) -> config.Settings:
     parsed = Arguments(arguments)
     if parsed.flags:
         raise InputError(f"{parsed.flags[0]} applies only to a build. Leave it out.")
-    with translated(), hydra.initialize_config_dir(str(config.CONF), version_base="1.3"):
+    with hydra_errors(), hydra.initialize_config_dir(str(config.CONF), version_base="1.3"):
         return config.checked(hydra.compose("config", parsed.overrides))
 
 
 @contextmanager
-def translated() -> Iterator[None]:
+def hydra_errors() -> Iterator[None]:
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
-        raise _in_our_words(error) from error
+        raise _as_input_error(error) from error
 
 
-def _in_our_words(error: Exception) -> InputError:
+def _as_input_error(error: Exception) -> InputError:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, name = error.missing_cfg_file.rpartition("/")

@@ -1,4 +1,7 @@
-"""Sorting the command line into Hydra's flags, overrides and files of settings."""
+"""Sorting the words of the command line into Hydra's flags, its `key=value` overrides, and YAML files of settings.
+
+What the user typed is remembered too, so that a lattice can record the command that made it.
+"""
 
 import os
 import re
@@ -76,7 +79,8 @@ class Arguments:
 
     def _job_file(self, path: Path) -> list[str]:
         """Lay the file over the defaults and under the command line. Return its choices of config groups."""
-        content, choices = _nested(config.read_yaml(path)), []
+        content = _nested(config.read_yaml(path))
+        choices = []
         if "defaults" in content:
             raise InputError(f"{path} is a job file, which has no defaults list. Write a choice as `market: usdrub`.")
         for group in config.GROUPS:

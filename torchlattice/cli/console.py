@@ -1,4 +1,4 @@
-"""What the command says while it works, and when it fails."""
+"""Printing the command's messages, and turning any failure into one message and an exit status."""
 
 import os
 import sys
@@ -7,7 +7,8 @@ from pathlib import Path
 
 from torchlattice.errors import LatticeError
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 def say(text: str = "") -> None:

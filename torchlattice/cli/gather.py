@@ -1,4 +1,7 @@
-"""`torchlattice gather`: a sweep's jobs as one table."""
+"""Gathering the jobs of a sweep into one table, at the end of the sweep or for `torchlattice gather`.
+
+Each job leaves a record of its settings and its outcome in its folder. This module writes and reads those records.
+"""
 
 import csv
 import json

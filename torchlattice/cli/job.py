@@ -1,4 +1,4 @@
-"""The main job: fit, build, audit, write."""
+"""One job of the command: fit a model or read paths, build the lattice, audit it, and write it out."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -32,7 +32,7 @@ SOLVERS = {
     "parametric": ParametricDescent,
     "sqp": SQP,
 }
-STEPS = 12
+DEFAULT_STEPS = 12  # a year, at the default step of a month
 
 
 def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
 def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[Lattice, Tensor]:
     job_inputs.require_no_paths(settings)
     lengths = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
-    steps = sizes.checked_steps([*lengths, STEPS][0] if settings["steps"] is None else settings["steps"])
+    steps = sizes.checked_steps([*lengths, DEFAULT_STEPS][0] if settings["steps"] is None else settings["steps"])
     if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
         nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
         sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1, doublings=0), 1)
@@ -96,7 +96,8 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
 
 def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]:
     paths, keywords = job_inputs.load_paths(settings)
-    count, held = len(paths), paths.shape[1] - 1
+    count = len(paths)
+    held = paths.shape[1] - 1
     variables = listed(keywords["names"]) if keywords["names"] else counted(paths.shape[2], "variable")
     say(f"Read {counted(count, 'path')} of {counted(held, 'step')}, in {variables}")
     if settings["steps"] is not None:

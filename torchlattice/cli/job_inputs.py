@@ -1,4 +1,7 @@
-"""From settings to what a lattice is made of: a history and the process fitted to it, or a file of paths."""
+"""Making the input of a job's build: a process, fitted to a history or given by parameters, or an array of paths.
+
+A setting that would have no effect on the chosen input is refused.
+"""
 
 import os
 from collections.abc import Callable
@@ -27,7 +30,9 @@ from torchlattice.processes.models.seasonal import Seasonal
 _FITTED: dict[str, Any] = {"arima_garch": ArimaGarch, "mean_reverting": MeanReverting, "seasonal": Seasonal}
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
 LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
-SEASONAL_SHARE = 0.2  # of the variance, explained by the month alone
+SEASONAL_SHARE = 0.2  # of the variance, which the month alone must explain for model=auto to take the seasonal model
+SEASONAL_ROWS = (3.5, 60)  # a year: from quarterly to weekly data
+SEASONAL_YEARS = 4  # with fewer, a month's mean is mostly chance
 
 
 def market_process(
@@ -42,7 +47,8 @@ def market_process(
 
 def make_process(settings: Settings, say: Callable[[str], None]) -> tuple[Any, DataFrame | None]:
     """Return the process, and the history that it was fitted to."""
-    name, options = settings["model"]["name"], given(settings["model"])
+    name = settings["model"]["name"]
+    options = given(settings["model"])
     if name == "brownian":
         _refuse(_set("data", settings) + _described(settings), "model=brownian reads no history")
         return GeometricBrownian(dt=parse_period(settings["step"] or "month", "step").years, **options), None
@@ -58,11 +64,13 @@ def make_process(settings: Settings, say: Callable[[str], None]) -> tuple[Any, D
 
 def _read(settings: Settings) -> tuple[DataFrame, dict[str, Any]]:
     """The history, and the market's description of those of its columns that are in use."""
-    data, market = given(settings["data"]), settings["market"]
+    data = given(settings["data"])
+    market = settings["market"]
     columns = market["columns"] or {}
     if not isinstance(columns, dict):
         raise InputError("market.columns must map each column to its description, as in {usdrub: {kind: price}}.")
-    columns, path = {str(name): column for name, column in columns.items()}, data.pop("path", None)
+    columns = {str(name): column for name, column in columns.items()}
+    path = data.pop("path", None)
     if path is None:
         history, columns = _read_bundled(data, market["name"], columns)
     else:
@@ -116,7 +124,7 @@ def _default_step(history: DataFrame) -> str:
 def _is_seasonal(history: DataFrame) -> bool:
     """Whether, over four years or more, the month explains much of the variables' variance."""
     per_year = frequency(history.index).per_year
-    if not 3.5 < per_year < 60 or len(history) < 4 * per_year:
+    if not SEASONAL_ROWS[0] < per_year < SEASONAL_ROWS[1] or len(history) < SEASONAL_YEARS * per_year:
         return False
     ranks = history.loc[:, history.nunique() > 1].rank()
     by_month = ranks.groupby(ranks.index.month)
@@ -126,7 +134,8 @@ def _is_seasonal(history: DataFrame) -> bool:
 
 def load_paths(settings: Settings) -> tuple[np.ndarray, Settings]:
     """Return the paths (N, steps + 1, d), and the keyword arguments of `from_paths` that describe them."""
-    section, reading = settings["paths"], given(settings["data"])
+    section = settings["paths"]
+    reading = given(settings["data"])
     unused = [f"data.{key}" for key in reading if key not in _PATH_FILE_OPTIONS] + _described(settings)
     unused += [key for key in ("step", "samples", "min_probability") if settings[key] is not None]
     unused += [key for key in ("model", "construction") if settings[key] != defaults()[key]]

@@ -1,4 +1,8 @@
-"""A job's folder: claimed before the build, and changed only once everything is written."""
+"""Writing a job's files into its output folder.
+
+The folder is locked and tested before the build. Files are written aside and then moved into place, so that a job
+that fails leaves earlier output whole.
+"""
 
 import shutil
 import tempfile
@@ -16,8 +20,12 @@ from torchlattice.export import msppy
 from torchlattice.export.formats import FORMATS
 from torchlattice.lattice.lattice import Lattice
 
-LATTICE, REPORT, CONFIG = "lattice.safetensors", "report.html", "config.yaml"
-CHECKPOINT, _STAGING, _LOCK = ".checkpoint", ".staging", ".lock"
+LATTICE = "lattice.safetensors"
+REPORT = "report.html"
+CONFIG = "config.yaml"
+CHECKPOINT = ".checkpoint"
+_STAGING = ".staging"
+_LOCK = ".lock"
 _HEADER = "# Written by torchlattice. Given to it as a job file, this builds the same lattice.\n"
 
 
@@ -37,7 +45,8 @@ def _names(settings: Settings) -> list[str]:
 @contextmanager
 def claimed(folder: Path, settings: Settings) -> Iterator[None]:
     """Hold the folder against other jobs, having found that this one can write there."""
-    lock, staging = FileLock(folder / _LOCK), folder / _STAGING
+    lock = FileLock(folder / _LOCK)
+    staging = folder / _STAGING
     try:
         lock.acquire(blocking=False)
     except Timeout:
@@ -75,7 +84,8 @@ def _unwritable(folder: Path, error: OSError) -> InputError:
 
 def write(lattice: Lattice, settings: Settings, folder: Path) -> list[Path]:
     """Write the job's files aside, then move them over the earlier ones. Return what was written."""
-    staging, formats = folder / _STAGING, export_formats(settings["export"])
+    staging = folder / _STAGING
+    formats = export_formats(settings["export"])
     lattice.save(staging / LATTICE)
     text = yaml.safe_dump(essential(settings), sort_keys=False, allow_unicode=True)
     (staging / CONFIG).write_text(_HEADER + text.replace("${", "\\${"), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""`check`, `export` and `report`: commands on a lattice that is already built."""
+"""The subcommands `check`, `export` and `report`, which work on a lattice that is already built."""
 
 import os
 from pathlib import Path
@@ -19,12 +19,14 @@ _JSON = (".json", ".json.gz")
 
 
 def run_on_saved(command: str, arguments: list[str]) -> int:
+    """Run one of the three subcommands, and return the exit status."""
     words = [text for text in arguments if not text.startswith("-") and not text.endswith((".yaml", ".yml"))]
     files = [text for text in words if os.path.exists(os.path.expanduser(text))]
     file = next(iter(files or [text for text in words if "=" not in text]), None)
     if file is None:
         raise InputError(f"{command} takes a lattice file, or the folder of a job: torchlattice {command} FILE.")
-    own, others = {}, []
+    own = {}
+    others = []
     for argument in arguments:
         key, equals, value = argument.partition("=")
         if equals and key in _OWN_KEYS[command]:

@@ -1,4 +1,8 @@
-"""Sharing a machine's cores between the jobs of a sweep."""
+"""Fitting the jobs of a sweep to the Hydra launcher that runs them: joblib, Ray or submitit.
+
+This decides how many threads a job gets, makes it wait for free cores where the launcher does not, and starts a
+private Ray for a sweep on one machine.
+"""
 
 import itertools
 import logging
@@ -15,6 +19,9 @@ from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from torchlattice.errors import InputError
+
+POLL_SECONDS = 0.2  # for one round of the locks: short beside a job, and long enough to leave the cores to it
+RAY_STORE_BYTES = 80_000_000  # Ray's object store can be small, since only configs pass through it
 
 
 def cores() -> int:
@@ -48,7 +55,7 @@ def _is_local_submitit(launcher: Any) -> bool:
 
 
 @contextmanager
-def turn(launcher: Any, folder: Path, threads: int | None) -> Iterator[None]:
+def free_cores(launcher: Any, folder: Path, threads: int | None) -> Iterator[None]:
     """Wait until cores are free, under a launcher that does not count them. A killed job frees its lock."""
     if not ("n_jobs" in launcher or _is_local_submitit(launcher)):
         yield
@@ -59,7 +66,7 @@ def turn(launcher: Any, folder: Path, threads: int | None) -> Iterator[None]:
             lock.acquire(blocking=False)
             break
         except Timeout:
-            time.sleep(0.2 / len(locks))
+            time.sleep(POLL_SECONDS / len(locks))
     try:
         yield
     finally:
@@ -76,7 +83,7 @@ def start_local_ray(init: DictConfig) -> None:
 
     given: Any = OmegaConf.to_container(init, resolve=True)
     options = {"include_dashboard": False, "logging_level": logging.WARNING} | given | {"address": "local"}
-    options.setdefault("object_store_memory", 80_000_000)  # only configs pass through it
+    options.setdefault("object_store_memory", RAY_STORE_BYTES)
     options["resources"] = {"TPU": 0} | options.get("resources", {})  # Ray asks Google's metadata host about TPUs
     try:
         with ExitStack() as stack:

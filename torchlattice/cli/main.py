@@ -1,4 +1,7 @@
-"""The entry point. It imports nothing heavy, so that --help and --version answer at once."""
+"""The entry point of the command, which hands the arguments to the right subcommand.
+
+It imports nothing heavy, so that --help and --version answer at once.
+"""
 
 import io
 import os

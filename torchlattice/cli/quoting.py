@@ -1,6 +1,6 @@
-"""From `key=value` as people type it to what Hydra's grammar accepts.
+"""Quoting a `key=value` setting, as people type it, so that Hydra's grammar reads it as they meant it.
 
-The shell has removed its own quotes by now, and the grammar refuses Cyrillic, and reads commas and brackets as syntax.
+The shell has removed its own quotes already, and the grammar refuses Cyrillic, and reads commas and brackets as syntax.
 """
 
 import json

@@ -1,4 +1,7 @@
-"""The job's settings as plain data, with every key checked."""
+"""Turning Hydra's config into the plain dictionary of a job's settings, with every key checked.
+
+The defaults are read from conf/. The library itself never sees a config object.
+"""
 
 import difflib
 import hashlib

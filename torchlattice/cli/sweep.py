@@ -1,4 +1,7 @@
-"""Sweeps: each job records its outcome in its own folder, and the sweep ends with a table of them."""
+"""Running a sweep, in which Hydra launches one job for each combination of settings.
+
+Each job records its outcome in its own folder, and the sweep ends with a table of them.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -8,13 +11,13 @@ from omegaconf import DictConfig
 
 from torchlattice.cli.console import explain, say
 from torchlattice.cli.gather import RECORD, gather, read_record, write_record
-from torchlattice.cli.launchers import start_local_ray, threads_per_job, turn
+from torchlattice.cli.launchers import free_cores, start_local_ray, threads_per_job
 from torchlattice.cli.settings import checked
 from torchlattice.cli.worker import LOG, run_worker
 
 
 class SweepEnded(BaseException):
-    """Not an Exception, which Hydra would turn into a warning when a callback raises it."""
+    """Ends a sweep that failed. It is no Exception, which Hydra would turn into a warning when a callback raises it."""
 
     def __init__(self, error: Exception | None = None) -> None:
         self.error = error
@@ -28,10 +31,10 @@ def run_in_sweep(composed: DictConfig, runtime: Any, overrides: list[str], comma
     write_record(folder, varied, {"status": "unfinished"})  # what stays if the whole sweep is killed
     try:
         settings = checked(composed)
-        order = {"settings": settings, "folder": str(folder), "command": command, "varied": varied}
+        request = {"settings": settings, "folder": str(folder), "command": command, "varied": varied}
         threads = threads_per_job(runtime.launcher, settings["threads"])
-        with turn(runtime.launcher, folder.parent, threads):
-            status = run_worker(order, threads, runtime.runtime.cwd)
+        with free_cores(runtime.launcher, folder.parent, threads):
+            status = run_worker(request, threads, runtime.runtime.cwd)
         if status:
             how = f"signal {-status}, perhaps for want of memory" if status < 0 else f"status {status}"
             write_record(folder, varied, {"status": "failed", "error": f"The job ended with {how}. See its {LOG}."})
@@ -41,7 +44,10 @@ def run_in_sweep(composed: DictConfig, runtime: Any, overrides: list[str], comma
 
 
 class SweepCallback(Callback):
-    """Named in conf/config.yaml."""
+    """Starts a local Ray before a sweep if it needs one, and gathers the table after it.
+
+    conf/config.yaml and users' saved configs name this class by its path, so it must stay here.
+    """
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         self.earlier = _records(Path(config.hydra.sweep.dir))

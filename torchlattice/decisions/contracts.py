@@ -1,4 +1,7 @@
-"""What every valuation checks and shares: payoffs, discounting and exercise dates."""
+"""The terms that every valuation shares: a payoff, a discount, and the stages at which the holder may act.
+
+`Contract` checks them once, calls the user's functions, and takes one step of backward induction.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,6 +18,8 @@ LEAST_DISCOUNT = 0.25  # below this, a constant is surely an interest rate given
 
 
 class Contract:
+    """A payoff and a discount on one lattice. `stages` are those at which the payoff may be taken, in order."""
+
     def __init__(self, lattice: Lattice, payoff: Payoff, discount: Any, stages: Iterable[int] | None) -> None:
         if not isinstance(lattice, Lattice):
             raise InputError(f"The first argument must be a Lattice; got {type(lattice).__name__}.")
@@ -23,7 +28,8 @@ class Contract:
         require_finite_nodes(lattice.nodes, lattice.names)
         for step in range(lattice.steps):
             stochastic_rows(lattice.transitions[step], step)
-        self._lattice, self._payoff = lattice, payoff
+        self._lattice = lattice
+        self._payoff = payoff
         self._discount = discount if callable(discount) else _factors(discount, lattice)
         self.stages = _stages(stages, lattice.steps)
 
@@ -39,7 +45,8 @@ class Contract:
         return expected * factors.reshape(-1, *[1] * (values.ndim - 1))
 
     def _at_nodes(self, function: Payoff, name: str, t: int) -> Tensor:
-        nodes, call = self._lattice.nodes[t], f"{name}(values, t) at stage {t}"
+        nodes = self._lattice.nodes[t]
+        call = f"{name}(values, t) at stage {t}"
         try:
             result = function(nodes.clone(), t)
         except LatticeError:

@@ -1,4 +1,7 @@
-"""Values of contracts by backward induction. Gradients flow to the lattice, the payoff and the discount.
+"""Valuing contracts on a lattice by backward induction.
+
+From the last stage back, a node's value is the best of its choices: what the choice pays, plus the discounted expected
+value of the node's successors. Gradients flow to the lattice, the payoff and the discount.
 
 `payoff(values, t)` takes stage t's nodes (n, d) and returns (n,). `discount` is the factor for one step: a number,
 one for each step, or a function like `payoff`.
@@ -17,9 +20,13 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, whole_number
 from torchlattice.lattice.lattice import Lattice
 
+TAKEN_TOLERANCE = 1e-6  # in units of the volume grid; admits the rounding in a total that the caller has summed
+
 
 @dataclass(frozen=True, eq=False)
 class BermudanValue:
+    """What `bermudan` returns: the option's value, and where to exercise it."""
+
     value: Tensor  # today's
     exercise: list[Tensor] = field(repr=False)  # per stage, (n,) bool: exercise here, if not done before
     node_values: list[Tensor] = field(repr=False)  # per stage, (n,), of an option not yet exercised
@@ -27,20 +34,25 @@ class BermudanValue:
 
 @dataclass(frozen=True, eq=False)
 class SwingValue:
+    """What `swing` returns: the contract's value, and the policy that earns it."""
+
     value: Tensor  # today's
     _targets: list[Tensor] = field(repr=False)  # per stage, (n, 2): the band of totals that is best to move into
     _limits: Limits = field(repr=False)
 
     def volume(self, t: int, node: Any, taken: Any = 0.0) -> Tensor:
         """The best volume at stage `t` and `node`, given the total `taken` before. Both may be arrays."""
-        device, unit = self.value.device, self._limits.unit
+        device = self.value.device
+        unit = self._limits.unit
         nodes, taken = torch.broadcast_tensors(as_tensor(node, "node", device), as_tensor(taken, "taken", device))
         if whole_number(t, "t", 0) >= len(self._targets):
             return torch.zeros_like(taken)
-        targets, (least, most), (low, high) = self._targets[t], self._limits.moves[t], self._limits.totals[t]
+        targets = self._targets[t]
+        least, most = self._limits.moves[t]
+        low, high = self._limits.totals[t]
         if not bool(((nodes >= 0) & (nodes < len(targets)) & (nodes % 1 == 0)).all()):
             raise InputError(f"Stage {t} has nodes 0 to {len(targets) - 1}; got {node!r:.60}.")
-        if not bool(((taken / unit >= low - 1e-6) & (taken / unit <= high + 1e-6)).all()):
+        if not bool(((taken / unit >= low - TAKEN_TOLERANCE) & (taken / unit <= high + TAKEN_TOLERANCE)).all()):
             raise InputError(f"Before stage {t}, the limits hold taken between {low * unit:g} and {high * unit:g}.")
         band = targets[nodes.long()].double() * unit
         return (taken.clamp(band[..., 0], band[..., 1]) - taken).clamp(least * unit, most * unit)
@@ -61,7 +73,8 @@ def bermudan(
     """Value the right to take `payoff` once, at one of `stages` (by default 1 to the last), or never."""
     contract = Contract(lattice, payoff, discount, stages)
     values = [nodes.new_zeros(len(nodes)) for nodes in lattice.nodes]
-    exercise, allowed = [torch.zeros_like(stage, dtype=torch.bool) for stage in values], set(contract.stages)
+    exercise = [torch.zeros_like(stage, dtype=torch.bool) for stage in values]
+    allowed = set(contract.stages)
     for t in reversed(range(contract.stages[-1] + 1)):
         if t < contract.stages[-1]:
             values[t] = contract.roll_back(values[t + 1], t)
@@ -94,12 +107,15 @@ def swing(
         cost: Paid on each unit moved, either way.
     """
     contract = Contract(lattice, payoff, discount, stages)
-    limits, device = volume_limits(contract.stages, volume, total, capacity, inventory), lattice.nodes[0].device
-    fee, last = as_tensor(cost, "cost", device), contract.stages[-1]
+    limits = volume_limits(contract.stages, volume, total, capacity, inventory)
+    device = lattice.nodes[0].device
+    fee = as_tensor(cost, "cost", device)
+    last = contract.stages[-1]
     if fee.ndim or not 0 <= fee.item() < torch.inf:
         raise InputError(f"cost must be one number, at least 0; got {cost!r}.")
     after = torch.arange(limits.totals[-1][0], limits.totals[-1][1] + 1, device=device)
-    values, targets = lattice.nodes[last].new_zeros(len(lattice.nodes[last]), len(after)), []
+    values = lattice.nodes[last].new_zeros(len(lattice.nodes[last]), len(after))
+    targets = []
     for t in reversed(range(last + 1)):
         values = values if t == last else contract.roll_back(values, t)
         before = torch.arange(limits.totals[t][0], limits.totals[t][1] + 1, device=device)

@@ -1,4 +1,4 @@
-"""The volume limits of a swing or storage contract, on the coarsest grid that holds them all.
+"""The grid of volumes on which a swing or storage contract is valued: the coarsest that holds all its limits.
 
 The value is concave and piecewise linear in the volume taken so far, with kinks only at sums of the limits. So
 dynamic programming on that grid is exact.
@@ -13,12 +13,14 @@ from typing import Any
 
 from torchlattice.errors import InputError
 
-MOST_LEVELS = 100_000
+MOST_LEVELS = 100_000  # of the grid; the valuation holds a value for each node and level
+MOST_DENOMINATOR = 10**6  # of the simple fraction that a float is taken for: 0.1 * 3 means 3/10
+ROUNDING = 1e-12  # relative; a float further than this from that fraction is taken at 12 digits
 
 
 @dataclass(frozen=True)
 class Limits:
-    """In whole numbers of `unit`."""
+    """A contract's limits on volume, in whole numbers of `unit`."""
 
     unit: float
     moves: list[tuple[int, int]]  # per stage, the least and the most that may be taken
@@ -26,10 +28,12 @@ class Limits:
 
 
 def volume_limits(stages: Sequence[int], volume: Any, total: Any, capacity: Any, inventory: Any) -> Limits:
+    """Check the limits that `swing` was given, and return them on their grid."""
     least, most = _range(volume, "volume")
     if least is None or most is None:
         raise InputError(f"volume must be two finite numbers, the least and the most at one stage; got {volume!r}.")
-    room, stock = _amount(capacity, "capacity"), _amount(inventory, "inventory")
+    room = _amount(capacity, "capacity")
+    stock = _amount(inventory, "inventory")
     running: tuple[Fraction | None, Fraction | None] = (None, None)
     if room is not None or stock is not None:
         stock = stock or Fraction(0)
@@ -53,8 +57,10 @@ def volume_limits(stages: Sequence[int], volume: Any, total: Any, capacity: Any,
             )
         return low, high
 
-    chosen, move = set(stages), (int(least / unit), int(most / unit))
-    moves, totals = [move if t in chosen else (0, 0) for t in range(stages[-1] + 1)], [(0, 0)]
+    chosen = set(stages)
+    move = (int(least / unit), int(most / unit))
+    moves = [move if t in chosen else (0, 0) for t in range(stages[-1] + 1)]
+    totals = [(0, 0)]
     for low, high in moves:
         totals.append(within(totals[-1][0] + low, totals[-1][1] + high, running))
     totals[-1] = within(*totals[-1], final)
@@ -86,5 +92,5 @@ def _amount(value: Any, name: str) -> Fraction | None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} takes plain, finite numbers; got {value!r}.")
     exact = Fraction(float(value))
-    simple = exact.limit_denominator(10**6)  # 0.1 * 3 means 3/10
-    return simple if abs(simple - exact) <= 1e-12 * abs(exact) else Fraction(f"{float(value):.12g}")
+    simple = exact.limit_denominator(MOST_DENOMINATOR)
+    return simple if abs(simple - exact) <= ROUNDING * abs(exact) else Fraction(f"{float(value):.12g}")

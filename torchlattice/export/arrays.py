@@ -1,4 +1,7 @@
-"""A lattice's numbers as other programs accept them, and as they are read back."""
+"""The NumPy arrays that stand between a lattice and every export format.
+
+On the way out, rows of transitions are checked and rid of rounding errors that other programs would refuse.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,6 +29,7 @@ class Arrays:
 
 
 def from_incoming(nodes: list[np.ndarray], matrices: list[np.ndarray], names: list[str] | None) -> Arrays:
+    """Make `Arrays` from matrices that lead into each stage. This is the inverse of `Arrays.incoming`."""
     if matrices[0].shape != (1, 1) or not math.isclose(matrices[0].item(), 1):
         raise InputError(
             f"the first transition matrix, of shape {matrices[0].shape}, is not [[1]]. A lattice starts from one "

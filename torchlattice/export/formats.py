@@ -1,4 +1,8 @@
-"""Lattices written by other tools."""
+"""`export` and `import_lattice`, and the lists of the formats that they know.
+
+Each format is a module with `write(lattice, path)`, which returns the files written. One that can be imported also has
+a `read` that returns `Arrays`.
+"""
 
 import os
 from collections.abc import Sequence
@@ -22,6 +26,7 @@ IMPORT_FORMATS = ("mspformat", "markovian", "msppy")
 
 
 def export(lattice: Lattice, path: str | os.PathLike[str], format: str) -> list[Path]:
+    """Write the lattice to a file or a folder in the named format, and return the files written."""
     if format not in list(FORMATS):
         raise InputError(f"Unknown export format {format!r}. Choose from {', '.join(FORMATS)}.")
     return _WRITERS[format](lattice, Path(path))

@@ -1,4 +1,7 @@
-"""Tidy tables of nodes and arcs, as DataFrames and as CSV files."""
+"""A lattice as two tables, one with a row for each node and one with a row for each arc.
+
+`to_frames` returns them as DataFrames, and `write` saves them as the `csv` format.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,8 @@ def to_frames(lattice: Lattice) -> tuple[DataFrame, DataFrame]:
     import pandas as pd  # slow to load, and no other format needs it
 
     arrays = to_arrays(lattice)
-    widths, reached = [len(nodes) for nodes in arrays.nodes], [np.ones(1)]
+    widths = [len(nodes) for nodes in arrays.nodes]
+    reached = [np.ones(1)]
     arcs = []
     for stage, matrix in enumerate(arrays.transitions):
         reached.append(reached[-1] @ matrix)

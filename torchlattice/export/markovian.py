@@ -1,4 +1,7 @@
-"""The matrices of SDDP.jl's `MarkovianGraph`, with the node values beside them, in one JSON file."""
+"""Writing and reading the `markovian` format.
+
+It is one JSON file with the matrices of SDDP.jl's `MarkovianGraph`, and the values of the nodes beside them.
+"""
 
 import json
 from pathlib import Path
@@ -25,7 +28,8 @@ def write(lattice: Lattice, path: Path) -> list[Path]:
 
 
 def read(document: dict[str, Any]) -> Arrays:
-    nodes, matrices = _matrices(document, "nodes"), _matrices(document, MATRICES)
+    nodes = _matrices(document, "nodes")
+    matrices = _matrices(document, MATRICES)
     return from_incoming(nodes, matrices, document.get("names"))
 
 

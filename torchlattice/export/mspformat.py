@@ -1,4 +1,7 @@
-"""MSPFormat's lattice file, which SDDP.jl reads: node id to its stage, state and successors."""
+"""Writing and reading the lattice file of MSPFormat, which SDDP.jl reads.
+
+It is one JSON object that maps each node's id to its stage, its values (the state) and its successors.
+"""
 
 import json
 import math

@@ -1,4 +1,7 @@
-"""msppy's folder: for each stage, its nodes and the matrix that leads into it, as pandas writes them."""
+"""Writing and reading the folder in which msppy keeps a lattice.
+
+Each stage has two CSV files, as pandas writes them: its nodes, and the matrix that leads into it.
+"""
 
 import csv
 import io
@@ -13,12 +16,14 @@ from torchlattice.export.arrays import Arrays, from_incoming, to_arrays
 from torchlattice.export.text_files import as_cell, from_cell, read_text, write_files
 from torchlattice.lattice.lattice import Lattice
 
-_NODES, _MATRIX = "Markov_states_{}.csv", "transition_matrix_{}.csv"
+_NODES = "Markov_states_{}.csv"
+_MATRIX = "transition_matrix_{}.csv"
 _EITHER = re.compile(r"(?:Markov_states|transition_matrix)_(\d+)\.csv")
 
 
 def write(lattice: Lattice, folder: Path) -> list[Path]:
-    arrays, texts = to_arrays(lattice), {}
+    arrays = to_arrays(lattice)
+    texts = {}
     for stage, (nodes, matrix) in enumerate(zip(arrays.nodes, arrays.incoming(), strict=True)):
         texts[folder / _NODES.format(stage)] = _format(nodes, [as_cell(name) for name in lattice.names])
         texts[folder / _MATRIX.format(stage)] = _format(matrix, range(matrix.shape[1]))

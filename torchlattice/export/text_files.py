@@ -1,4 +1,7 @@
-"""JSON and CSV files: whole or absent, with names that stay text."""
+"""Writing and reading the JSON and CSV files of the export formats.
+
+A failed write leaves no half of a file, and a name is written so that no spreadsheet runs it as a formula.
+"""
 
 import codecs
 import gzip

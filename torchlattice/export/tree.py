@@ -1,4 +1,8 @@
-"""Expansion of a lattice to a scenario tree, named as mpi-sppy expects."""
+"""Expanding a lattice into a scenario tree, whose nodes and scenarios are named as mpi-sppy expects.
+
+Paths through a lattice meet again, and paths through a tree do not. So the tree grows exponentially with the stages,
+and its size is checked before it is built.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,7 +65,8 @@ class ScenarioTree:
         return path[::-1]
 
     def _node(self, stage: int, position: int) -> TreeNode:
-        lattice, level = self._lattice, self._levels[stage]
+        lattice = self._lattice
+        level = self._levels[stage]
         number = int(level.numbers[position])
         forwards = lattice.forwards[stage][number].tolist() if stage < lattice.steps else []
         return TreeNode(
@@ -93,7 +98,8 @@ def expand(lattice: Lattice, steps: int | None, max_nodes: int) -> ScenarioTree:
 
 def _require_size(matrices: list[np.ndarray], max_nodes: int) -> None:
     """Count the paths into each lattice node, which needs no tree."""
-    paths, total = np.ones(1), 1
+    paths = np.ones(1)
+    total = 1
     for stage, matrix in enumerate(matrices, 1):
         paths = paths @ (matrix > 0)
         total += int(paths.sum())
@@ -109,7 +115,8 @@ def _children(level: _Level, matrix: np.ndarray) -> _Level:
     successors = [np.flatnonzero(row) for row in matrix]
     families = [successors[number] for number in level.numbers]
     sizes = [len(family) for family in families]
-    parents, numbers = np.repeat(np.arange(len(sizes)), sizes), np.concatenate(families)
+    parents = np.repeat(np.arange(len(sizes)), sizes)
+    numbers = np.concatenate(families)
     names = [f"{name}_{child}" for name, size in zip(level.names, sizes, strict=True) for child in range(size)]
     conditional = matrix[level.numbers[parents], numbers]
     return _Level(names, parents, numbers, conditional, level.probabilities[parents] * conditional)

@@ -1,1 +1,12 @@
-"""The lattice: its data, its file and values computed on it."""
+"""The lattice: the data type that a build returns, and that every audit, valuation and export takes.
+
+A lattice has a few nodes at each stage, each a vector of values, and the probabilities of moving from the nodes of
+one stage to those of the next.
+
+    lattice.py   the class `Lattice`
+    fields.py    converts and checks what is passed to it
+    context.py   the history and the model that it may carry for its report
+    paths.py     draws paths through it, and finds the nodes nearest to given paths
+    moments.py   its means, covariances and quantiles at each stage
+    storage.py   saves it to a file, and loads it
+"""

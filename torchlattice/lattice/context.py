@@ -1,4 +1,4 @@
-"""What a report shows beside the lattice: the history and the model that it came from.
+"""The context of a lattice: the history and the model that it came from, which its report shows beside it.
 
 It is saved with the lattice, so that a report made later from the file alone is as full as the first.
 """

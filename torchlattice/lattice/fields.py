@@ -1,4 +1,8 @@
-"""Conversions and shape checks for the fields of a lattice."""
+"""Converting and checking the fields of a lattice.
+
+The `as_` functions turn what a user passes to `Lattice` into its fields, and check only shapes, so that a faulty
+lattice can still be made and audited. Code that needs sound numbers calls `stochastic_rows` and `require_finite_nodes`.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -41,7 +45,8 @@ def as_transitions(value: Any, nodes: list[Tensor]) -> list[Tensor]:
         )
     transitions = []
     for t, matrix in enumerate(matrices):
-        name, shape = f"transitions[{t}]", (len(nodes[t]), len(nodes[t + 1]))
+        name = f"transitions[{t}]"
+        shape = (len(nodes[t]), len(nodes[t + 1]))
         transitions.append(as_tensor(matrix, name, nodes[0].device))
         _require_shape(transitions[t], name, shape, f"a row per node of stage {t} and a column per successor")
     return transitions
@@ -56,7 +61,8 @@ def as_forwards(value: Any, nodes: list[Tensor]) -> list[Tensor]:
 
 
 def as_scale(value: Any, nodes: list[Tensor]) -> list[Tensor]:
-    dim, covariances = nodes[0].shape[1], []
+    dim = nodes[0].shape[1]
+    covariances = []
     for t, stage in enumerate(_items(value, "scale", len(nodes), "stage")):
         scale = as_tensor(stage, f"scale[{t}]", nodes[0].device)
         covariances.append(torch.diag(scale**2) if scale.shape == (dim,) else scale)
@@ -117,7 +123,8 @@ def as_context(value: Any, stages: int, dim: int) -> Context:
 def stochastic_rows(transitions: Tensor, step: int) -> Tensor:
     """Return a step's transitions without a graph or rounding's negatives, if its rows are probabilities."""
     matrix = transitions.detach()
-    sums, least = matrix.sum(1), matrix.amin(1)
+    sums = matrix.sum(1)
+    least = matrix.amin(1)
     faulty = ~((sums - 1).abs() <= ROW_TOLERANCE) | (least < -NEGATIVE_TOLERANCE)
     if bool(faulty.any()):
         node = int(faulty.nonzero()[0])

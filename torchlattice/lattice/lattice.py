@@ -1,7 +1,7 @@
-"""The lattice data type.
+"""The class `Lattice`, which holds the nodes of each stage and the transition probabilities between them.
 
-Its methods for files, tables and pictures import their modules when called: those depend on this one, and on
-libraries that are slow to load.
+Its methods for files, tables and pictures are thin calls that import their modules when they are used: those modules
+depend on this one, and on libraries that are slow to load.
 """
 
 from __future__ import annotations
@@ -71,7 +71,9 @@ class Lattice:
         context: Context | None = None,
     ) -> None:
         nodes = fields.as_nodes(nodes)
-        stages, dim, device = len(nodes), nodes[0].shape[1], nodes[0].device
+        stages = len(nodes)
+        dim = nodes[0].shape[1]
+        device = nodes[0].device
         transitions = fields.as_transitions(transitions, nodes)
         if rules is None:
             rules = ["mean" if forwards is None else "given"] * dim

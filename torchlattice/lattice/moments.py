@@ -1,4 +1,4 @@
-"""The distribution of a lattice at each stage."""
+"""The means, covariances and quantiles of a lattice's values at each stage."""
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ from torchlattice.lattice.lattice import Lattice
 
 def moments(lattice: Lattice) -> tuple[Tensor, Tensor]:
     """Return the means (steps + 1, d) and the covariances (steps + 1, d, d)."""
-    means, covariances = [], []
+    means = []
+    covariances = []
     for nodes, weights in zip(lattice.nodes, lattice.probabilities, strict=True):
         offsets = nodes - nodes[0]  # exactly zero for a constant variable
         shift = weights @ offsets

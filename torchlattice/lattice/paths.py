@@ -1,4 +1,7 @@
-"""Paths on a lattice: drawing them, and finding the nodes nearest to given ones."""
+"""Drawing random paths through a lattice, and finding the nodes that are nearest to given paths.
+
+These are the workings of `Lattice.simulate` and `Lattice.locate`, which pass in their arrays.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +19,9 @@ MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
 
 def simulate(nodes: list[Tensor], transitions: list[Tensor], names: list[str], count: int, seed: int) -> Tensor:
     """Draw `count` paths along the transitions, and return their values (count, steps + 1, d)."""
-    count, random, root = whole_number(count, "count"), random_source(seed), nodes[0]
+    count = whole_number(count, "count")
+    random = random_source(seed)
+    root = nodes[0]
     shape = (count, len(transitions) + 1, root.shape[1])
     if count * shape[1] * shape[2] > MAX_VALUES:
         raise InputError(f"Paths of shape {shape} pass the limit of {MAX_VALUES:,} values. Draw them in batches.")
@@ -40,7 +45,8 @@ def locate(paths: Any, nodes: list[Tensor], names: list[str], metric_root: Calla
 
     `metric_root(stage)` gives the matrix R for which |(x - node) R| is that stage's distance.
     """
-    stages, dim = len(nodes), len(names)
+    stages = len(nodes)
+    dim = len(names)
     given = as_tensor(paths, "paths").detach()
     paths = given[..., None] if given.ndim == 2 and dim == 1 else given
     if paths.shape[1:] != (stages, dim):
@@ -54,10 +60,12 @@ def locate(paths: Any, nodes: list[Tensor], names: list[str], metric_root: Calla
     for stage, candidates in enumerate(nodes):
         if len(candidates) == 1:
             continue
-        candidates, root = candidates.detach().to(paths.device), metric_root(stage).to(paths.device)
+        candidates = candidates.detach().to(paths.device)
+        root = metric_root(stage).to(paths.device)
         centre = candidates.mean(0)  # the expanded square below would lose digits far from the origin
         candidates = (candidates - centre) @ root
-        lengths, rows = candidates.square().sum(1), max(1, BLOCK // len(candidates))
+        lengths = candidates.square().sum(1)
+        rows = max(1, BLOCK // len(candidates))
         for start in range(0, len(paths), rows):
             points = (paths[start : start + rows, stage] - centre) @ root
             nearest[start : start + rows, stage] = torch.addmm(lengths, points, candidates.T, alpha=-2).argmin(1)

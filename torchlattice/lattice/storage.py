@@ -1,4 +1,8 @@
-"""The lattice file: safetensors, with one JSON record as its metadata. docs/storage.md describes format 1."""
+"""Saving a lattice to a file, and loading it.
+
+The file is in the safetensors format: the arrays, and one JSON record for everything else, with a checksum over both.
+docs/storage.md describes it.
+"""
 
 import hashlib
 import json
@@ -50,7 +54,8 @@ def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Lattice:
     """Read a lattice that `Lattice.save` wrote. Nothing in the file is run or unpickled."""
-    path, device = Path(path), resolve_device(device)
+    path = Path(path)
+    device = resolve_device(device)
     record, arrays = _read(path)
     try:
         if record.pop("checksum") != _checksum(record, arrays):

@@ -1,1 +1,10 @@
-"""Lattices for people: pictures, the notebook view and the HTML report."""
+"""Showing a lattice to people: its plot, its view in a notebook, and its HTML report.
+
+view.py          gathers the arrays and statistics that all the others show
+plot.py          draws one variable through time, for `Lattice.plot` and the report
+diagnostics.py   draws pairs of variables, transition matrices and errors
+style.py         the colours and axes that all pictures share
+html_tables.py   formats the figures of the tables
+html.py          fills the templates in `templates/`, and makes the notebook view
+page.py          puts the report together, for `Lattice.report`
+"""

@@ -1,6 +1,6 @@
-"""The report's pictures of several variables at once: pairs, transitions and errors.
+"""Drawing the report's pictures of several variables at once: pairs, transition matrices and errors by stage.
 
-They hold no names. The page prints those, since a browser has fonts for every script.
+The pictures hold no names. The page prints those, since a browser has fonts for every script.
 """
 
 from itertools import combinations
@@ -15,7 +15,9 @@ from torchlattice.audit.findings import Findings
 from torchlattice.report.style import LATTICE, MODEL, MUTED, label, legend, panels, time_axis
 from torchlattice.report.view import View
 
-MAX_PAIRS = 12
+MAX_PAIRS = 12  # pairs grow with the square of the variables, and each is a picture on the page
+_BASIS_POINT = 1e-4
+_MAX_MARKERS = 30  # on a line; more run into each other
 _ROUNDING = 1e-17  # where an error of exactly zero is drawn on a logarithmic axis
 
 
@@ -74,7 +76,7 @@ def error_figure(view: View, findings: Findings) -> Figure:
     worst = np.maximum(findings.forward_error.amax(1).numpy(force=True), _ROUNDING)
     _by_stage(grid[0], worst)
     grid[0].set(yscale="log", ylim=(_ROUNDING / 3, max(1e-2, 10 * np.nan_to_num(worst, posinf=1).max())))
-    grid[0].axhline(1e-4, color=MUTED, linewidth=0.8, dashes=(4, 2), label="one basis point")
+    grid[0].axhline(_BASIS_POINT, color=MUTED, linewidth=0.8, dashes=(4, 2), label="one basis point")
     label(grid[0], "Worst forward error, relative", "stage")
     legend(grid[0])
     if ratios is not None:
@@ -94,5 +96,6 @@ def error_figure(view: View, findings: Findings) -> Figure:
 
 def _by_stage(axes: Axes, values: np.ndarray) -> None:
     """A line for each column of `values`, from stage 1."""
-    marker, opacity = "o" if len(values) <= 30 else "", 1 if values.ndim == 1 else 0.6
+    marker = "o" if len(values) <= _MAX_MARKERS else ""
+    opacity = 1 if values.ndim == 1 else 0.6
     axes.plot(range(1, len(values) + 1), values, color=LATTICE, alpha=opacity, linewidth=1, marker=marker, markersize=3)

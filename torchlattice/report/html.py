@@ -1,4 +1,7 @@
-"""HTML templates. Everything that they print is escaped."""
+"""Filling the HTML templates, and the view of a lattice in a notebook.
+
+Everything that a template prints is escaped. This module draws nothing, so a notebook view does not load matplotlib.
+"""
 
 from typing import Any
 

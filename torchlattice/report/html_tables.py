@@ -1,4 +1,4 @@
-"""The words and figures of the report, as rows of text."""
+"""The headline and the tables of the report and the notebook view, as rows of formatted text for the templates."""
 
 import math
 from collections.abc import Mapping
@@ -12,6 +12,9 @@ from torchlattice.report.view import HIGH, LOW, View
 Row = dict[str, str]
 ABSENT = "–"
 
+_LEAST_FIXED, _MOST_FIXED = 1e-4, 1e12  # outside these, a number is easier to read with an exponent
+_ROUNDING = 1e-9  # a range this small beside the values is not worth more digits
+
 
 def facts(view: View) -> list[str]:
     lattice = view.lattice
@@ -24,7 +27,8 @@ def facts(view: View) -> list[str]:
 def headline(findings: Findings) -> str:
     if not findings.ok:
         return "This lattice fails its check"
-    free, count = findings.verdicts.count("arbitrage-free"), len(findings.verdicts)
+    free = findings.verdicts.count("arbitrage-free")
+    count = len(findings.verdicts)
     if free == count:
         return "Arbitrage-free" if count == 1 else "Arbitrage-free in every variable"
     if free == 0:
@@ -45,9 +49,11 @@ def outlook(view: View) -> list[Row]:
 
 
 def verdicts(view: View, findings: Findings) -> list[Row]:
-    ratios, rows = view.deviation_ratios(), outlook(view)
+    ratios = view.deviation_ratios()
+    rows = outlook(view)
     for variable, row in enumerate(rows):
-        row["verdict"], row["rule"] = findings.verdicts[variable], findings.rules[variable]
+        row["verdict"] = findings.verdicts[variable]
+        row["rule"] = findings.rules[variable]
         row["variance"] = ABSENT if ratios is None else number(ratios[-1, variable] ** 2, ".1%")
         row["error"] = number(float(findings.forward_error[:, variable].max()), ".1e")
         row["profit"] = number(float(findings.phantom_profit[:, variable].sum()), ".2g")
@@ -55,7 +61,8 @@ def verdicts(view: View, findings: Findings) -> list[Row]:
 
 
 def stages(view: View, findings: Findings) -> list[Row]:
-    lattice, rows = view.lattice, []
+    lattice = view.lattice
+    rows = []
     for step, matrix in enumerate(view.transitions):
         row = {"stage": str(step + 1)} | ({"date": lattice.dates[step + 1]} if lattice.dates else {})
         row |= {"nodes": f"{matrix.shape[1]:,}", "arcs in": f"{np.count_nonzero(matrix):,}"}
@@ -88,10 +95,10 @@ def number(value: float, form: str) -> str:
 
 def _decimals(size: float, width: float) -> str:
     """One format for a variable's values: four digits, and more if its range would otherwise not show."""
-    if not 1e-4 <= size < 1e12:
+    if not _LEAST_FIXED <= size < _MOST_FIXED:
         return ".4g"
     digits = 3 - math.floor(math.log10(size))
-    if width > 1e-9 * size:
+    if width > _ROUNDING * size:
         digits = max(digits, 1 - math.floor(math.log10(width)))
     return f",.{max(digits, 0)}f"
 
@@ -100,7 +107,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return number(value, ",.0f" if 1e4 <= abs(value) < 1e12 else ".4g")
+        return number(value, ",.0f" if 1e4 <= abs(value) < _MOST_FIXED else ".4g")
     if isinstance(value, list | tuple):
         return ", ".join(map(_cell, value)) or ABSENT
     return ABSENT if value is None else str(value)

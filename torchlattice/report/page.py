@@ -1,4 +1,7 @@
-"""report.html: one file with no scripts and no links to anything else."""
+"""Writing the report of a lattice: one HTML file with no scripts and no links to anything else.
+
+The lattice is audited afresh, and the findings, tables and pictures are put into `templates/report.html`.
+"""
 
 import json
 import os
@@ -26,7 +29,7 @@ from torchlattice.report.view import View, view_of
 
 MAX_DRAWN = 30  # variables; the verdict covers them all
 _VARIABLE_BYTES = 2_400_000  # for all variables' pictures, which keeps the page under 5 MB
-_CHART_BYTES = 150_000
+_CHART_BYTES = 150_000  # for each other picture, likewise
 
 
 class _Compact(yaml.SafeDumper):
@@ -65,7 +68,8 @@ def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tu
     lattice = with_context(lattice, history=history)
     if process is None:
         return lattice, with_saved_model(check(lattice), lattice)
-    findings, steps = check(lattice, process), lattice.steps
+    findings = check(lattice, process)
+    steps = lattice.steps
     paths = fresh_paths(process, steps, path_count(steps, len(lattice.names)), 0, lattice.lower.device)
     summary = getattr(process, "summary", None)
     if not isinstance(summary, dict) or not summary:

@@ -1,4 +1,4 @@
-"""The pictures of one variable through time: its fan, and its nodes."""
+"""Drawing one variable through time: as a fan chart of its quantiles, and as its nodes and arcs."""
 
 import math
 import textwrap
@@ -70,13 +70,17 @@ def _draw_history(axes: Axes, view: View, variable: int) -> bool:
     context = view.lattice.context
     if context.history is None or len(context.history) == 0:
         return False
-    values, dates = context.history[:, variable], parse_dates(context.history_dates)
+    values = context.history[:, variable]
+    dates = parse_dates(context.history_dates)
     span = (view.times[-1] - view.times[0]) * _HISTORY_SPAN
     if view.dated and dates is not None:
         rows = max(int((dates >= view.times[0] - span).sum()), _HISTORY_ROWS)
-        times, values, name = dates[-rows:], values[-rows:], "history"
+        times = dates[-rows:]
+        values = values[-rows:]
+        name = "history"
     else:
-        times, name = view.times[0] - span * np.linspace(1, 0, len(values)), "history, time not to scale"
+        times = view.times[0] - span * np.linspace(1, 0, len(values))
+        name = "history, time not to scale"
     known = np.isfinite(values)
     axes.plot(times[known], values[known], color=INK, linewidth=0.9, label=name)
     axes.axvline(view.times[0], color=MUTED, linewidth=0.6)
@@ -105,7 +109,8 @@ def draw_nodes(axes: Axes, view: View, variable: int, title: str) -> None:
 
 def _arcs(view: View, variable: int) -> LineCollection:
     times = date2num(view.times) if view.dated else view.times
-    segments, opacities = [], []
+    segments = []
+    opacities = []
     for step, matrix in enumerate(view.transitions):
         flows = (view.probabilities[step][:, None] * matrix).ravel()
         likeliest = np.argsort(-flows, kind="stable")[: min(MAX_ARCS, int((flows > 0).sum()))]

@@ -1,4 +1,7 @@
-"""One look for every picture. Figures are made without pyplot, so they need no screen and leave no global state."""
+"""The colours, axes and encoding that all pictures share.
+
+Figures are made without pyplot, so they need no screen and leave no global state.
+"""
 
 import base64
 import io
@@ -9,7 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-INK, MUTED, GRID, LATTICE, MODEL = "#1c2733", "#5b6876", "#e6eaee", "#1f66a8", "#d9691e"
+INK = "#1c2733"
+MUTED = "#5b6876"
+GRID = "#e6eaee"
+LATTICE = "#1f66a8"
+MODEL = "#d9691e"
 _RESOLUTIONS = (160, 110, 80)  # dots per inch; a page shows about 100
 
 
@@ -55,7 +62,8 @@ def time_axis(axes: Axes, dated: bool) -> None:
 def data_url(figure: Figure, max_bytes: int) -> str:
     """Return the sharpest picture that fits in `max_bytes`, or else the coarsest."""
     for resolution in _RESOLUTIONS:
-        picture, packed = Image.open(io.BytesIO(_render(figure, resolution))), io.BytesIO()
+        picture = Image.open(io.BytesIO(_render(figure, resolution)))
+        packed = io.BytesIO()
         picture.convert("RGB").save(packed, "WEBP", quality=88, method=2)
         if packed.tell() <= max_bytes:
             break

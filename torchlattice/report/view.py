@@ -1,4 +1,4 @@
-"""What the pictures and tables of one lattice share, as NumPy arrays."""
+"""`View`: a lattice's arrays and statistics in NumPy, computed once for all its pictures and tables."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.moments import moments, quantiles
 
 LOW, HIGH = LEVELS.index(0.05), LEVELS.index(0.95)
+
+_ROUNDING = 1e-10  # a variable whose standard deviation is this share of its mean is constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class View:
     def deviations(self, covariances: np.ndarray) -> np.ndarray:
         """Standard deviations (steps + 1, d): NaN where a variable is constant, but for rounding."""
         spread = np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(min=0))
-        return np.where(spread > 1e-10 * abs(self.means), spread, np.nan)
+        return np.where(spread > _ROUNDING * abs(self.means), spread, np.nan)
 
     def last_correlations(self, covariances: np.ndarray) -> np.ndarray:
         spread = self.deviations(covariances)[-1]
