@@ -18,10 +18,7 @@ from experiments import harness
 from torchlattice.cli.console import say
 from torchlattice.cli.job_inputs import market_process
 from torchlattice.inputs import random_source, whole_number
-from torchlattice.stage.problem import Problem
-from torchlattice.stage.solution import Solution
-from torchlattice.stage.solvers.base import Solver
-from torchlattice.stage.solvers.paper import starting_point
+from torchlattice.stage.solvers.paper.common import starting_point
 
 LABELS = {
     "alternating": "1.1 Alternating",
@@ -33,16 +30,16 @@ LABELS = {
 
 
 @dataclass(frozen=True)
-class Recorder(Solver):
+class Recorder(tl.Solver):
     """The default solver, keeping the problems that `build` gives it."""
 
-    problems: list[Problem] = field(default_factory=list, repr=False)
+    problems: list[tl.Problem] = field(default_factory=list, repr=False)
 
-    def _solve(
-        self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
-    ) -> Solution:
+    def solve(
+        self, problem: tl.Problem, nodes: int, start: tl.Solution | Tensor | None, random: np.random.Generator
+    ) -> tl.Solution:
         self.problems.append(problem)
-        return tl.AugmentedLagrangian()._solve(problem, nodes, start, random)
+        return tl.AugmentedLagrangian().solve(problem, nodes, start, random)
 
 
 def experiment(config: Any, output: harness.Output) -> None:
@@ -89,7 +86,7 @@ def experiment(config: Any, output: harness.Output) -> None:
     output.figure("convergence", convergence(output.table("histories", curves, show=False)))
 
 
-def stage_problem(process: Any, size: list[int], stage: int, construction: str, seed: int) -> Problem:
+def stage_problem(process: Any, size: list[int], stage: int, construction: str, seed: int) -> tl.Problem:
     """The problem that `build` poses at `stage`, after earlier stages with as many nodes as it is to have parents."""
     (parents, samples, nodes), recorder = size, Recorder()
     counts = [parents] * (stage - 1) + [nodes]
@@ -122,7 +119,7 @@ def convergence(curves: pd.DataFrame) -> Figure:
     return figure
 
 
-def _cases(config: Any) -> Iterator[tuple[dict[str, Any], Problem, Tensor, float]]:
+def _cases(config: Any) -> Iterator[tuple[dict[str, Any], tl.Problem, Tensor, float]]:
     process = market_process(config.market, config.path)
     for size, seed in product(config.sizes, config.seeds):
         with torch.no_grad():
@@ -133,13 +130,13 @@ def _cases(config: Any) -> Iterator[tuple[dict[str, Any], Problem, Tensor, float
             yield {"size": "K={} L={} n={}".format(*size), "seed": seed, "start": initial}, problem, nodes, value
 
 
-def _timed(solver: Solver, problem: Problem, start: Solution | Tensor, seed: int) -> tuple[Solution, float]:
-    count, began = len(start.nodes if isinstance(start, Solution) else start), time.perf_counter()
+def _timed(solver: tl.Solver, problem: tl.Problem, start: tl.Solution | Tensor, seed: int) -> tuple[tl.Solution, float]:
+    count, began = len(start.nodes if isinstance(start, tl.Solution) else start), time.perf_counter()
     with torch.no_grad():
-        return solver._solve(problem, count, start, random_source(seed)), time.perf_counter() - began
+        return solver.solve(problem, count, start, random_source(seed)), time.perf_counter() - began
 
 
-def _iterations(name: str, solution: Solution) -> int:
+def _iterations(name: str, solution: tl.Solution) -> int:
     """Node steps, trial steps, SQP steps or rounds: the history has further lines for the start and the end."""
     lines = len(solution.history)
     return {"alternating": lines // 2, "lagrangian": lines - 1}.get(name, lines - 2)

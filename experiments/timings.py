@@ -15,8 +15,8 @@ import torchlattice as tl
 from experiments.isolation import peak_megabytes
 from experiments.published import MAX_CALLS, PUTS
 from torchlattice.inputs import resolve_device
-from torchlattice.stage.assignment import assign
 from torchlattice.stage.problem import make_problem
+from torchlattice.stage.programs.assignment import assign
 
 OPTIONS = {"put": PUTS[0], "max-call": MAX_CALLS[-1]}
 SOLVERS = {"alternating": "Alternating", "parametric": "ParametricDescent", "sqp": "SQP"}

@@ -1,5 +1,7 @@
+import ast
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -25,3 +27,11 @@ def test_each_public_name_is_documented(name):
 def test_deliberate_errors_share_a_base():
     assert all(issubclass(error, tl.LatticeError) for error in (tl.InputError, tl.InfeasibleError, tl.ConvergenceError))
     assert issubclass(tl.InputError, ValueError)
+
+
+def test_type_checkers_see_the_names_that_python_loads():
+    imports = [node for node in ast.walk(ast.parse(Path(tl.__file__).read_text())) if isinstance(node, ast.ImportFrom)]
+    seen = {alias.name: node.module for node in imports for alias in node.names if node.module.startswith("torchl")}
+    del seen["__version__"]
+    assert seen == {name: getattr(tl, name).__module__ for name in tl.__all__}
+    assert set(tl._HOMES) < set(tl.__all__)

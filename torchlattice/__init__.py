@@ -5,20 +5,55 @@ so importing the package does not import torch.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchlattice.errors import ConvergenceError, InfeasibleError, InputError, LatticeError
+from torchlattice.version import __version__ as __version__
 
-__version__ = "0.1.0"
+# A public name stands three times: in `__all__`, in `_HOMES` for Python, and in the imports below for type checkers.
+# `tests/test_package.py` holds the three together.
+__all__ = [
+    "SQP",
+    "Alternating",
+    "ArimaGarch",
+    "AugmentedLagrangian",
+    "ConvergenceError",
+    "GeometricBrownian",
+    "InfeasibleError",
+    "InputError",
+    "Lattice",
+    "LatticeError",
+    "MeanReverting",
+    "Noise",
+    "ParametricDescent",
+    "Problem",
+    "Process",
+    "Quantizer",
+    "Seasonal",
+    "Solution",
+    "Solver",
+    "bermudan",
+    "build",
+    "check",
+    "european",
+    "from_paths",
+    "import_lattice",
+    "load",
+    "quantize",
+    "read_history",
+    "swing",
+]
 
 _HOMES = {
     "quantize": "stage.quantize",
     "Quantizer": "stage.layer",
+    "Problem": "stage.problem",
+    "Solver": "stage.solvers.base",
     "Solution": "stage.solution",
-    "AugmentedLagrangian": "stage.solvers.lagrangian",
-    "Alternating": "stage.solvers.alternating",
-    "ParametricDescent": "stage.solvers.parametric",
-    "SQP": "stage.solvers.sqp",
+    "AugmentedLagrangian": "stage.solvers.lagrangian.solver",
+    "Alternating": "stage.solvers.paper.alternating",
+    "ParametricDescent": "stage.solvers.paper.parametric",
+    "SQP": "stage.solvers.paper.sqp.solver",
     "build": "construction.build",
     "from_paths": "construction.from_paths",
     "Lattice": "lattice.lattice",
@@ -29,21 +64,45 @@ _HOMES = {
     "check": "audit.check",
     "import_lattice": "export.formats",
     "read_history": "history.reading",
+    "Process": "processes.protocol",
+    "Noise": "processes.noise",
     "GeometricBrownian": "processes.models.brownian",
     "MeanReverting": "processes.models.mean_reverting",
     "Seasonal": "processes.models.seasonal",
     "ArimaGarch": "processes.models.arima_garch",
 }
 
-__all__ = ["ConvergenceError", "InfeasibleError", "InputError", "LatticeError"]
-__all__ += list(_HOMES)
+if TYPE_CHECKING:
+    from torchlattice.audit.check import check
+    from torchlattice.construction.build import build
+    from torchlattice.construction.from_paths import from_paths
+    from torchlattice.decisions.valuation import bermudan, european, swing
+    from torchlattice.export.formats import import_lattice
+    from torchlattice.history.reading import read_history
+    from torchlattice.lattice.lattice import Lattice
+    from torchlattice.lattice.storage import load
+    from torchlattice.processes.models.arima_garch import ArimaGarch
+    from torchlattice.processes.models.brownian import GeometricBrownian
+    from torchlattice.processes.models.mean_reverting import MeanReverting
+    from torchlattice.processes.models.seasonal import Seasonal
+    from torchlattice.processes.noise import Noise
+    from torchlattice.processes.protocol import Process
+    from torchlattice.stage.layer import Quantizer
+    from torchlattice.stage.problem import Problem
+    from torchlattice.stage.quantize import quantize
+    from torchlattice.stage.solution import Solution
+    from torchlattice.stage.solvers.base import Solver
+    from torchlattice.stage.solvers.lagrangian.solver import AugmentedLagrangian
+    from torchlattice.stage.solvers.paper.alternating import Alternating
+    from torchlattice.stage.solvers.paper.parametric import ParametricDescent
+    from torchlattice.stage.solvers.paper.sqp.solver import SQP
+else:  # hidden from type checkers, which would otherwise take any misspelt name for a valid one
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return globals()[name]
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -13,7 +13,7 @@ from torchlattice.cli import settings
         (["+stpes=3"], "Unknown key 'stpes'. Did you mean 'steps'?"),
         (["++data.pth=a.csv"], "Did you mean 'data.path'?"),
         (["solver.hessian=exact"], "a setting of solver=sqp"),
-        (["solver=newton"], "Choose from alternating, lagrangian, parametric, sqp"),
+        (["solver=newton"], "Choose from alternating, custom, lagrangian, parametric, sqp"),
         (["market=null"], "Unknown market 'null'"),
         (["market=usdrub"], "Add data.path=FILE"),
         (["data=a.csv"], "as in data.path="),

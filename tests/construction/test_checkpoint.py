@@ -3,13 +3,13 @@ import torch
 
 import torchlattice as tl
 from tests.construction.processes import Clustering
-from torchlattice.construction.matching import Matching
+from torchlattice.construction.one_stage import StageTask
 
 
 @pytest.fixture
 def solved(monkeypatch):
-    calls, solve = [], Matching.solve
-    monkeypatch.setattr(Matching, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
+    calls, solve = [], StageTask.solve
+    monkeypatch.setattr(StageTask, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
     return calls
 
 

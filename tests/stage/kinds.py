@@ -8,8 +8,8 @@ import torch
 
 from torchlattice.inputs import random_source
 from torchlattice.stage.problem import make_problem
-from torchlattice.stage.qp.interior_point import has_qpth
-from torchlattice.stage.solvers.paper import starting_point
+from torchlattice.stage.solvers.paper.common import starting_point
+from torchlattice.stage.solvers.paper.qpth_layer import has_qpth
 
 needs_qpth = pytest.mark.skipif(not has_qpth(), reason="qpth is not installed")
 BACK_ENDS = ["torch", pytest.param("qpth", marks=needs_qpth)]

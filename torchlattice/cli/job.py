@@ -11,8 +11,9 @@ from torchlattice.audit.findings import Findings, stage_table
 from torchlattice.audit.model_errors import compare, path_count
 from torchlattice.cli import job_inputs, job_output
 from torchlattice.cli.console import say, shown
+from torchlattice.cli.job_solver import make_solver
 from torchlattice.cli.progress import stage_progress
-from torchlattice.cli.settings import Settings, essential, given
+from torchlattice.cli.settings import Settings, essential
 from torchlattice.construction import sizes
 from torchlattice.construction.build import build
 from torchlattice.construction.from_paths import from_paths
@@ -21,17 +22,7 @@ from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.lattice import Lattice, with_context
 from torchlattice.processes.protocol import fresh_paths
-from torchlattice.stage.solvers.alternating import Alternating
-from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
-from torchlattice.stage.solvers.parametric import ParametricDescent
-from torchlattice.stage.solvers.sqp import SQP
 
-SOLVERS = {
-    "lagrangian": AugmentedLagrangian,
-    "alternating": Alternating,
-    "parametric": ParametricDescent,
-    "sqp": SQP,
-}
 DEFAULT_STEPS = 12  # a year, at the default step of a month
 
 
@@ -41,7 +32,7 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
         options = {
             "nodes": settings["nodes"],
             "budget": settings["budget"],
-            "solver": SOLVERS[settings["solver"]["name"]](**given(settings["solver"])),
+            "solver": make_solver(settings["solver"]),
             "seed": whole_number(settings["seed"], "seed", 0),
             "device": resolve_device(settings["device"]),
         }

@@ -22,6 +22,7 @@ Settings = dict[str, Any]
 _PACKAGE = Path(__file__).parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # in a wheel; in a checkout
 GROUPS = ("market", "model", "solver")
+CUSTOM_SOLVER = "custom"
 # These say where and how fast a job runs and what else it writes; the lattice does not depend on them.
 INCIDENTAL = ("output", "threads", "export", "report", "hydra")
 
@@ -86,7 +87,12 @@ def checked(config: DictConfig) -> Settings:
         if not isinstance(settings.get(section), dict):
             example = next(key for key in dotted(defaults()) if key.startswith(f"{section}."))
             raise InputError(f"{section} is a section, not a single value. Set its keys, as in {example}=...")
-    known = defaults(model=settings["model"].get("name"), solver=settings["solver"].get("name"))
+    solver = settings["solver"]
+    if "_target_" in solver and solver.get("name") not in set(options("solver")) - {defaults()["solver"]["name"]}:
+        solver["name"] = CUSTOM_SOLVER  # a class needs no name beside it
+    known = defaults(model=settings["model"].get("name"), solver=solver.get("name"))
+    if solver["name"] == CUSTOM_SOLVER:
+        known["solver"] |= dict.fromkeys(solver)  # its constructor knows its keys
     if flat := [key for key in settings if "." in str(key)]:
         raise InputError(f"The key {flat[0]!r} holds a dot. Write it as a key inside its section.")
     for key in dotted(settings):

@@ -1,26 +1,28 @@
-"""From a process to a lattice."""
+"""`build`: from a process to a lattice. It checks the arguments, and leaves the stages to a construction."""
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 
 from torchlattice.construction import sizes
 from torchlattice.construction.checkpoint import Checkpoint
+from torchlattice.construction.matched import MATCHED, MEANS
+from torchlattice.construction.paper import PAPER
+from torchlattice.construction.sampling import SAMPLING_STREAM, Sampler
 from torchlattice.construction.stages import Settings, Stages
+from torchlattice.errors import InputError
 from torchlattice.inputs import random_source, whole_number
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.processes.protocol import CheckedProcess, fresh_paths, map_hidden, move_mean
-from torchlattice.stage.quantize import checked_solver
-from torchlattice.stage.solvers.base import Solver
-from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
+from torchlattice.processes.protocol import CheckedProcess, Process, fresh_paths
+from torchlattice.stage.solvers import Solver, checked_solver
 
-_SAMPLING = 2  # the random stream's number
+_CONSTRUCTIONS = {each.name: each for each in (MATCHED, MEANS, PAPER)}
+_BUDGET_PATHS = 512  # enough to tell how the variance grows, by which a budget is spread
 
 
 def build(
-    process: Any,
+    process: Process,
     steps: int,
     nodes: int | Sequence[int] | None = None,
     *,
@@ -37,14 +39,14 @@ def build(
     """Build a lattice in which every node's expected successor is its forward.
 
     Args:
-        process: an object with `initial()` and `step(values, hidden, t, noise)`, and optionally `forwards(values, t)`.
+        process: a `Process`: `initial()` and `step(values, hidden, t, noise)`, and optionally `forwards(values, t)`.
         steps: the number of steps, so stages 0 to `steps`.
         nodes: the most nodes in a stage: one number, or one per step. 50 by default.
         budget: instead of `nodes`, the most nodes in all stages together.
         samples: per parent: one number, or one per step.
         construction: "matched" keeps the model's covariance too, "means" only the forwards, and "paper" follows
             Golembiovsky, Denisov and Antonov to the letter.
-        solver: `AugmentedLagrangian()` by default.
+        solver: any `Solver`; `AugmentedLagrangian()` by default.
         seed: the same seed gives the same lattice.
         device: "cpu", "cuda", "cuda:N" or "auto". By default, where the process's values are.
         min_probability: the least probability of a node. By default 0.01 / nodes.
@@ -53,29 +55,18 @@ def build(
 
     The lattice is differentiable in whatever the process's results depend on.
     """
-    steps, seed = sizes.checked_steps(steps), whole_number(seed, "seed", 0)
-    model = CheckedProcess(process, device, random_source(seed, _SAMPLING, 0))
-    dim, paper = len(model.start), construction == "paper"
-    counts = sizes.node_counts(nodes, budget, steps, lambda: fresh_paths(process, steps, 512, seed, device))
+    steps = sizes.checked_steps(steps)
+    seed = whole_number(seed, "seed", 0)
     solver = checked_solver(solver)
-    # The paper's solvers are slow on one parent with many samples.
-    draws = sizes.sample_counts(samples, counts, dim, 6 if isinstance(solver, AugmentedLagrangian) else 2)
-    sizes.require_within_limits(counts, draws, dim)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    settings = Settings(counts, construction, solver, seed, min_probability, saved, progress)
-    stages = Stages(model.start, model.names, model.lower.clamp_min(0) if paper else model.lower, model.upper, settings)
+    if not isinstance(construction, str) or construction not in _CONSTRUCTIONS:
+        raise InputError(f"Unknown construction {construction!r}. Choose one of {', '.join(_CONSTRUCTIONS)}.")
+    model = CheckedProcess(process, device, random_source(seed, SAMPLING_STREAM, 0))
+    counts = sizes.node_counts(nodes, budget, steps, lambda: fresh_paths(process, steps, _BUDGET_PATHS, seed, device))
+    draws = sizes.sample_counts(samples, counts, len(model.start), solver.sample_doublings)
+    sizes.require_within_limits(counts, draws, len(model.start))
 
-    values = model.start.expand(draws[0], dim)
-    hidden = map_hidden(lambda part: part.expand(draws[0], *part.shape[1:]), model.hidden)
-    for t, (count, following) in enumerate(zip(draws, [*draws[1:], 0], strict=True)):
-        stepped, hidden = model.step(values, hidden, t, random_source(seed, _SAMPLING, t + 1), count)
-        clouds = stepped.view(-1, count, dim)
-        means = clouds[:, 0] + (clouds - clouds[:, :1]).mean(1)  # exact for a constant variable
-        forwards = model.forwards(stages.nodes[-1], t, means)
-        if not paper:
-            clouds = move_mean(clouds, means[:, None], forwards[:, None], model.lower)
-        chosen = stages.add(clouds, forwards, following if paper or hidden is not None else 0).flatten()
-        # The paper steps on from the samples. Their spread about each node then adds to the variance at every stage.
-        values = stepped[chosen] if paper else stages.nodes[-1].repeat_interleave(following, 0)
-        hidden = map_hidden(lambda part, chosen=chosen: part[chosen], hidden)  # type: ignore[misc]
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    settings = Settings(counts, _CONSTRUCTIONS[construction], solver, seed, min_probability, saved, progress)
+    stages = Stages(model.start, model.names, model.lower, model.upper, settings)
+    settings.construction.grow(Sampler(model, draws, seed), stages)
     return stages.lattice(model.rules, (), {"steps": steps, "samples": draws})

@@ -14,9 +14,9 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 from torch import Tensor
 
-from torchlattice import __version__
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
+from torchlattice.version import __version__
 
 
 class Checkpoint:

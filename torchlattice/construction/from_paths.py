@@ -1,4 +1,7 @@
-"""From whole paths to a lattice, for generators that cannot be stepped from a node."""
+"""`from_paths`: from whole paths to a lattice, for generators that cannot be stepped from a node.
+
+A parent's samples are the next values of the paths that pass nearest to it.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,18 +12,21 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction import sizes
+from torchlattice.construction.matched import MATCHED
+from torchlattice.construction.sampling import SAMPLING_STREAM
 from torchlattice.construction.stages import Settings, Stages
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_bound, as_tensor, random_source, require_finite, resolve_device, whole_number
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.linalg import nearest
 from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean, variable_names
-from torchlattice.stage import seeding
-from torchlattice.stage.quantize import checked_solver
-from torchlattice.stage.solvers.base import Solver
+from torchlattice.stage.solvers import Solver, checked_solver
 
-_SAMPLING = 2  # the random stream's number
 _FEWEST = 32  # paths behind a parent; one that is nearest to fewer borrows its neighbours'
 _MOST = 400_000  # samples in a stage problem
+_BUDGET_PATHS = 4096  # enough to tell how the variance grows, by which a budget is spread
+_SAME_START = 1e-6  # starts that differ by less than this share are one start, rounded to float32
+_RIDGE = 1e-9  # keeps the regression solvable when variables are constant or dependent
 
 
 def from_paths(
@@ -46,30 +52,30 @@ def from_paths(
     paths, names = _checked(paths, names, device)
     if forwards is not None and not callable(forwards):
         raise InputError(f"forwards must be a function of (values, t); got {type(forwards).__name__}.")
-    (total, length, dim), seed = paths.shape, whole_number(seed, "seed", 0)
+    total, length, dim = paths.shape
+    seed = whole_number(seed, "seed", 0)
     steps = sizes.checked_steps(length - 1)
-    lower, upper = (
-        as_bound(lower, "lower", dim, -math.inf, paths.device),
-        as_bound(upper, "upper", dim, math.inf, paths.device),
-    )
-    counts = sizes.node_counts(nodes, budget, steps, lambda: paths[:4096])
+    lower = as_bound(lower, "lower", dim, -math.inf, paths.device)
+    upper = as_bound(upper, "upper", dim, math.inf, paths.device)
+    counts = sizes.node_counts(nodes, budget, steps, lambda: paths[:_BUDGET_PATHS])
     sizes.require_within_limits(counts, [max(min(2 * total, _MOST) // k, _FEWEST) for k in (1, *counts[:-1])], dim)
-    root, notes = _mean(paths[:, 0]), []
-    if bool(((paths[:, 0] - root).abs() > 1e-6 * root.abs()).any()):
+    root = _mean(paths[:, 0])
+    notes = []
+    if bool(((paths[:, 0] - root).abs() > _SAME_START * root.abs()).any()):
         notes.append("The paths start at different values. The root is their mean, and stage 1 keeps their spread.")
-    stages = Stages(
-        root, names, lower, upper, Settings(counts, "matched", checked_solver(solver), seed, None, None, progress)
-    )
+    settings = Settings(counts, MATCHED, checked_solver(solver), seed, progress=progress)
+    stages = Stages(root, names, lower, upper, settings)
 
     # A variable that is positive on every path is taken for a price: it moves by factors, and stays positive.
     floor = torch.where(lower.isinf() & (paths.detach().amin((0, 1)) > 0), 0.0, lower)
     for t in range(steps):
-        parents, weights, after = stages.nodes[-1], stages.probabilities, paths[:, t + 1]
+        parents, weights = stages.nodes[-1], stages.probabilities
         # The lattice may follow other forwards than the paths do, so the paths are moved along with it.
-        centre, mean = weights @ parents, _mean(paths[:, t])
-        before, after = move_mean(paths[:, t], mean, centre, floor), move_mean(after, mean, centre, floor)
+        centre = weights @ parents
+        mean = _mean(paths[:, t])
+        before, after = (move_mean(paths[:, stage], mean, centre, floor) for stage in (t, t + 1))
         scale = stages.scale[-1] if t else None
-        clouds, means = _clouds(before, after, parents, scale, random_source(seed, _SAMPLING, t))
+        clouds, means = _clouds(before, after, parents, scale, random_source(seed, SAMPLING_STREAM, t))
         if forwards is None:
             rule = move_mean(means, weights @ means, _mean(paths[:, t + 1]), floor).clamp(lower, upper)
         else:
@@ -103,9 +109,11 @@ def _clouds(
     """Equally many samples for each parent, (K, L, d), from the paths nearest to it; and the mean of all of those."""
     count = min(len(before), _MOST) if len(parents) == 1 else max(min(2 * len(before), _MOST) // len(parents), _FEWEST)
     if scale is None or len(parents) == 1:
-        groups, slope = [torch.arange(len(before), device=before.device)], before.new_zeros(*[before.shape[1]] * 2)
+        groups = [torch.arange(len(before), device=before.device)]
+        slope = before.new_zeros(*[before.shape[1]] * 2)
     else:
-        groups, slope = _members(before.detach(), parents.detach(), scale), _slope(before, after, scale)
+        groups = _members(before.detach(), parents.detach(), scale)
+        slope = _slope(before, after, scale)
     least, most = after.detach().aminmax(dim=0)
     clouds, means = [], []
     for parent, members in zip(parents, groups, strict=True):
@@ -118,11 +126,12 @@ def _clouds(
 
 
 def _members(points: Tensor, parents: Tensor, scale: Tensor) -> list[Tensor]:
+    """Per parent, the numbers of the paths that stand for it."""
     factor = torch.linalg.cholesky(scale)
     points, parents = (
         torch.linalg.solve_triangular(factor, (x - parents[0]).T, upper=False).T for x in (points, parents)
     )
-    which = seeding.nearest(points, parents)[1]
+    which = nearest(points, parents)[1]
     groups = which.argsort(stable=True).split(torch.bincount(which, minlength=len(parents)).tolist())
     fewest = min(_FEWEST, max(len(points) // (2 * len(parents)), 1))
     return [
@@ -136,5 +145,5 @@ def _slope(before: Tensor, after: Tensor, scale: Tensor) -> Tensor:
     spread = scale.diagonal().sqrt()
     basis = (before - _mean(before)) / spread
     gram = basis.T @ basis
-    ridge = torch.diag(torch.full_like(spread, 1e-9 * len(before)))
+    ridge = torch.diag(torch.full_like(spread, _RIDGE * len(before)))
     return torch.linalg.solve(gram + ridge, basis.T @ (after - _mean(after))) / spread[:, None]

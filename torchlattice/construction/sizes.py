@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import whole_number
+from torchlattice.linalg import TINY
 
 DEFAULT_NODES = 50
 MAX_STEPS = 20_000
@@ -16,6 +17,11 @@ MAX_NODES = 5_000  # in one stage
 MAX_STAGE_VALUES = 100_000_000  # parents x samples x variables: 0.8 GB, held a few times over
 MAX_ARCS = 200_000_000  # in all transition matrices: 1.6 GB
 MAX_SAMPLES = 2_000_000_000  # steps x nodes x samples
+
+_SAMPLES_ON_A_LINE = 256  # per parent, by default. Powers of 2, in which Sobol points are even
+_SAMPLES = 512
+_LEAST_VARIANCE = 1e-12  # of the mean stage's, so that a process with none still spreads its budget
+_BISECTIONS = 60  # down to rounding
 
 
 def checked_steps(steps: Any) -> int:
@@ -54,15 +60,15 @@ def _spread(budget: int, paths: Tensor) -> list[int]:
     """A stage of variance v has distortion v n^(-2/d), and the sum of those is least with n ~ v^(d/(d+2))."""
     _, steps, dim = paths.shape
     variances = (paths - paths[0]).var(0, correction=0)
-    unit = variances.mean(0).clamp_min(1e-300)
+    unit = variances.mean(0).clamp_min(TINY)
     widest = (paths - paths.mean(0))[:, (variances / unit).sum(1).argmax()] / unit.sqrt()
     covariance = widest.T @ widest
     effective = float(torch.nan_to_num(covariance.trace() ** 2 / covariance.square().sum(), nan=1.0))
-    shares = ((variances / unit).mean(1).cpu().numpy() + 1e-12) ** (effective / (effective + 2))
+    shares = ((variances / unit).mean(1).cpu().numpy() + _LEAST_VARIANCE) ** (effective / (effective + 2))
 
     least = min(2 * dim + 1, budget // steps)  # enough to surround the forwards, with some to spare
     low, high = 0.0, budget / shares.sum()
-    for _ in range(60):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if np.maximum(middle * shares, least).sum() <= budget else (low, middle)
     ideal = np.maximum(low * shares, least)
@@ -75,7 +81,7 @@ def sample_counts(samples: Any, nodes: list[int], dim: int, doublings: int) -> l
     """Samples per parent for each step. By default few parents, such as the root, get up to `doublings` more."""
     if samples is not None:
         return per_step(samples, "samples", len(nodes))
-    usual = 256 if dim == 1 else 512
+    usual = _SAMPLES_ON_A_LINE if dim == 1 else _SAMPLES
     parents = [1, *nodes[:-1]]
     return [usual << min(max(round(np.log2(n / k)), 0), doublings) for k, n in zip(parents, nodes, strict=True)]
 

@@ -13,7 +13,10 @@ _SOBOL_ENTRIES = 2**25  # the most that one cached table may hold
 
 
 class Noise:
-    """Independent draws for `rows` rows. Each call gives new columns."""
+    """The random numbers for one call of a process's `step`, with a row for each row of its values.
+
+    A process is handed one, and never makes one. Each call of `normal` or `uniform` gives new, independent columns.
+    """
 
     def __init__(
         self, rows: int, random: np.random.Generator, device: torch.device, dtype: torch.dtype = torch.float64

@@ -1,6 +1,7 @@
 """The process protocol, and the one place that calls a user's process and checks what it returns."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -19,11 +20,28 @@ BATCH = 16384  # rows per call of `step`
 
 
 class Process(Protocol):
-    """Optional as well: `forwards(values, t)` and the attributes `names`, `lower`, `upper` and `rules`."""
+    """A random process in d variables, as `build` and `check` step it. Subclassing this is optional.
 
-    def initial(self) -> tuple[Any, Any]: ...
+    Besides `initial` and `step`, a process may have:
 
-    def step(self, values: Tensor, hidden: Any, t: int, noise: Noise) -> tuple[Any, Any]: ...
+    - `forwards(values, t)`: from values (N, d) at stage t, the forward prices (N, d) for stage t + 1. The lattice's
+      conditional means are exactly these. Without it they are the process's own.
+    - `names`: one for each variable.
+    - `lower`, `upper`: bounds on the nodes, one number or one for each variable.
+    - `rules`: for each variable, the name of its forward rule, or "mean" for one that has no forward price.
+    """
+
+    @abstractmethod
+    def initial(self) -> tuple[Any, Any]:
+        """Today's values, (d,), and today's hidden state: None, a tensor or a tuple of tensors."""
+
+    @abstractmethod
+    def step(self, values: Tensor, hidden: Any, t: int, noise: Noise, /) -> tuple[Any, Any]:
+        """Move N rows from stage t to stage t + 1, and return their values (N, d) and their hidden state.
+
+        Each tensor of `hidden` has the N rows on its first axis. Draw from `noise`, whose points are spread more evenly
+        than random ones. The lattice is differentiable in whatever the results depend on.
+        """
 
 
 def map_hidden(function: Callable[..., Tensor], *states: Hidden) -> Hidden:

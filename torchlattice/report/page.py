@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from torchlattice import __version__
 from torchlattice.audit.check import check, with_saved_model
 from torchlattice.audit.findings import Findings
 from torchlattice.audit.model_errors import path_count
@@ -26,6 +25,7 @@ from torchlattice.report.html import render
 from torchlattice.report.plot import variable_figure
 from torchlattice.report.style import data_url
 from torchlattice.report.view import View, view_of
+from torchlattice.version import __version__
 
 MAX_DRAWN = 30  # variables; the verdict covers them all
 _VARIABLE_BYTES = 2_400_000  # for all variables' pictures, which keeps the page under 5 MB

@@ -1,4 +1,4 @@
-"""`quantize` as a layer of a network."""
+"""`Quantizer`: `quantize` as a layer of a network, for a batch of problems."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import as_tensor, whole_number
 from torchlattice.stage.quantize import quantize
-from torchlattice.stage.solvers.base import Solver
+from torchlattice.stage.solvers import Solver
 
 
 class Quantized(NamedTuple):

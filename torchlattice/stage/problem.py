@@ -1,37 +1,66 @@
-"""The stage problem, checked once.
+"""The stage problem: its statement, the checks on a user's arrays, its objective and its test of feasibility.
 
-    minimise   sum_k w_k (1/L) sum_j sum_i g_kji |(f_kj - F_i) R|^2
-    such that  g >= 0,  sum_i g_kji = 1,  lower <= F <= upper,  sum_i P_ki F_i = m_k,  P_ki = (1/L) sum_j g_kji
+The nodes of the previous stage are the parents, k = 1..K. Parent k has a weight w_k, a forward m_k, and samples f_kj,
+j = 1..L, of where the d variables may go next. We seek nodes F_i, i = 1..n, and assignments g_kji, the share of
+sample f_kj that goes to node i. With the equation numbers of Golembiovsky, Denisov and Antonov ("the paper"):
 
-with samples f, forwards m, weights w, nodes F, assignments g, transitions P and R a root of the metric.
+    minimise   sum_k w_k (1/L) sum_j sum_i g_kji |(f_kj - F_i) R|^2     (3)  the distortion
+    such that  g >= 0,  lower <= F <= upper                             (4)
+               sum_i g_kji = 1                                          (5)
+               P_ki = (1/L) sum_j g_kji                                 (6)  the transitions
+               sum_i P_ki F_i = m_k                                     (7)  no arbitrage
+
+R R' is the metric, without which (3) would add roubles to percentage points. The paper has equal weights, R = I,
+lower = 0 and no division by K L. The solvers rest on three facts:
+
+- The problem is feasible exactly when every forward lies in the convex hull of the nodes.
+- Under (7), moving all samples of a parent by one vector changes (3) by a constant. So a solver may first move each
+  parent's samples until their mean is its forward.
+- For fixed nodes, each parent has a linear program of its own, and (7) has a multiplier s_k in R^d, the shift. The
+  optimum sends each sample to the node that is nearest to f_kj + s_k.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlattice.errors import InfeasibleError, InputError
+from torchlattice.errors import ConvergenceError, InfeasibleError, InputError
 from torchlattice.inputs import as_bound, as_tensor, per_variable, require_finite
+from torchlattice.linalg import identity
+from torchlattice.stage.plan import Plan
 
-# Every returned solution holds its forwards to this share of each variable's size.
-TOLERANCE = 1e-11
+TOLERANCE = 1e-11  # every returned solution holds its forwards to this share of each variable's size
+_ROW_TOLERANCE = 1e-12  # and its rows of transitions sum to 1 within this
+_BOUND_ROUNDING = 1e-14  # a forward past a bound by this share of it was meant to be on it
+_ASYMMETRY = 1e-6  # allowed in a scale matrix, as a correlation: a covariance computed in float32 has as much
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """All float64, on one device and in the user's units."""
+    """A stage problem, as `quantize` and `build` hand it to a `Solver`: checked, float64, on one device.
 
-    samples: Tensor  # (K, L, d)
-    forwards: Tensor  # (K, d)
-    weights: Tensor  # (K,), summing to 1; some may be 0
-    root: Tensor  # (d, d), invertible; diagonal unless the scale was a full matrix
-    lower: Tensor  # (d,), -inf where absent
-    upper: Tensor  # (d,), inf where absent
+    The task is to place nodes F, (n, d), within the bounds, so that each parent's samples are close to nodes and the
+    parent's expected node is its forward. All tensors are in the user's units. A solver must not change them.
+
+    Attributes:
+        samples: (K, L, d), the L samples of each of K parents, in d variables.
+        forwards: (K, d), within the bounds. They need not be the samples' means.
+        weights: (K,), the parents' probabilities. They sum to 1, and some may be 0.
+        metric_root: (d, d), invertible. The distance from x to y is the length of `(x - y) @ metric_root`.
+        lower, upper: (d,), the bounds on the nodes, infinite where absent.
+    """
+
+    samples: Tensor
+    forwards: Tensor
+    weights: Tensor
+    metric_root: Tensor
+    lower: Tensor
+    upper: Tensor
 
     @cached_property
     def size(self) -> Tensor:
@@ -42,11 +71,52 @@ class Problem:
         return torch.where(size > 0, size, 1.0)
 
     def residual(self, nodes: Tensor, transitions: Tensor) -> float:
-        """The worst forward error, as a share of its variable's size."""
+        """The worst forward error of `nodes` (n, d) and `transitions` (K, n), as a share of its variable's size."""
         return float(((transitions @ nodes - self.forwards).detach().abs() / self.size).max())
 
     def detach(self) -> "Problem":
-        return replace(self, **{name: getattr(self, name).detach() for name in self.__dataclass_fields__})
+        """The same problem, outside the autograd graph."""
+        return Problem(*(tensor.detach() for tensor in tensors_of(self)))
+
+
+def tensors_of(problem: Problem) -> list[Tensor]:
+    return [getattr(problem, field.name) for field in fields(problem)]
+
+
+def recentred_samples(problem: Problem) -> Tensor:
+    """Each parent's samples, moved so that their mean is its forward."""
+    return problem.samples + (problem.forwards - problem.samples.mean(1))[:, None]
+
+
+def objective(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
+    """The distortion (3)."""
+    return problem.weights @ parent_costs(problem, nodes, plan)
+
+
+def parent_costs(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
+    """Each parent's mean squared distance from its samples to their nodes, (K,)."""
+    # Measured from the forward, so that large levels do not cancel.
+    samples = (problem.samples - problem.forwards[:, None]) @ problem.metric_root
+    offsets = (nodes - problem.forwards[:, None]) @ problem.metric_root
+    moments = plan.average(torch.cat([samples, torch.ones_like(samples[..., :1])], 2))
+    cross = (offsets * (moments[..., -1:] * offsets - 2 * moments[..., :-1])).sum((1, 2))
+    return (samples.square().sum(2).mean(1) + cross).clamp_min(0)
+
+
+def is_inside(problem: Problem, nodes: Tensor) -> bool:
+    return bool(((nodes >= problem.lower) & (nodes <= problem.upper)).all())
+
+
+def require_feasible(problem: Problem, nodes: Tensor, transitions: Tensor, solver: str) -> None:
+    """Refuse a point that breaks one of (4)-(7). Every solution and every stage of a lattice passes through here."""
+    residual = problem.residual(nodes, transitions)
+    row_error = float((transitions.sum(1) - 1).abs().max())
+    inside = is_inside(problem, nodes) and bool((transitions >= 0).all())
+    if not (residual <= TOLERANCE and row_error <= _ROW_TOLERANCE and inside):
+        raise ConvergenceError(
+            f"The {solver} solver ended at an infeasible point (forward error {residual:.1e}, row error {row_error:.1e}"
+            f"{'' if inside else ', a bound broken'}). Try more nodes, another seed or another solver."
+        )
 
 
 def make_problem(
@@ -66,8 +136,10 @@ def make_problem(
             f"{tuple(samples.shape)}. Add an axis of length 1 for a single parent or a single variable."
         )
     require_finite(samples, "samples", ("parent", "sample", "variable"), names)
-    (parents, _, dim), device = samples.shape, samples.device
-    lower, upper = as_bound(lower, "lower", dim, -math.inf, device), as_bound(upper, "upper", dim, math.inf, device)
+    parents, _, dim = samples.shape
+    device = samples.device
+    lower = as_bound(lower, "lower", dim, -math.inf, device)
+    upper = as_bound(upper, "upper", dim, math.inf, device)
     if bool((lower > upper).any()):
         raise InputError(f"lower {lower.tolist()} exceeds upper {upper.tolist()}. Swap or widen the bounds.")
 
@@ -76,13 +148,14 @@ def make_problem(
         raise InputError(f"forwards must have shape {(parents, dim)}, a row per parent; got {tuple(forwards.shape)}.")
     require_finite(forwards, "forwards", ("parent", "variable"), names)
     forwards = within_bounds(forwards, lower, upper, names)
-    return Problem(samples, forwards, _weights(weights, parents, device), _root(scale, dim, device), lower, upper)
+    weights = _weights(weights, parents, device)
+    return Problem(samples, forwards, weights, _metric_root(scale, dim, device), lower, upper)
 
 
 def within_bounds(forwards: Tensor, lower: Tensor, upper: Tensor, names: Sequence[str] = ()) -> Tensor:
     """Refuse a forward outside the bounds. One that is outside by rounding alone moves onto the bound."""
     nearest = forwards.detach().clamp(lower, upper)
-    outside = (forwards.detach() - nearest).abs() > 1e-14 * nearest.abs()
+    outside = (forwards.detach() - nearest).abs() > _BOUND_ROUNDING * nearest.abs()
     if bool(outside.any()):
         parent, variable = outside.nonzero()[0].tolist()
         raise InfeasibleError(
@@ -104,7 +177,8 @@ def _weights(weights: Any, parents: int, device: torch.device) -> Tensor:
     return weights / weights.sum()
 
 
-def _root(scale: Any, dim: int, device: torch.device) -> Tensor:
+def _metric_root(scale: Any, dim: int, device: torch.device) -> Tensor:
+    """R, from a divisor per variable or from a covariance, whose inverse is then R R'."""
     scale = as_tensor(1.0 if scale is None else scale, "scale", device).detach()
     require_finite(scale, "scale")
     if scale.ndim < 2:
@@ -115,7 +189,6 @@ def _root(scale: Any, dim: int, device: torch.device) -> Tensor:
         raise InputError(f"scale must be {dim} divisors or a {dim} x {dim} covariance; got shape {tuple(scale.shape)}.")
     factor, failed = torch.linalg.cholesky_ex(scale)
     spread = scale.diagonal().abs().sqrt()
-    if bool(failed) or bool(((scale - scale.T).abs() > 1e-6 * spread * spread[:, None]).any()):
+    if bool(failed) or bool(((scale - scale.T).abs() > _ASYMMETRY * spread * spread[:, None]).any()):
         raise InputError("A matrix scale must be symmetric and positive definite. Add a little to its diagonal.")
-    identity = torch.eye(dim, dtype=scale.dtype, device=device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False).T
+    return torch.linalg.solve_triangular(factor, identity(dim, scale), upper=False).T

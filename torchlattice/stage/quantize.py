@@ -1,4 +1,4 @@
-"""One stage: the public door to the stage problem."""
+"""`quantize`: check a user's stage problem, hand it to a solver, and join the solution to the autograd graph."""
 
 import math
 from typing import Any
@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
-from torchlattice.stage.gradients import differentiable
+from torchlattice.inputs import as_tensor, random_source, whole_number
+from torchlattice.stage.derivatives.gradients import differentiable
 from torchlattice.stage.problem import Problem, make_problem
 from torchlattice.stage.solution import Solution
-from torchlattice.stage.solvers.base import Solver
-from torchlattice.stage.solvers.lagrangian import AugmentedLagrangian
-from torchlattice.stage.threads import threads_for
+from torchlattice.stage.solvers import Solver, checked_nodes, checked_solve, checked_solver
+from torchlattice.threads import threads_for
 
 
 def quantize(
@@ -39,30 +38,30 @@ def quantize(
         weights: (K,), the parents' probabilities. Equal by default.
         scale: a divisor per variable, or a covariance whose inverse is the metric.
         lower, upper: bounds on the nodes, one number or one per variable.
-        solver: `AugmentedLagrangian()` by default.
+        solver: any `Solver`; `AugmentedLagrangian()` by default.
         start: an earlier solution, or nodes (n, d).
         temperature: if positive, solve the smoothed problem at this temperature, in squared scaled distance.
         seed: the same seed gives the same solution.
 
     The solution is differentiable in `samples`, `forwards` and `weights`.
     """
-    problem, solver = make_problem(samples, forwards, weights, scale, lower, upper), checked_solver(solver)
+    problem = make_problem(samples, forwards, weights, scale, lower, upper)
+    solver = checked_solver(solver)
     start = _start(start, problem)
     started = 0 if start is None else len(start.nodes if isinstance(start, Solution) else start)
     count = whole_number(started if nodes is None and started else nodes, "nodes")
     if started > count:
         raise InputError(f"start has {started} nodes, more than nodes={count}. Raise nodes, or start from fewer.")
-    heat, random = _temperature(temperature), random_source(seed)
+    temperature = _temperature(temperature)
+    random = random_source(seed)
     with torch.no_grad(), threads_for(problem.samples, count):
-        if not heat:
-            solution = solver._solve(problem.detach(), count, start, random)
-        elif isinstance(solver, AugmentedLagrangian):
-            solution = solver._solve_smoothed(problem.detach(), count, start, random, heat)
+        if temperature:
+            solution = solver.solve_smoothed(problem.detach(), count, start, random, temperature)
         else:
-            raise InputError("Only AugmentedLagrangian() takes a temperature. Leave out the solver or the temperature.")
+            solution = checked_solve(solver, problem.detach(), count, start, random)
     inputs = (problem.samples, problem.forwards, problem.weights)
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-        return differentiable(problem, solution, heat)
+        return differentiable(problem, solution, temperature)
     return solution
 
 
@@ -73,20 +72,8 @@ def _temperature(temperature: Any) -> float:
     return float(value.detach())
 
 
-def checked_solver(solver: Any) -> Solver:
-    if solver is not None and not isinstance(solver, Solver):
-        raise InputError(
-            f"solver must be AugmentedLagrangian(), Alternating(), ParametricDescent() or SQP(); got {solver!r}."
-        )
-    return solver or AugmentedLagrangian()
-
-
 def _start(start: Any, problem: Problem) -> Solution | Tensor | None:
     if start is None:
         return None
-    nodes = as_tensor(start.nodes if isinstance(start, Solution) else start, "start", problem.samples.device).detach()
-    dim = problem.samples.shape[2]
-    if nodes.ndim != 2 or len(nodes) == 0 or nodes.shape[1] != dim:
-        raise InputError(f"start must be a solution or nodes of shape (n, {dim}); got shape {tuple(nodes.shape)}.")
-    require_finite(nodes, "start", ("node", "variable"))
+    nodes = checked_nodes(start.nodes if isinstance(start, Solution) else start, problem, "start")
     return start if isinstance(start, Solution) and start.nodes.device == nodes.device else nodes

@@ -1,17 +1,20 @@
-"""What every solver returns."""
+"""The result of a stage problem, and the record of how a solver got there."""
 
-from dataclasses import dataclass, field
+import math
+import time
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlattice.errors import ConvergenceError
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.problem import TOLERANCE, Problem
+from torchlattice.stage.problem import TOLERANCE, Problem, objective, require_feasible
+from torchlattice.stage.stationarity import stationarity
 
 Status = Literal["converged", "stalled", "iteration_limit"]
+_SAME_NODE = TOLERANCE / 20  # merging nodes this close, as a share of the sizes, leaves the forwards within tolerance
 
 
 class Iterate(NamedTuple):
@@ -34,7 +37,7 @@ class Solution:
     nodes: Tensor  # (n, d)
     transitions: Tensor  # (K, n)
     objective: Tensor  # a scalar
-    residual: float
+    residual: float  # the worst forward error, as a share of its variable's size
     status: Status
     solver: str
     history: tuple[Iterate, ...] = field(repr=False)
@@ -51,23 +54,7 @@ class Solution:
     @cached_property
     def stationarity(self) -> float:
         """The relative KKT residual: 0 at a stationary point."""
-        from torchlattice.stage.stationarity import stationarity
-
         return stationarity(self._problem.detach(), self.nodes.detach(), self._plan.detach())
-
-
-def parent_costs(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
-    """Each parent's mean squared distance from its samples to their nodes, (K,)."""
-    # Measured from the forward, so that large levels do not cancel.
-    samples = (problem.samples - problem.forwards[:, None]) @ problem.root
-    targets = (nodes - problem.forwards[:, None]) @ problem.root
-    moments = plan.average(torch.cat([samples, torch.ones_like(samples[..., :1])], 2))
-    cross = (targets * (moments[..., -1:] * targets - 2 * moments[..., :-1])).sum((1, 2))
-    return (samples.square().sum(2).mean(1) + cross).clamp_min(0)
-
-
-def objective(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
-    return problem.weights @ parent_costs(problem, nodes, plan)
 
 
 def make_solution(
@@ -76,18 +63,47 @@ def make_solution(
     plan: Plan,
     status: Status,
     solver: str,
-    history: list[Iterate],
+    *,
     transitions: Tensor | None = None,
+    shifts: Tensor | None = None,
 ) -> Solution:
-    """The one way to a `Solution`: it refuses a point that breaks a constraint."""
+    """The one way to a `Solution`: it refuses a point that breaks a constraint. `History.closed` adds the history."""
     transitions = plan.transitions() if transitions is None else transitions
-    residual = problem.residual(nodes, transitions)
-    rows = float((transitions.sum(1) - 1).abs().max())
-    inside = bool((transitions >= 0).all() & (nodes >= problem.lower).all() & (nodes <= problem.upper).all())
-    if not (residual <= TOLERANCE and rows <= 1e-12 and inside):
-        raise ConvergenceError(
-            f"The {solver} solver ended at an infeasible point (forward error {residual:.1e}, row error {rows:.1e}"
-            f"{'' if inside else ', a bound broken'}). Try more nodes, another seed or another solver."
-        )
+    require_feasible(problem, nodes, transitions, solver)
     value = objective(problem, nodes, plan)
-    return Solution(nodes, transitions, value, residual, status, solver, tuple(history), problem, plan)
+    residual = problem.residual(nodes, transitions)
+    return Solution(nodes, transitions, value, residual, status, solver, (), problem, plan, shifts)
+
+
+def start_nodes(start: Solution | Tensor | None) -> Tensor | None:
+    return start.nodes.detach() if isinstance(start, Solution) else start
+
+
+def without_spare_nodes(problem: Problem, nodes: Tensor, plan: Plan) -> tuple[Tensor, Plan]:
+    """Drop the nodes that nothing reaches, and merge those that differ only by rounding."""
+    used = plan.transitions().sum(0) > 0
+    same = torch.cdist(nodes / problem.size, nodes / problem.size, p=math.inf) <= _SAME_NODE
+    first = (same & used).to(torch.uint8).argmax(1)
+    kept, number = first[used].unique(return_inverse=True)
+    if len(kept) == len(nodes):
+        return nodes, plan
+    if plan.kept is not None:
+        plan = Plan.from_dense(plan.dense())
+    renumbered = torch.zeros_like(first).masked_scatter(used, number)
+    return nodes[kept], Plan(renumbered[plan.index], plan.share, len(kept))
+
+
+class History:
+    """The clock of one solve, and its iterates so far."""
+
+    def __init__(self) -> None:
+        self._began = time.perf_counter()
+        self.iterates: list[Iterate] = []
+
+    def record(self, value: float, residual: float, *merits: float) -> None:
+        self.iterates.append(Iterate(value, residual, time.perf_counter() - self._began, *merits))
+
+    def closed(self, solution: Solution) -> Solution:
+        """The solution with this history, whose last line is the solution itself."""
+        self.record(float(solution.objective), solution.residual)
+        return replace(solution, history=tuple(self.iterates))

@@ -1,4 +1,4 @@
-"""How far a feasible point is from stationary.
+"""`Solution.stationarity`: how far a feasible point is from stationary, whichever solver found it.
 
 With multipliers y_k for the forwards, the Lagrangian is
 
@@ -15,53 +15,77 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlattice.stage.coordinates import Units
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.problem import Problem
-from torchlattice.stage.qp.active_set import active_set
-from torchlattice.stage.qp.program import Program
-from torchlattice.stage.solution import objective
-from torchlattice.stage.units import Units
+from torchlattice.stage.problem import Problem, objective
+from torchlattice.stage.programs.quadratic import Program, active_set
 
 _BLOCK = 2**18  # entries of the K x L x n costs that are held at once
 _ACCURACY = 0.01  # of the result, as a share of it
-_ZERO = 1e-11
+_ZERO = 1e-11  # a residual that counts as none
+_LARGEST = 2.0  # each of the two minimisations can gain the whole objective at most
+# An objective is rounding if it is under the first share of the variance, or its root under the second of the sizes.
+_ROUNDED_VARIANCE = 1e-13
+_ROUNDED_LENGTH = 1e-12
+_FIRST_TEMPERATURE = 0.1  # of the objective
+_COOLING = 5  # slow enough that each minimum is within Newton's reach of the last
+_NEWTON_STEPS = 60  # at one temperature
+# Levenberg and Marquardt's damping. It falls after a step that gains a fair share of its promise, and else rises.
+_FIRST_DAMPING = 1e-3
+_SLIGHT_DAMPING = 1e-8  # this little cannot be what makes a step short
+_LEAST_DAMPING = 1e-9
+_FAIR_SHARE = 0.1
+_RIDGE = 1e-13  # of the Hessian's diagonal, against rounding
+_LEAST_MASS = 1e-12  # stands in for the probability of a node that only parents of no weight reach
 
 
 def stationarity(problem: Problem, nodes: Tensor, plan: Plan) -> float:
     """The relative KKT residual, between 0 and 2."""
     value = float(objective(problem, nodes, plan))
-    variance = ((problem.samples - problem.forwards[:, None]) @ problem.root).square().sum(2).mean(1)
-    if value <= float(1e-13 * problem.weights @ variance + (1e-12 * problem.size @ problem.root.abs()).square().sum()):
+    if value <= _rounding(problem):
         return 0.0  # nothing is lower than no distortion at all
     gain = _Gain(problem, nodes, plan, value)
-    duals, best, temperature, damping = torch.zeros_like(problem.forwards), 2.0, 0.1, 1e-3
+    duals = torch.zeros_like(problem.forwards)
+    best = _LARGEST
+    temperature = _FIRST_TEMPERATURE
+    damping = _FIRST_DAMPING
     while temperature > _ZERO / 100:
-        here, overshot = gain.at(duals, temperature), False
-        for _ in range(60):
+        here = gain.at(duals, temperature)
+        overshot = False
+        for _ in range(_NEWTON_STEPS):
             best = min(best, here.exact)
             step = gain.newton_step(here, damping)
             expected = -float((here.gradient * step).sum())
             if expected < _ACCURACY / 10 * max(min(best, 10 * temperature), _ZERO):
                 # A short step means that this is the minimum, unless it is the damping that made it short.
-                if overshot or damping < 1e-8:
+                if overshot or damping < _SLIGHT_DAMPING:
                     break
                 damping /= 100
                 continue
             there = gain.at(duals + step, temperature)
-            if there.smooth <= here.smooth - 0.1 * expected:
-                duals, here, damping = duals + step, there, max(damping / 10, 1e-9)
+            if there.smooth <= here.smooth - _FAIR_SHARE * expected:
+                duals, here = duals + step, there
+                damping = max(damping / 10, _LEAST_DAMPING)
             else:
-                damping, overshot = damping * 30, True
+                damping *= 30
+                overshot = True
         best = min(best, here.exact)
         if best < _ZERO or here.smooth - here.exact + here.slack < _ACCURACY * best:
             break
-        temperature /= 5
+        temperature /= _COOLING
     return max(best, 0.0)
 
 
+def _rounding(problem: Problem) -> float:
+    """The largest objective that rounding alone can explain."""
+    variance = ((problem.samples - problem.forwards[:, None]) @ problem.metric_root).square().sum(2).mean(1)
+    length = _ROUNDED_LENGTH * problem.size @ problem.metric_root.abs()
+    return float(_ROUNDED_VARIANCE * problem.weights @ variance + length.square().sum())
+
+
 class _Value(NamedTuple):
-    exact: float
-    smooth: float
+    exact: float  # the gain
+    smooth: float  # the gain with soft assignments
     slack: float  # what the smoothed assignments cost above the best ones
     gradient: Tensor  # (K, d)
     parents: Tensor  # (K, d, d), the curvature from the assignments
@@ -74,33 +98,37 @@ class _Gain:
     def __init__(self, problem: Problem, nodes: Tensor, plan: Plan, value: float) -> None:
         units = Units.of(problem)
         units = units._replace(factor=units.factor / value**0.5)
-        self.metric, self.weights, self.transitions = units.metric, problem.weights, plan.transitions()
+        self.metric = units.metric
+        self.weights = problem.weights
+        self.transitions = plan.transitions()
         self.offsets = (nodes - problem.forwards[:, None]) * units.factor
         self.clouds = (problem.samples - problem.forwards[:, None]) * units.factor
         self.room = [(bound - nodes) * units.factor for bound in (problem.lower, problem.upper)]
         sums = plan.average(self.clouds)
-        self.masses = (self.weights @ self.transitions).clamp_min(1e-12)
+        self.masses = (self.weights @ self.transitions).clamp_min(_LEAST_MASS)
         self.pull = torch.einsum("k,kiv->iv", self.weights, self.transitions[..., None] * self.offsets - sums)
         self.lengths = (self.offsets @ self.metric * self.offsets).sum(2)
         self.cost = self.weights @ (self.transitions * self.lengths - 2 * (sums @ self.metric * self.offsets).sum(2))
 
     def at(self, duals: Tensor, temperature: float) -> _Value:
         parents, count, _ = self.clouds.shape
-        heat = temperature / parents
+        temperature = temperature / parents  # each parent's costs are about 1 / K of the objective
         prices = self.weights[:, None] * self.lengths - 2 * (self.offsets @ duals[..., None])[..., 0]
-        least, softer, slack, means, spreads = 0.0, 0.0, 0.0, [], []
+        least = softer = slack = 0.0
+        means, spreads = [], []
         for block in torch.arange(parents, device=duals.device).split(max(1, _BLOCK // (count * prices.shape[1]))):
             offsets = self.offsets[block]
             clouds = self.clouds[block] @ self.metric * self.weights[block, None, None]
             costs = torch.baddbmm(prices[block, None], clouds, offsets.mT, alpha=-2)
             lowest = costs.amin(2, keepdim=True)
-            shares = costs.sub_(lowest).div(-heat).clamp_min_(-60).exp_()
+            shares = costs.sub_(lowest).div(-temperature).clamp_min_(-60).exp_()
             totals = shares.sum(2, keepdim=True)
             shares /= totals
             least += float(lowest.sum()) / count
-            softer += heat * float(totals.log().sum()) / count
+            softer += temperature * float(totals.log().sum()) / count
             slack += float(shares.flatten() @ costs.flatten()) / count
-            targets, sent = shares @ offsets, shares.mean(1)
+            targets = shares @ offsets
+            sent = shares.mean(1)
             means.append(targets.mean(1))
             spreads.append((offsets * sent[..., None]).mT @ offsets - targets.mT @ targets / count)
 
@@ -108,7 +136,7 @@ class _Gain:
         # The cost of the point's own assignments does not depend on y, since they hold the forwards.
         exact = float(self.cost.sum() + gains.sum()) - least
         gradient = 2 * (torch.cat(means) + self.transitions @ moves)
-        return _Value(exact, exact + softer, slack, gradient, 4 / heat * torch.cat(spreads), curvature)
+        return _Value(exact, exact + softer, slack, gradient, 4 / temperature * torch.cat(spreads), curvature)
 
     def _node_gains(self, duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Per node: the gain from its best move within the bounds, that move, and the gain's curvature."""
@@ -125,5 +153,5 @@ class _Gain:
     def newton_step(self, value: _Value, damping: float) -> Tensor:
         hessian = torch.einsum("ki,iuv,li->kulv", self.transitions, value.nodes, self.transitions)
         hessian = hessian.reshape(value.gradient.numel(), -1) + torch.block_diag(*value.parents)
-        ridge = damping * len(self.weights) + 1e-13 * hessian.diagonal().abs()
+        ridge = damping * len(self.weights) + _RIDGE * hessian.diagonal().abs()
         return -torch.linalg.solve(hessian + ridge.diag(), value.gradient.flatten()).reshape(value.gradient.shape)

@@ -1,19 +1,170 @@
-"""What `quantize` and `build` ask of a solver."""
+"""The solver interface: all that `quantize`, `Quantizer` and `build` ask of a solver.
+
+A solver must have `solve`. Everything else here has a default that rests on `solve`, and that the default solver
+replaces with something faster.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Protocol, get_args
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchlattice.stage.problem import Problem
-from torchlattice.stage.solution import Solution
+from torchlattice.errors import InputError
+from torchlattice.inputs import as_tensor, require_finite
+from torchlattice.stage.coordinates import Frame, FramedProblem
+from torchlattice.stage.feasibility.enclosing import feasible_nodes
+from torchlattice.stage.feasibility.restoration import nodes_in_use
+from torchlattice.stage.plan import Plan
+from torchlattice.stage.problem import Problem, require_feasible, tensors_of
+from torchlattice.stage.programs.assignment import best_plan
+from torchlattice.stage.solution import History, Solution, Status, make_solution, without_spare_nodes
+
+# A stretch's update costs a whole solve here, so a second is made only for a gap in variance of more than this share.
+_SOLVES_PER_STRETCH = 2
+_GAP_WORTH_A_SOLVE = 0.2
+
+
+class Stretch(Protocol):
+    """Samples that follow the nodes: `construction/variance.py` widens them until the nodes have the right variance."""
+
+    @property
+    def added(self) -> Tensor:
+        """The covariance that the stretch adds, (d, d), in the user's units."""
+
+    def samples(self) -> Tensor:
+        """The samples to solve for now, (K, L, r), in the frame and centred on their forwards."""
+
+    def update(self, nodes: Tensor, transitions: Tensor) -> float:
+        """Learn from nodes in the frame, and return the share of the variance that they lack."""
+
+
+class Aims(NamedTuple):
+    """What a lattice wants of a stage besides its forwards. A solver may fall short: a last correction follows."""
+
+    min_probability: float = 0.0  # of a node
+    stretch: Callable[[Frame, Tensor], Stretch] | None = None  # from a frame and the centred samples in it
+
+
+class Draft(NamedTuple):
+    """Nodes and transitions that hold the forwards at least nearly."""
+
+    nodes: Tensor
+    transitions: Tensor
+    plan: Callable[[Tensor], Plan]  # the assignments to the nodes that have these numbers
+    stretch: Stretch | None
 
 
 class Solver(ABC):
-    """A frozen dataclass of settings, with one method."""
+    """The base class of solvers for the stage problem. To write one, subclass it and define `solve`.
+
+    The solver's public attributes are its settings. They appear in its `repr`, which a lattice records and which tells
+    one build's checkpoints from another's.
+
+    `solve` and `complete` are the interface that later releases keep. The other members serve the built-in solvers.
+    """
+
+    # A stage with few parents, such as the first, gets up to 2 to this power times the usual samples for each.
+    sample_doublings: ClassVar[int] = 2
 
     @abstractmethod
-    def _solve(
+    def solve(
         self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
     ) -> Solution:
-        """Solve with at most `nodes` nodes. `problem` carries no gradients; `start` need not be feasible."""
+        """Solve `problem` with at most `nodes` nodes. The usual last line is `return self.complete(problem, found)`.
+
+        Args:
+            problem: the samples, forwards, weights, metric and bounds. It carries no gradients: the caller
+                differentiates the result, however it was found.
+            nodes: the most nodes to use.
+            start: what the user gave as `start`, if anything. It need not be feasible, and may be ignored.
+            random: the only source of randomness, so that the same seed gives the same solution.
+        """
+
+    def complete(self, problem: Problem, nodes: Any, status: Status = "converged") -> Solution:
+        """Turn nodes (n, d), in the user's units, into a solution that holds every constraint.
+
+        Where the nodes do not surround every forward, they are pushed outwards until they do. The samples are then
+        assigned optimally, and nodes that nothing reaches are dropped. `InfeasibleError` says that n is too small.
+        """
+        history = History()
+        if status not in get_args(Status):
+            raise InputError(f"status must be one of {', '.join(get_args(Status))}; got {status!r}.")
+        name = type(self).__name__
+        nodes = checked_nodes(nodes, problem, f"The nodes from {name}")
+        nodes, transitions = feasible_nodes(problem, nodes)
+        nodes, plan = without_spare_nodes(problem, nodes, best_plan(problem, nodes, transitions))
+        return history.closed(make_solution(problem, nodes, plan, status, name))
+
+    def solve_smoothed(
+        self,
+        problem: Problem,
+        nodes: int,
+        start: Solution | Tensor | None,
+        random: np.random.Generator,
+        temperature: float,
+    ) -> Solution:
+        """Solve the problem whose assignments are soft, for `quantize(temperature=...)`."""
+        raise InputError("Only AugmentedLagrangian() takes a temperature. Leave out the solver or the temperature.")
+
+    def drafts(
+        self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
+    ) -> Iterator[Draft]:
+        """Drafts of one stage of a lattice, the best first. The last holds the forwards exactly, as a fallback."""
+        problem, frame = framed.problem, framed.frame
+        stretch = aims.stretch and aims.stretch(frame, framed.samples - framed.forwards[:, None])
+        for _ in range(_SOLVES_PER_STRETCH):
+            if stretch is not None:
+                problem = replace(problem, samples=problem.forwards[:, None] + stretch.samples() @ frame.back)
+            solution = checked_solve(self, problem, nodes, None, random)
+            gap = 0.0 if stretch is None else stretch.update(frame.enter(solution.nodes), solution.transitions)
+            if gap < _GAP_WORTH_A_SOLVE:
+                break
+        used, transitions, numbers = nodes_in_use(solution.nodes, solution.transitions)
+        yield Draft(used, transitions, lambda kept: Plan.from_dense(solution.assignments[..., numbers[kept]]), stretch)
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def checked_solve(
+    solver: Solver, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
+) -> Solution:
+    """Call a solver, which may be a user's, and refuse a result that does not solve this problem."""
+    name = type(solver).__name__
+    remedy = "End it with `return self.complete(problem, nodes)`, for the problem that it was given."
+    versions = _versions(problem)
+    solution = solver.solve(problem, nodes, start, random)
+    if _versions(problem) != versions:
+        raise InputError(f"{name}.solve changed the problem's tensors in place. Let it work on copies.")
+    if not isinstance(solution, Solution):
+        raise InputError(f"{name}.solve returned a {type(solution).__name__}, not a Solution. {remedy}")
+    if not _same(solution._problem, problem):
+        raise InputError(f"{name}.solve returned the solution of another problem. {remedy}")
+    if len(solution.nodes) > nodes:
+        raise InputError(f"{name}.solve returned {len(solution.nodes)} nodes, but may use at most {nodes}.")
+    require_feasible(problem, solution.nodes, solution.transitions, name)
+    return solution
+
+
+def checked_nodes(value: Any, problem: Problem, name: str) -> Tensor:
+    nodes = as_tensor(value, name, problem.samples.device).detach()
+    dim = problem.samples.shape[2]
+    if nodes.ndim != 2 or len(nodes) == 0 or nodes.shape[1] != dim:
+        raise InputError(f"{name} must have shape (n, {dim}), a row for each node; got shape {tuple(nodes.shape)}.")
+    require_finite(nodes, name, ("node", "variable"))
+    return nodes
+
+
+def _same(one: Problem, other: Problem) -> bool:
+    pairs = zip(tensors_of(one), tensors_of(other), strict=True)
+    return one is other or all(a.device == b.device and torch.equal(a, b) for a, b in pairs)
+
+
+def _versions(problem: Problem) -> list[int]:
+    """Torch's counts of the changes in place to each tensor. It keeps none in inference mode."""
+    return [tensor._version for tensor in tensors_of(problem) if not tensor.is_inference()]

@@ -1,0 +1,146 @@
+"""One stage of a lattice: exact forwards, the model's covariance, and no node that is too rare.
+
+The solver makes a draft, on samples that `variance.Stretch` widens. A last correction then moves the draft's nodes and
+transitions as little as it can, until the forwards hold exactly and the other two aims as nearly as they allow.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.construction.variance import MomentGoal, Stretch
+from torchlattice.linalg import covariance, identity, transport
+from torchlattice.stage.coordinates import Frame, FramedProblem
+from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use, restore
+from torchlattice.stage.plan import Plan
+from torchlattice.stage.problem import Problem
+from torchlattice.stage.solvers import Aims, Solver, exact_solution
+
+_GAP_WORTH_A_RETRY = 0.02  # of the variance; the correction closes a smaller one unless the start was a bad one
+_NEGLIGIBLE_ARC = 2.5e-5  # under what a draft keeps, so that the correction may shrink an arc without losing it
+_MOBILITY = 0.3  # the correction prefers to change transitions, since moving nodes outwards thins the tails' cells
+_GOAL_TOLERANCE = 2e-5  # of the variance: far under the samples' own error
+_GOAL_STEPS = 15
+_MERGES = 4  # merging a rare node away can leave its neighbour too rare in turn
+
+# Starting from the last stage's nodes, in units of each variable's spread.
+_START_RIDGE = 0.01  # keeps the map finite in a direction that the forwards do not span
+_MOST_SPREADING = 2  # a direction that must grow by more is mostly new, and the last nodes say nothing of it
+_WIDTH_SAMPLES = 64  # enough to tell a narrow cloud from a wide one
+
+
+class Stage(NamedTuple):
+    nodes: Tensor
+    transitions: Tensor
+    added: Tensor  # (d, d): the covariance that stretching added, from which the next stage starts
+    plan: Callable[[], Plan]  # made only if a hidden state needs it
+
+
+@dataclass(frozen=True)
+class StageTask:
+    """A stage problem, with the lattice's two further aims."""
+
+    problem: Problem
+    target: Tensor | None  # the covariance to hold, if any
+    min_probability: float
+
+    def solve(
+        self, solver: Solver, count: int, start: Tensor | None, added: Tensor, random: np.random.Generator
+    ) -> Stage:
+        """A stage of at most `count` nodes. `added` is the last stage's, as a guess at the stretch."""
+        framed = FramedProblem(self.problem)
+        exact = exact_solution(framed, count)
+        if exact is not None and float((self.problem.weights @ exact.transitions).min()) >= self.min_probability:
+            return Stage(exact.nodes, exact.transitions, torch.zeros_like(added), lambda: exact._plan)
+        stage = self._attempt(framed, solver, count, start, added, random)
+        # With few nodes to a direction, the gap is their own and no other start would close it.
+        if count > 2 * framed.frame.rank and self._variance_gap(stage) > _GAP_WORTH_A_RETRY:
+            fresh = self._attempt(framed, solver, count, None, torch.zeros_like(added), random)
+            stage = min(stage, fresh, key=self._variance_gap)
+        return stage
+
+    def _attempt(
+        self,
+        framed: FramedProblem,
+        solver: Solver,
+        count: int,
+        start: Tensor | None,
+        added: Tensor,
+        random: np.random.Generator,
+    ) -> Stage:
+        """The solver's first draft that can be corrected, or else its last as it stands."""
+
+        def stretch(frame: Frame, centred: Tensor) -> Stretch:
+            return Stretch(frame, centred, self.problem.weights, added)
+
+        # Stretching would never end in a direction that the nodes cannot span.
+        stretches = self.target is not None and 0 < framed.frame.rank < count
+        aims = Aims(self.min_probability, stretch if stretches else None)
+        for draft in solver.drafts(framed, count, start, random, aims):
+            if corrected := self._corrected(draft.nodes, draft.transitions):
+                break
+        nodes, transitions, kept = corrected or nodes_in_use(draft.nodes, draft.transitions)
+        now_added = added if draft.stretch is None else draft.stretch.added
+        return Stage(nodes, transitions, now_added, partial(draft.plan, kept))
+
+    def _variance_gap(self, stage: Stage) -> float:
+        """How far the covariance is from its target, in the problem's metric."""
+        if self.target is None:
+            return 0.0
+        root = self.problem.metric_root
+        reached = covariance(stage.nodes, self.problem.weights @ stage.transitions)
+        return float((root.T @ (reached - self.target) @ root).abs().max())
+
+    def _corrected(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """A feasible point close by, and the numbers of the nodes that stay.
+
+        A node that remains too rare is merged into its nearest neighbour, unless the forwards need it.
+        """
+        best = None
+        kept = torch.arange(len(nodes), device=nodes.device)
+        for _ in range(_MERGES):
+            if (restored := self._restored(nodes, transitions)) is None:
+                break
+            nodes, transitions, used = nodes_in_use(*restored)
+            kept = kept[used]
+            best = nodes, transitions, kept
+            rare = self.problem.weights @ transitions < self.min_probability
+            if not bool(rare.any()) or bool(rare.all()):
+                break
+            points = nodes @ self.problem.metric_root
+            nearest_kept = torch.cdist(points, points[~rare]).argmin(1)
+            nodes, kept = nodes[~rare], kept[~rare]
+            transitions = transitions.new_zeros(len(transitions), len(nodes)).index_add(1, nearest_kept, transitions)
+        return best
+
+    def _restored(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Exact forwards, with the further aims if that works, and else without."""
+        if self.target is not None or self.min_probability > 0:
+            restoration = Restoration(self.problem, nodes, transitions, _MOBILITY)
+            mass = self.problem.weights @ transitions
+            goal = MomentGoal(restoration.frame, restoration.nodes, mass, self.target, self.min_probability)
+            restoration.approach(goal, _GOAL_TOLERANCE, _GOAL_STEPS)
+            if (restored := restoration.finish(_NEGLIGIBLE_ARC)) is not None:
+                return restored
+        return restore(self.problem, nodes, transitions, _NEGLIGIBLE_ARC)
+
+
+def start_from_forwards(problem: Problem, weights: Tensor, target: Tensor, scale: Tensor) -> Tensor | None:
+    """The forwards, spread out to the next stage's covariance: a good start, unless some direction is mostly new."""
+    forwards = problem.forwards
+    spread = scale.diagonal().sqrt()
+    ridge = _START_RIDGE * identity(len(spread), spread)
+    between, total = (matrix / spread / spread[:, None] for matrix in (covariance(forwards, weights), target))
+    mapping = transport(between + ridge, total + ridge)
+    if not float(torch.linalg.eigvalsh(mapping)[-1]) < _MOST_SPREADING:
+        return None
+    offsets = forwards - weights @ forwards
+    moves = offsets / spread @ mapping * spread - offsets
+    # A node can never come back inside its parent, so one with a narrow cloud, such as a low price, moves less.
+    widths = problem.samples[:, :_WIDTH_SAMPLES].std(1, correction=0)
+    return forwards + moves * (widths / (weights @ widths)).nan_to_num(1.0).clamp_max(1)

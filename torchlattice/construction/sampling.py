@@ -1,0 +1,82 @@
+"""Drawing each parent's samples from a process.
+
+A process may have a hidden state, such as a GARCH variance, that a node's values leave out. A sample's values and its
+hidden state together are what the paper calls a pattern. Each node goes on from patterns that are drawn among the
+samples that were assigned to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.inputs import random_source
+from torchlattice.processes.protocol import CheckedProcess, map_hidden
+from torchlattice.stage.plan import Plan
+from torchlattice.stage.problem import Problem
+
+SAMPLING_STREAM = 2  # tells this random stream from the others of the same seed
+_STRATUM_MARGIN = 0.001  # keeps rounding from carrying a draw over to the next node's samples
+
+
+class Clouds(NamedTuple):
+    """Where each of K parents may go next."""
+
+    samples: Tensor  # (K, L, d)
+    means: Tensor  # (K, d)
+    forwards: Tensor  # (K, d): the market's, or the means for the variables that have none
+
+
+class Sampler:
+    """A process, and the patterns that its next step starts from: L for each node of the last stage."""
+
+    def __init__(self, process: CheckedProcess, counts: list[int], seed: int) -> None:
+        """`counts` are the samples per parent, L, for each step. At first all patterns are the process's start."""
+        self.process = process
+        self.steps = len(counts)
+        self._counts = [*counts, 0]
+        self._seed = seed
+        self._values = process.start.expand(counts[0], len(process.start))
+        self._hidden = map_hidden(lambda part: part.expand(counts[0], *part.shape[1:]), process.hidden)
+
+    @property
+    def has_hidden_state(self) -> bool:
+        return self._hidden is not None
+
+    def count(self, t: int) -> int:
+        """The samples per parent in the step from stage `t`; 0 from the last stage."""
+        return self._counts[t]
+
+    def step(self, t: int, parents: Tensor) -> Clouds:
+        """Step each pattern once, from stage `t`, whose nodes are the `parents`."""
+        random = random_source(self._seed, SAMPLING_STREAM, t + 1)
+        self._values, self._hidden = self.process.step(self._values, self._hidden, t, random, self.count(t))
+        samples = self._values.view(-1, self.count(t), parents.shape[1])
+        means = samples[:, 0] + (samples - samples[:, :1]).mean(1)  # exact for a constant variable
+        return Clouds(samples, means, self.process.forwards(parents, t, means))
+
+    def go_on_from(self, chosen: Tensor, values: Tensor | None = None) -> None:
+        """Keep the patterns whose numbers are `chosen`. `values`, if given, replace the samples' own."""
+        rows = chosen.flatten()
+        self._values = self._values[rows] if values is None else values
+        self._hidden = map_hidden(lambda part: part[rows], self._hidden)
+
+
+def draw_patterns(problem: Problem, nodes: Tensor, plan: Plan, count: int, random: np.random.Generator) -> Tensor:
+    """Per node, `count` numbers among all K L samples, drawn in proportion to the assignments: (n, count)."""
+    mass = (plan.share * problem.weights[:, None, None]).flatten()
+    entries = mass.nonzero()[:, 0]
+    owners, order = plan.index.flatten()[entries].sort(stable=True)
+    entries = entries[order]
+    totals = mass.new_zeros(len(nodes)).index_add(0, owners, mass[entries])
+    running = (mass[entries] / totals[owners]).cumsum(0)  # rises by 1 over each node that has samples
+
+    # Systematic resampling, shuffled so that the order says nothing to the next step's Sobol points.
+    offsets = random.uniform(_STRATUM_MARGIN, 1 - _STRATUM_MARGIN, (len(nodes), 1))
+    strata = random.permuted((np.arange(count) + offsets) / count, axis=1)
+    marks = torch.from_numpy(strata).to(mass.device) + ((totals > 0).cumsum(0) - 1)[:, None]
+    chosen = entries[torch.searchsorted(running, marks).clamp_max(len(entries) - 1)] // plan.index.shape[2]
+    for node in (totals == 0).nonzero()[:, 0].tolist():  # reached only by the last correction
+        chosen[node] = ((problem.samples - nodes[node]) @ problem.metric_root).square().sum(2).argmin()
+    return chosen

@@ -1,0 +1,126 @@
+"""Variance matching: giving a stage's nodes the covariance that the model has. It is not in the paper.
+
+Quantizing replaces each sample by a node near it, which changes the variance, and the change compounds over the
+stages. `model_covariance` is what the stage should have. It is reached in two steps.
+
+1. `Stretch` widens each parent's samples about its forward while the solver runs, until the nodes come out with the
+   variance of the samples as they were. That closes most of the gap, and costs hardly any distortion.
+2. `MomentGoal` adds the covariance to the equations of the last correction, which closes the rest.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlattice.linalg import covariance, identity, matrix_power, transport
+from torchlattice.stage.coordinates import Frame
+from torchlattice.stage.feasibility.restoration import Features
+
+# Limits on a stretch's factor on a variance. Past them the nodes cannot carry that variance, however it is stretched.
+_SHARED_FACTORS = (0.05, 30.0)
+_OWN_FACTORS = (0.2, 2.0)
+_OWN_FACTOR_STEP = (0.3, 3.0)  # in one update, since one parent's variance jumps as its samples reach a new node
+_RIDGE = 1e-4  # of the total variance, so that a direction in which no cloud varies is not stretched without end
+_LEAST_TRACE = 1e-100
+
+_LOST = 0.05  # a direction with less of its variance than this is beyond a small correction
+_LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the model does not vary
+# In units of the least probability: nodes under the first are watched, and are raised to the second.
+_WATCHED_MASS = 1.2
+_RAISED_MASS = 1.02
+_MASS_WEIGHT = 0.1  # of a relative error in a rare node's probability, against one in the variance
+
+
+def model_covariance(samples: Tensor, forwards: Tensor, weights: Tensor) -> Tensor:
+    """The next stage's covariance under the model: that of the forwards, plus the mean of the parents' own."""
+    offsets = samples - samples[:, :1]  # exactly zero for a constant variable
+    offsets = offsets - offsets.mean(1, keepdim=True)
+    within = (offsets * weights[:, None, None]).flatten(0, 1).T @ offsets.flatten(0, 1) / samples.shape[1]
+    return covariance(forwards, weights) + within
+
+
+class Stretch:
+    """A linear map of each parent's centred samples, which is updated from the nodes that it led to.
+
+    One matrix serves all parents, and sets the mean covariance. A factor per parent then sets that parent's total
+    variance: without it the quantization error, which is largest in the tails, would be taken out of the middle.
+    """
+
+    def __init__(self, frame: Frame, centred: Tensor, weights: Tensor, added: Tensor) -> None:
+        """`centred` samples are in the `frame`; `added`, a guess at the covariance to add, is in the user's units."""
+        self._frame = frame
+        self._centred = centred
+        self._weights = weights
+        self._own_covariances = centred.mT @ centred / centred.shape[1]
+        mean = self._mean(self._own_covariances)
+        self._source = mean + _RIDGE * (float(mean.trace()) + _LEAST_TRACE) * identity(frame.rank, centred)
+        self._root = matrix_power(self._source, 0.5)
+        self._whiten = matrix_power(self._source, -0.5)
+        self._own_factors = torch.ones_like(weights)
+        self._set(frame.into.T @ added @ frame.into)
+
+    @property
+    def added(self) -> Tensor:
+        return self._frame.back.T @ self._added @ self._frame.back
+
+    def samples(self) -> Tensor:
+        return self._centred @ (self._matrix * self._own_factors.sqrt()[:, None, None])
+
+    def update(self, nodes: Tensor, transitions: Tensor) -> float:
+        """Add the covariance that the nodes lack, and return that as a share of what they should have."""
+        offsets = nodes - (transitions @ nodes)[:, None]
+        lacking = self._own_covariances - (offsets * transitions[..., None]).mT @ offsets
+        wanted = self._stretched_variances() + lacking.diagonal(dim1=1, dim2=2).sum(1)
+        before = self._added
+        self._set(self._added + self._mean(lacking))
+        steps = (wanted / self._stretched_variances()).nan_to_num(1.0).clamp(*_OWN_FACTOR_STEP)
+        # In more variables a cloud reaches fewer nodes, and its variance answers a stretch more steeply.
+        self._own_factors = (self._own_factors * steps ** (1 / self._frame.rank)).clamp(*_OWN_FACTORS)
+        return float((self._added - before).norm() / self._source.norm())
+
+    def _mean(self, matrices: Tensor) -> Tensor:
+        return (self._weights @ matrices.flatten(1)).view_as(matrices[0])
+
+    def _stretched_variances(self) -> Tensor:
+        return (self._own_covariances * (self._matrix @ self._matrix)).sum((1, 2)) * self._own_factors
+
+    def _set(self, added: Tensor) -> None:
+        factors = matrix_power(self._whiten @ (self._source + added) @ self._whiten, 1.0, *_SHARED_FACTORS)
+        self._added = self._root @ factors @ self._root - self._source
+        self._matrix = transport(self._source, self._source + self._added)
+
+
+class MomentGoal:
+    """A goal for `Restoration`: the covariance in the directions that the nodes carry, and rare nodes' probability.
+
+    Both are means over the nodes: of the products of whitened coordinates, and of a rare node's indicator.
+    """
+
+    def __init__(self, frame: Frame, nodes: Tensor, mass: Tensor, target: Tensor | None, least: float) -> None:
+        """`nodes` are in the frame, and the `target` covariance is in the user's units."""
+        self._rare = (mass < _WATCHED_MASS * least).nonzero()[:, 0]
+        self._raised = _RAISED_MASS * least
+        self._axes = nodes.new_zeros(frame.rank, 0)
+        if target is not None and frame.rank:
+            whiten = matrix_power(frame.into.T @ target @ frame.into, -0.5, least=_LEAST_VARIANCE)
+            kept, axes = torch.linalg.eigh(covariance(nodes @ whiten, mass))
+            self._axes = whiten @ axes[:, (kept > _LOST) & (kept < 1 / _LOST)]
+        self._rows, self._columns = torch.triu_indices(*[self._axes.shape[1]] * 2, device=nodes.device)
+        self._into = frame.into @ self._axes
+
+    def __call__(self, nodes: Tensor, mass: Tensor) -> tuple[Features, Tensor]:
+        rows, columns = self._rows, self._columns
+        # The frame is centred on the mean of the forwards, which is the nodes' mean once they hold.
+        points = nodes @ self._axes
+        values = points[:, rows] * points[:, columns]
+        slopes = self._axes[:, rows] * points[:, None, columns] + self._axes[:, columns] * points[:, None, rows]
+        excess = mass @ values - (rows == columns).to(mass.dtype)
+        if len(self._rare):
+            indicators = _MASS_WEIGHT / self._raised * identity(len(nodes), nodes)[:, self._rare]
+            values = torch.cat([values, indicators], 1)
+            slopes = torch.nn.functional.pad(slopes, (0, len(self._rare)))
+            excess = torch.cat([excess, (mass @ indicators - _MASS_WEIGHT).clamp_max(0)])
+        return Features(values, slopes), excess
+
+    def covariance_errors(self, nodes: Tensor, mass: Tensor, target: Tensor) -> Tensor:
+        """The errors in the covariance alone, as a function of the target too."""
+        return (covariance(nodes @ self._axes, mass) - self._into.T @ target @ self._into)[self._rows, self._columns]

@@ -1,1 +1,0 @@
-"""A batched, differentiable layer for quadratic programs, with two interchangeable back ends."""

@@ -1,0 +1,57 @@
+"""What the two kernels share: the inner problem, the rules of its Newton iteration, and its result.
+
+For one parent, with samples f_j and nodes F_i both measured from its forward, and a charge c_i on each node, find the
+shift s that maximises
+
+    mean_j softmin_i (|f_j - F_i|^2 + c_i - 2 s . F_i)  -  mu |s - s'|^2.
+
+That is the solver's value for this parent, with the square |f_j + s - F_i|^2 multiplied out. In this form it stays
+accurate in float32 when s is large. It is concave in s. Its gradient is -2 (sum_i P_i F_i + mu (s - s')), and its
+Hessian is -2 (response + mu), where the response is 2 / temperature times the mean over the samples of the covariance
+of the nodes that share each one.
+
+The function is nearly piecewise linear at a low temperature, so Newton's steps stay within a trust radius.
+"""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchlattice.stage.plan import Plan
+
+PASSES = 16  # over a parent's samples, at most; from the last trial's shift, two or three are usual
+FIRST_RADIUS = 2.0  # about the distance to the next node
+RADIUS_GROWTH = 2.5  # after a step that the radius cut short while the value was still rising steeply
+# A step that overshot is cut back to where its slope is estimated to vanish, but within these shares of its length.
+SHORTEST_CUT = 0.1
+LONGEST_CUT = 0.6
+
+
+class InnerSolution(NamedTuple):
+    """Each parent at its best shift."""
+
+    shifts: Tensor  # (K, d)
+    value: Tensor  # (K,), with the gain that one more step promises
+    transitions: Tensor  # (K, n)
+    gradient: Tensor  # (K, n, d): half the value's derivative in the nodes
+    cost: Tensor  # (K, n): each node's part of the mean squared distance to the samples
+    response: Tensor  # (K, d, d): the derivative of the expected successor in the shift
+
+
+class Kernel(Protocol):
+    """Holds centred samples (K, L, d) in the layout that suits it."""
+
+    def solve(
+        self,
+        offsets: Tensor,  # (K, n, d): the nodes, less each parent's forward
+        charges: Tensor,  # (n,)
+        shifts: Tensor,  # (K, d): where to start
+        previous: Tensor,  # (K, d): s', the shifts after the last round
+        proximal: Tensor,  # (K,): mu
+        temperature: float,
+        tolerance: float,  # on the gain that one more step promises
+    ) -> InnerSolution: ...
+
+    @staticmethod
+    def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
+        """What `soft_plan` returns."""

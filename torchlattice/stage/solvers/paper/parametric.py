@@ -1,0 +1,81 @@
+"""Algorithm 1.2 of the paper: descent on the nodes, which are the parameters of the linear program (8)-(9).
+
+A trial is F - beta sum_k (w_k / L) sum_j g_kji (F_i - f_kj), held within the bounds. The true gradient has f_kj + s_k
+in place of f_kj. The letters in the comments are the algorithm's steps.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.stage.problem import Problem
+from torchlattice.stage.programs.assignment import assign
+from torchlattice.stage.solution import Solution, Status
+from torchlattice.stage.solvers.base import Solver
+from torchlattice.stage.solvers.paper.common import Point, Run, assignment_step, check_settings, starting_point
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParametricDescent(Solver):
+    """The paper's Algorithm 1.2: move the nodes towards their samples, and halve the step whenever that does not pay.
+
+    The direction ignores the forwards, so it need not descend: see `Solution.stationarity`.
+
+    step: the first beta. The default, the number of nodes, takes a node of average mass to its centroid.
+    min_step: the paper's beta_min. The default is a thousandth of `step`.
+    tolerance: the paper's epsilon, as a share of the objective.
+    max_iterations: the most trial steps.
+    initial: the start if none is given: "kmeans", made feasible, or the paper's "explicit" one.
+    """
+
+    step: float | None = None
+    min_step: float | None = None
+    tolerance: float = 1e-4
+    max_iterations: int = 100
+    initial: Literal["kmeans", "explicit"] = "kmeans"
+
+    def __post_init__(self) -> None:
+        check_settings(self, "step", "min_step")
+
+    def solve(
+        self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
+    ) -> Solution:
+        run = Run(problem)
+        status: Status = "iteration_limit"
+        step = float(self.step or nodes)  # A
+        min_step = self.min_step or step / 1000
+        point = run.accept(starting_point(problem, nodes, start, self.initial, random))
+        # B. Later rounds need not solve again: their nodes are these, or those of an accepted step D.
+        assigned = assignment_step(problem, point.nodes, point.plan.transitions())
+        point = run.accept(assigned if assigned.value <= point.value else point)
+        for _ in range(self.max_iterations):
+            moved = (point.nodes - step * direction(problem, point)).clamp(problem.lower, problem.upper)  # C
+            trial = _assigned(problem, moved)  # D
+            epsilon = self.tolerance * point.value
+            if trial and trial.value - point.value < -epsilon:  # E
+                point = run.accept(trial)
+                continue
+            run.accept(point)
+            if step <= min_step:  # G
+                status = "converged" if trial and trial.value - point.value <= epsilon else "stalled"
+                break
+            step /= 2  # F
+        return run.finish(point, status, "parametric")
+
+
+def direction(problem: Problem, point: Point) -> Tensor:
+    """sum_k (w_k / L) sum_j g_kji (F_i - f_kj), (n, d)."""
+    origin = problem.forwards.mean(0)
+    sent = point.plan.transitions()[..., None] * (point.nodes - origin)
+    return torch.einsum("k,kiv->iv", problem.weights, sent - point.plan.average(problem.samples - origin))
+
+
+def _assigned(problem: Problem, nodes: Tensor) -> Point | None:
+    """The linear program's optimum, or None if it is infeasible."""
+    if not bool(nodes.square().sum().isfinite()):
+        return None
+    assignment = assign(problem, nodes)
+    return Point.at(problem, nodes, assignment.plan) if bool(assignment.solved.all()) else None
