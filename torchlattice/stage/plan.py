@@ -83,7 +83,7 @@ def soft_plan(samples: Tensor, offsets: Tensor, temperature: float, width: int, 
     index = torch.empty(parents, count, width, dtype=torch.int64, device=samples.device)
     share = samples.new_empty(parents, count, width)
     for rows, columns in blocks(parents, count, nodes, samples.device):
-        top = logits(samples[rows, columns], offsets[rows], charges, temperature).topk(width, dim=2)
+        top = _logits(samples[rows, columns], offsets[rows], charges, temperature).topk(width, dim=2)
         index[rows, columns] = top.indices
         share[rows, columns] = top.values - top.values[..., :1]
     share.clamp_(min=_LEAST_EXPONENT).exp_()
@@ -94,12 +94,12 @@ def full_soft_plan(samples: Tensor, offsets: Tensor, temperature: float) -> Plan
     """A soft plan that is wide enough to leave out only the shares that rounding would lose."""
     width = 1
     for rows, columns in blocks(len(samples), samples.shape[1], offsets.shape[1], samples.device):
-        scores = logits(samples[rows, columns], offsets[rows], 0.0, temperature)
+        scores = _logits(samples[rows, columns], offsets[rows], 0.0, temperature)
         width = max(width, int((scores > scores.amax(2, keepdim=True) - _ROUNDING_EXPONENT).sum(2).max()))
     return soft_plan(samples, offsets, temperature, width)
 
 
-def logits(samples: Tensor, offsets: Tensor, charges: Tensor | float, temperature: float) -> Tensor:
+def _logits(samples: Tensor, offsets: Tensor, charges: Tensor | float, temperature: float) -> Tensor:
     """-(|sample - node|^2 + charge) / temperature, (K, L, n), but for |sample|^2, which no softmax depends on."""
     fixed = (offsets.square().sum(2) + charges)[:, None]
     return torch.baddbmm(fixed, samples, offsets.mT, beta=-1 / temperature, alpha=2 / temperature)

@@ -57,6 +57,15 @@ class Draft(NamedTuple):
     plan: Callable[[Tensor], Plan]  # the assignments to the nodes that have these numbers
     stretch: Stretch | None
 
+    @staticmethod
+    def of(solution: Solution, stretch: Stretch | None) -> "Draft":
+        nodes, transitions, numbers = nodes_in_use(solution.nodes, solution.transitions)
+
+        def plan(kept: Tensor) -> Plan:
+            return Plan.from_dense(solution.assignments[..., numbers[kept]])
+
+        return Draft(nodes, transitions, plan, stretch)
+
 
 class Solver(ABC):
     """The base class of solvers for the stage problem. To write one, subclass it and define `solve`.
@@ -123,8 +132,7 @@ class Solver(ABC):
             gap = 0.0 if stretch is None else stretch.update(frame.enter(solution.nodes), solution.transitions)
             if gap < _GAP_WORTH_A_SOLVE:
                 break
-        used, transitions, numbers = nodes_in_use(solution.nodes, solution.transitions)
-        yield Draft(used, transitions, lambda kept: Plan.from_dense(solution.assignments[..., numbers[kept]]), stretch)
+        yield Draft.of(solution, stretch)
 
     def __repr__(self) -> str:
         settings = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))

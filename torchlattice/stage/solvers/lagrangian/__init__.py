@@ -15,7 +15,8 @@ A round minimises the weighted sum of these values over the nodes, and then make
 to round the temperature and mu fall. From the top down:
 
     solver       `AugmentedLagrangian`: what it does for `quantize`, for a temperature and for a lattice
-    annealing    the one loop over rounds, and the drafts that it ends with
+    finish       making the search's end exact, for `quantize`
+    annealing    the one loop over rounds, and how it goes on when a problem is hard
     newton       the float64 polish at a temperature
     schedules    the table of rounds, and what each is for
     starts       the first nodes

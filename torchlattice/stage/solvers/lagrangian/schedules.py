@@ -73,7 +73,14 @@ APPROACH = (
 )
 # fmt: on
 
+# A forward or bound is loose if it is missed by more than this share of the root distortion.
+LOOSE = 0.03
 _TIGHTENINGS = 8  # each makes a penalty four times as high
+# If a schedule's end cannot be made exact, or only at a cost, TIGHTEN goes on under a stricter limit. If that fails
+# too, the search is stuck where the nodes cannot surround the forwards, and it starts again from nodes that do.
+STRICTLY_LOOSE = 0.01
+FURTHER_TIGHTENINGS = 6
+TIGHTENINGS_AFTER_RESTART = 8
 _QUICK_FITS = 3  # after the first
 # The last round of `quantize` leaves the nodes, and balances the shifts until the forwards hold to about six digits.
 _BALANCE_TOLERANCE = 1e-8

@@ -38,10 +38,9 @@ _VALUE_NOISE = 0.1  # of the round's tolerance: the inner maximum is no more exa
 _LEAST_SLOPE = 0.01  # of that noise; a step that promises less is not tried
 
 # The forwards and the bounds.
-_LOOSE = 0.03  # of the root distortion; a forward or bound that is missed by more is tightened
-_TIGHTENING = 4  # the factor on its penalty
-_RUNAWAY_GROWTH = 3  # a round that multiplies the worst forward error by this, and adds a cell's radius, has diverged
-_LEAST_RELAXED = 0.25  # of the round's proximal term, from which it is doubled after such a round
+_TIGHTENING = 4  # the factor on the penalty of one that is loose
+_LONGEST_COLD_SHIFT = 2  # once one was loose, a parent with a longer shift is warmed in proportion to it
+_RESTART_PENALTY = 100  # times the usual, or feasible nodes would fall back to where the search was stuck
 _BOUND_MASS_FLOOR = 0.01  # of an equal share; a bound must hold even a node that nothing reaches
 _LEAST_BOUND_PROXIMAL = 0.01  # a stiffer penalty on the bounds makes the descent zigzag
 
@@ -96,7 +95,7 @@ class Search:
         self._proximal_factors = (len(weights) * self.weights).clamp_max(1).sqrt()
         self._penalty_factors = torch.ones_like(nodes[:, :1])
         self._ample_mass: float | None = None
-        self._before: tuple[_Point, float] | None = None  # the last round's end, and its worst forward error
+        self.tightened = False  # whether a constraint has been loose, which marks a problem as hard
         self._make_kernel = make_kernel
         self._loaded: tuple[int, Tensor] | None = None  # how many of which samples the kernel holds
 
@@ -104,12 +103,6 @@ class Search:
         """Minimise over the nodes, then update the multipliers."""
         self._begin(round_)
         point = self._descend(self._evaluate(self.nodes, self.shifts))
-        # When the nodes can hardly surround the forwards, the multipliers can run away. Then the round is undone.
-        error = float(self._forward_errors(point.nodes, point.inner).max())
-        if self._before is not None and not error <= _RUNAWAY_GROWTH * self._before[1] + 1:
-            point, error = self._before
-            self._proximal_factors = self._proximal_factors.clamp_min(_LEAST_RELAXED) * 2
-        self._before = point, error
         self.nodes = point.nodes
         self.inner = point.inner
         self.mass = self.weights @ point.inner.transitions
@@ -119,24 +112,30 @@ class Search:
         self._bound_multipliers = self._bound_penalty * point.excess
 
     def restart(self, nodes: Tensor) -> None:
-        """Go on from other nodes, with fresh multipliers."""
+        """Go on from feasible nodes, with fresh multipliers and with penalties that keep the nodes near feasible."""
         self.nodes = nodes
         self.shifts = torch.zeros_like(self.shifts)
         self._bound_multipliers = torch.zeros_like(self._bound_multipliers)
-        self._before = None
+        self._proximal_factors = len(self.weights) * self.weights / _RESTART_PENALTY  # the same for every parent
+        self._penalty_factors = torch.full_like(self._penalty_factors, _RESTART_PENALTY)
 
     def offsets(self, numbers: Tensor) -> Tensor:
         """The nodes that have these numbers, as each parent's centred samples meet them, (K, n, r)."""
         return self.nodes[numbers] - (self.forwards + self.shifts)[:, None]
 
-    def tighten(self) -> bool:
-        """Raise the penalty on each forward and bound that is still far from holding. Say whether there was one."""
-        limit = _LOOSE * self._distortion**0.5
-        loose = self._forward_errors(self.nodes, self.inner) > limit
+    def tighten(self, allowed: float) -> bool:
+        """Raise the penalty on each loose forward and bound, and say whether there was one.
+
+        Loose means missed by more than `allowed` times the root distortion.
+        """
+        limit = allowed * self._distortion**0.5
+        loose = (self.inner.transitions @ self.nodes - self.forwards).norm(dim=1) > limit
         outside = (self.frame.confine(self.nodes) - self.nodes).norm(dim=1, keepdim=True) > limit
         self._proximal_factors = torch.where(loose, self._proximal_factors / _TIGHTENING, self._proximal_factors)
         self._penalty_factors = torch.where(outside, _TIGHTENING * self._penalty_factors, self._penalty_factors)
-        return bool(loose.any() | outside.any())
+        found = bool(loose.any() | outside.any())
+        self.tightened |= found
+        return found
 
     def relocate(self, idle: Tensor, least_host: float, random: np.random.Generator) -> None:
         """Put the `idle` nodes to better use: each splits one of the costliest cells that have `least_host` mass."""
@@ -161,14 +160,11 @@ class Search:
             self.charges = torch.maximum(charges, -0.5 * spacing).clamp_max(0)  # more would swallow the neighbour
             self._ample_mass = _AMPLE_MASS * least
 
-    def _forward_errors(self, nodes: Tensor, inner: InnerSolution) -> Tensor:
-        return (inner.transitions @ nodes - self.forwards).norm(dim=1)
-
     def _begin(self, round_: Round) -> None:
         """Load the round's samples into the kernel, and set its penalties."""
         count = self.samples.shape[1]
-        effective_parents_inverse = float(self.weights.square().sum())
-        wanted = max(round_.samples_per_node * len(self.nodes) * effective_parents_inverse, _FEWEST_SAMPLES)
+        share = float(self.weights.square().sum())  # of the samples that fall to one parent; 1 / K for equal weights
+        wanted = max(round_.samples_per_node * len(self.nodes) * share, _FEWEST_SAMPLES)
         if wanted <= _NEARLY_ALL * count:
             count = 1 << round(np.log2(wanted))  # Sobol points are even in powers of 2
         if self._loaded is None or self._loaded[0] != count or self._loaded[1] is not self.samples:
@@ -180,6 +176,7 @@ class Search:
             self._distortion = max(float(variances.clamp_max(1).sum()), 1.0)
         self._round = round_
         self._proximal = round_.proximal * self._proximal_factors
+        self._warming = (self.shifts.norm(dim=1) / _LONGEST_COLD_SHIFT).clamp_min(1) if self.tightened else None
         mass = self.mass[:, None] + _BOUND_MASS_FLOOR / len(self.nodes)
         self._bound_penalty = self._penalty_factors * mass / max(round_.proximal, _LEAST_BOUND_PROXIMAL)
 
@@ -214,6 +211,7 @@ class Search:
             proximal=self._proximal,
             temperature=self._round.temperature,
             tolerance=self._round.tolerance * self._distortion,
+            warming=self._warming,
         )
         value = self.weights @ inner.value
         gradient = (self.weights @ inner.gradient.flatten(1)).view_as(nodes)

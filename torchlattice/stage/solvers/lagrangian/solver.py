@@ -1,7 +1,7 @@
 """`AugmentedLagrangian`, the default solver. The package's docstring states its method."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -11,21 +11,19 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.stage.coordinates import FramedProblem
-from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use
 from torchlattice.stage.plan import Plan, soft_plan
 from torchlattice.stage.problem import TOLERANCE, Problem, is_inside
-from torchlattice.stage.solution import History, Solution, Status, make_solution, start_nodes
+from torchlattice.stage.solution import History, Solution, make_solution, start_nodes
 from torchlattice.stage.solvers.base import Aims, Draft, Solver
 from torchlattice.stage.solvers.exact import exact_solution
 from torchlattice.stage.solvers.lagrangian import schedules
-from torchlattice.stage.solvers.lagrangian.annealing import Annealing
+from torchlattice.stage.solvers.lagrangian.annealing import Annealing, Ending
+from torchlattice.stage.solvers.lagrangian.finish import NAME, NEGLIGIBLE_ARC, finished
 from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.newton import coarsened, polished
 from torchlattice.stage.solvers.lagrangian.search import Search
 from torchlattice.stage.solvers.lagrangian.starts import begin_search, random_own_nodes, random_samples
-
-_NAME = "lagrangian"
 
 # Effort, in sample-node pairs. A small problem takes little time whatever is done, so it gets more.
 _SMALL = 3_000_000  # under this, more steps in each round
@@ -33,15 +31,6 @@ _PAIRS_FOR_STARTS = 1_200_000  # as many starts as fit into this,
 _MOST_STARTS = 6  # up to here, where further ones seldom win
 _FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and further starts are quenched
 
-# Smoothing leaves arcs that carry a sliver of one sample, and each would cost an SDDP user a solve.
-_NEGLIGIBLE_ARC = 1e-4
-_NEGLIGIBLE_SAMPLES = 0.05  # with many samples, only arcs that carry less than this much of one are cut
-_FINISH_MOBILITY = 3.0  # the last correction prefers to move nodes: at an optimum that costs nothing, to first order
-
-# The nodes that share a sample in the returned assignments. With many samples the splits hardly count, and memory does.
-_PLAN_WIDTH = 6
-_NARROW_PLAN_WIDTH = 3
-_MANY_SAMPLES = 500
 _PATTERN_PLAN_WIDTH = 2  # a lattice only draws samples from its plan
 
 
@@ -71,14 +60,14 @@ class AugmentedLagrangian(Solver):
         history = History()
         make_kernel = self._kernel(problem.samples.device)
         framed = FramedProblem(problem)
-        if (exact := exact_solution(framed, nodes, _NAME)) is not None:
+        if (exact := exact_solution(framed, nodes, NAME)) is not None:
             return history.closed(exact)
         parents, count, _ = problem.samples.shape
         pairs = parents * count * nodes
         starts = 1 if start is not None else min(max(_PAIRS_FOR_STARTS // pairs, 1), _MOST_STARTS)
         # Early rounds take the first samples, and the user's may be sorted.
         order = torch.from_numpy(random.permutation(count)).to(problem.samples.device)
-        solutions = []
+        solutions: list[Solution] = []
         for attempt in range(starts):
             guess = start_nodes(start)
             schedule = schedules.for_quantize(warm=guess is not None, small=pairs < _SMALL)
@@ -89,9 +78,9 @@ class AugmentedLagrangian(Solver):
             search = begin_search(framed, nodes, guess, random, make_kernel)
             unshuffled = search.samples
             search.samples = unshuffled[:, order]
-            annealing = Annealing(problem, search, random, history=history)
-            last = annealing.follow(schedule)
-            solutions.append(_finished(problem, search, annealing, unshuffled, last.temperature))
+            solution = finished(problem, Annealing(problem, search, random, history=history), schedule, unshuffled)
+            if solution is not None or not solutions:
+                solutions.append(solution or self._fallback(problem, search))
         if isinstance(start, Solution) and (unchanged := _if_feasible(problem, start)) is not None:
             solutions.append(unchanged)  # so that starting from a solution never loses
         return history.closed(min(solutions, key=lambda solution: float(solution.objective)))
@@ -114,7 +103,7 @@ class AugmentedLagrangian(Solver):
         Annealing(problem, search, random, history=history).follow(
             schedules.for_temperature(start is not None, in_frame)
         )
-        return history.closed(polished(problem, search, temperature, _NAME))
+        return history.closed(polished(problem, search, temperature, NAME))
 
     def drafts(
         self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
@@ -127,15 +116,19 @@ class AugmentedLagrangian(Solver):
         search = begin_search(framed, nodes, start, random, self._kernel(problem.samples.device))
         stretch = aims.stretch and aims.stretch(search.frame, search.samples)
         annealing = Annealing(problem, search, random, min_probability=aims.min_probability, stretch=stretch)
-        last = annealing.follow(schedules.for_lattice(warm=start is not None))
 
-        def plan(numbers: Tensor, kept: Tensor) -> Plan:
-            chosen = numbers[kept]
+        def plan(ending: Ending, kept: Tensor) -> Plan:
+            chosen = ending.numbers[kept]
             offsets = search.offsets(chosen)
-            return soft_plan(search.samples, offsets, last.temperature, _PATTERN_PLAN_WIDTH, search.charges[chosen])
+            return soft_plan(search.samples, offsets, ending.temperature, _PATTERN_PLAN_WIDTH, search.charges[chosen])
 
-        for found, transitions, numbers in annealing.endings(_NEGLIGIBLE_ARC):
-            yield Draft(found, transitions, partial(plan, numbers), stretch)
+        for ending in annealing.endings(schedules.for_lattice(warm=start is not None), NEGLIGIBLE_ARC):
+            yield Draft(ending.nodes, ending.transitions, partial(plan, ending), stretch)
+        yield Draft.of(self._fallback(problem, search), stretch)
+
+    def _fallback(self, problem: Problem, search: Search) -> Solution:
+        """A feasible solution, however poor, for when no ending could be made exact."""
+        return replace(self.complete(problem, search.frame.leave(search.nodes), "stalled"), solver=NAME)
 
     def _kernel(self, device: torch.device) -> Callable[[Tensor], Kernel]:
         possible = device.type == "cpu" and self.dtype == "float32"
@@ -148,25 +141,6 @@ class AugmentedLagrangian(Solver):
         return partial(DenseKernel, dtype=getattr(torch, self.dtype))
 
 
-def _finished(problem: Problem, search: Search, annealing: Annealing, samples: Tensor, temperature: float) -> Solution:
-    """From the end of a search to a solution that holds every constraint. `samples` are in the problem's order."""
-    count = samples.shape[1]
-    negligible = min(_NEGLIGIBLE_SAMPLES / count, _NEGLIGIBLE_ARC)
-    endings = annealing.endings(negligible)
-    nodes, transitions, numbers = next(endings)
-    status: Status = "converged"
-    if (restored := Restoration(problem, nodes, transitions, _FINISH_MOBILITY).finish(negligible)) is not None:
-        nodes, transitions = restored
-    else:
-        nodes, transitions, numbers = next(endings)
-        status = "stalled"
-    nodes, transitions, used = nodes_in_use(nodes, transitions)
-    width = min(_NARROW_PLAN_WIDTH if count >= _MANY_SAMPLES else _PLAN_WIDTH, len(nodes))
-    plan = search.kernel.plan(samples, search.offsets(numbers[used]), temperature, width).rerouted(transitions)
-    shifts = search.stationary_shifts @ search.frame.back
-    return make_solution(problem, nodes, plan, status, _NAME, transitions=transitions, shifts=shifts)
-
-
 def _if_feasible(problem: Problem, earlier: Solution) -> Solution | None:
     """An earlier solution as a solution of this problem, if it is one."""
     nodes, transitions, plan = earlier.nodes.detach(), earlier.transitions.detach(), earlier._plan.detach()
@@ -174,4 +148,4 @@ def _if_feasible(problem: Problem, earlier: Solution) -> Solution | None:
         return None
     if problem.residual(nodes, transitions) > TOLERANCE or not is_inside(problem, nodes):
         return None
-    return make_solution(problem, nodes, plan, earlier.status, _NAME, transitions=transitions)
+    return make_solution(problem, nodes, plan, earlier.status, NAME, transitions=transitions)

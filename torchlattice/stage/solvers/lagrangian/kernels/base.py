@@ -11,6 +11,11 @@ Hessian is -2 (response + mu), where the response is 2 / temperature times the m
 of the nodes that share each one.
 
 The function is nearly piecewise linear at a low temperature, so Newton's steps stay within a trust radius.
+
+A parent that holds the nodes' hull out against heavy cells needs a shift of thousands of cell radii. Next to such a
+shift the temperature is nothing: the function is all kinks, float32 loses it, and Newton's method fails. So a parent's
+temperature and trust radius can be multiplied by a `warming` factor. Its transitions hardly suffer, since on the hull
+it is the geometry that sets them.
 """
 
 from typing import NamedTuple, Protocol
@@ -20,6 +25,7 @@ from torch import Tensor
 from torchlattice.stage.plan import Plan
 
 PASSES = 16  # over a parent's samples, at most; from the last trial's shift, two or three are usual
+WARMED_PASSES = 40  # a parent on the hull needs a few for each node that it takes up or drops
 FIRST_RADIUS = 2.0  # about the distance to the next node
 RADIUS_GROWTH = 2.5  # after a step that the radius cut short while the value was still rising steeply
 # A step that overshot is cut back to where its slope is estimated to vanish, but within these shares of its length.
@@ -50,6 +56,7 @@ class Kernel(Protocol):
         proximal: Tensor,  # (K,): mu
         temperature: float,
         tolerance: float,  # on the gain that one more step promises
+        warming: Tensor | None = None,  # (K,)
     ) -> InnerSolution: ...
 
     @staticmethod

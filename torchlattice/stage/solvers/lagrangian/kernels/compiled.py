@@ -11,9 +11,7 @@ import numba
 import numpy as np
 
 from torchlattice.stage.solvers.lagrangian.kernels.base import (
-    FIRST_RADIUS,
     LONGEST_CUT,
-    PASSES,
     RADIUS_GROWTH,
     SHORTEST_CUT,
 )
@@ -240,7 +238,7 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
     """Find the best shift of each of `parents`. It allocates nothing: `work` and `small` are its scratch arrays."""
     blocks, boxes, present, samples = cloud
     offsets, charges, previous, proximals = given
-    temperature, tolerance = settings
+    temperatures, radii, tolerance, passes = settings
     table, factor, vectors = small
     shifts, values, all_sums, responses = results
     error, step, base = vectors[0], vectors[1], vectors[2]
@@ -248,14 +246,15 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
     shifted_charges = work[0][dim + 1]
     for parent in parents:
         shift, sums, proximal = shifts[parent], all_sums[parent], proximals[parent]
-        radius = FIRST_RADIUS
+        temperature = temperatures[parent]
+        radius = radii[parent]
         best = -np.inf
         length = promised = 0.0
         fraction = 1.0
         for a in range(dim):
             for node in range(table.shape[1]):
                 table[a, node] = offsets[parent, node, a] if node < nodes else _FAR
-        for attempt in range(PASSES + 1):
+        for attempt in range(passes + 1):
             for node in range(nodes):
                 charge = charges[node]
                 for a in range(dim):
@@ -274,9 +273,9 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
                     error[a] += sums[node, dim] * table[a, node]
                 slope -= error[a] * step[a]
 
-            if value < best and slope < 0 and attempt < PASSES:  # overshot: go back to where the slope is zero
+            if value < best and slope < 0 and attempt < passes:  # overshot: go back to where the slope is zero
                 cut = min(max(promised / (promised - slope), SHORTEST_CUT), LONGEST_CUT)
-                fraction *= cut if attempt < PASSES - 1 else 0.0  # the last pass returns to the best shift
+                fraction *= cut if attempt < passes - 1 else 0.0  # the last pass returns to the best shift
                 radius = fraction * length
             else:
                 if attempt and fraction < 1 and slope > 0.5 * promised:
@@ -284,7 +283,7 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
                 best = value
                 promised = _newton(responses[parent], proximal, error, factor, step)
                 values[parent] = value + promised
-                if promised < tolerance or attempt >= PASSES - 1:
+                if promised < tolerance or attempt >= passes - 1:
                     break
                 length = 0.0
                 for a in range(dim):

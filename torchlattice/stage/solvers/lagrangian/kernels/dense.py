@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchlattice.linalg import identity
-from torchlattice.stage.plan import Plan, blocks, logits, soft_plan
+from torchlattice.stage.plan import Plan, blocks, soft_plan
 from torchlattice.stage.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
     LONGEST_CUT,
     PASSES,
     RADIUS_GROWTH,
     SHORTEST_CUT,
+    WARMED_PASSES,
     InnerSolution,
 )
 
@@ -27,12 +28,15 @@ class DenseKernel:
     def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
         return soft_plan(samples, offsets, temperature, width)
 
-    def sweep(
-        self, offsets: Tensor, charges: Tensor, shifts: Tensor, temperature: float, chosen: Tensor | None = None
+    def _sweep(
+        self, offsets: Tensor, charges: Tensor, shifts: Tensor, temperatures: Tensor, chosen: Tensor | None
     ) -> InnerSolution:
         """One pass over the samples of all parents, or of the `chosen` ones, at fixed shifts."""
         nodes = offsets.to(self._samples.dtype)
-        charges = (charges - 2 * (offsets @ shifts[..., None])[..., 0]).to(nodes.dtype)
+        # The logits are slopes . sample + intercepts, but for the sample's own square, which no share depends on.
+        costs = offsets.square().sum(2) + charges - 2 * (offsets @ shifts[..., None])[..., 0]
+        intercepts = (-costs / temperatures[:, None])[:, None].to(nodes.dtype)
+        slopes = (2 * offsets / temperatures[:, None, None]).mT.to(nodes.dtype)
         parents, width, dim = nodes.shape
         count = self._samples.shape[1]
         value = offsets.new_zeros(parents)
@@ -41,11 +45,12 @@ class DenseKernel:
         for rows, columns in blocks(parents, count, width, nodes.device):
             source = rows if chosen is None else chosen[rows]
             samples, lengths = self._samples[source, columns], self._lengths[source, columns]
-            shares = logits(samples, nodes[rows], charges[rows], temperature)
+            shares = torch.baddbmm(intercepts[rows], samples, slopes[rows])
             top = shares.amax(2, keepdim=True)
             shares.sub_(top).clamp_(min=_LEAST_EXPONENT).exp_()
             partition = shares.sum(2, keepdim=True)
-            value[rows] += (lengths - temperature * (top + partition.log())).sum((1, 2), dtype=torch.float64)
+            soft_maxima = (top + partition.log()).sum((1, 2), dtype=torch.float64)
+            value[rows] += lengths.sum((1, 2), dtype=torch.float64) - temperatures[rows] * soft_maxima
             sums[rows] += shares.mT @ (torch.cat([samples, torch.ones_like(lengths), lengths], 2) / partition)
             means = (shares @ nodes[rows] / partition).double()
             products[rows] += means.mT @ means
@@ -57,7 +62,7 @@ class DenseKernel:
         rounding = _ROUNDING_ULPS * torch.finfo(self._samples.dtype).eps * second.diagonal(dim1=1, dim2=2).diag_embed()
         pull = mass[..., None] * nodes - first
         cost = sums[..., dim + 1] + (nodes * (pull - first)).sum(2)
-        response = 2 / temperature * (second + rounding - products / count)
+        response = 2 / temperatures[:, None, None] * (second + rounding - products / count)
         return InnerSolution(shifts, value / count, mass, pull - mass[..., None] * shifts[:, None], cost, response)
 
     def solve(
@@ -69,6 +74,7 @@ class DenseKernel:
         proximal: Tensor,
         temperature: float,
         tolerance: float,
+        warming: Tensor | None = None,
     ) -> InnerSolution:
         """Damped Newton on every shift. A parent leaves the batch when it is done: one host round trip a pass."""
         parents, _, dim = offsets.shape
@@ -80,10 +86,12 @@ class DenseKernel:
         step = torch.zeros_like(shifts)
         promised = torch.zeros_like(proximal)
         fraction = torch.ones_like(proximal)
-        radii = torch.full_like(proximal, FIRST_RADIUS)
+        factors = torch.ones_like(proximal) if warming is None else warming
+        radii = FIRST_RADIUS * factors
+        temperatures = temperature * factors
         result: list[Tensor] = []
-        for attempt in range(PASSES):
-            found = self.sweep(offsets, charges, trial, temperature, chosen if attempt else None)
+        for attempt in range(PASSES if warming is None else WARMED_PASSES):
+            found = self._sweep(offsets, charges, trial, temperatures, chosen if attempt else None)
             drift = trial - previous
             value = found.value - proximal * drift.square().sum(1)
             error = (found.transitions[:, None] @ offsets)[:, 0] + proximal[:, None] * drift
@@ -113,6 +121,6 @@ class DenseKernel:
                 break
             chosen, offsets, previous, proximal = (part[going] for part in (chosen, offsets, previous, proximal))
             base, best, step, promised = (part[going] for part in (base, best, step, promised))
-            fraction, radii = fraction[going], radii[going]
+            fraction, radii, temperatures = (part[going] for part in (fraction, radii, temperatures))
             trial = base + fraction[:, None] * step
         return InnerSolution(*(whole[:parents] for whole in result))

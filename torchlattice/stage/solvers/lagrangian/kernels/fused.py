@@ -16,7 +16,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.solvers.lagrangian.kernels.base import InnerSolution
+from torchlattice.stage.solvers.lagrangian.kernels.base import FIRST_RADIUS, PASSES, WARMED_PASSES, InnerSolution
 from torchlattice.stage.solvers.lagrangian.kernels.compiled import rank_nodes, solve_parents
 from torchlattice.stage.solvers.lagrangian.kernels.simd import LANES
 from torchlattice.threads import available_threads
@@ -53,9 +53,13 @@ class FusedKernel:
         proximal: Tensor,
         temperature: float,
         tolerance: float,
+        warming: Tensor | None = None,
     ) -> InnerSolution:
         parents, nodes, dim = offsets.shape
+        factors = np.ones(parents) if warming is None else warming.numpy()
         given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (offsets, charges, previous, proximal))
+        passes = PASSES if warming is None else WARMED_PASSES
+        settings = temperature * factors, FIRST_RADIUS * factors, tolerance, passes
         sums = np.empty((parents, nodes, dim + 2))  # per node: the gradient, the probability and the cost
         response = np.empty((parents, dim, dim))
         results = (shifts.numpy().copy(), np.empty(parents), sums, response)
@@ -63,7 +67,6 @@ class FusedKernel:
         def run(thread: int, mine: np.ndarray) -> None:
             if (thread, nodes) not in self._scratch:
                 self._scratch[thread, nodes] = _scratch(nodes, dim)
-            settings = temperature, tolerance
             solve_parents(mine, self._cloud, given, settings, *self._scratch[thread, nodes], results)
 
         _share_out(run, parents, offsets.numel() * self._cloud[3])

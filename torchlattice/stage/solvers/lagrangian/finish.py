@@ -1,0 +1,69 @@
+"""From a search's endings to the solution of `quantize`, which holds every constraint to rounding."""
+
+from contextlib import suppress
+
+from torch import Tensor
+
+from torchlattice.errors import InfeasibleError
+from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use, restore
+from torchlattice.stage.plan import Plan
+from torchlattice.stage.problem import Problem
+from torchlattice.stage.programs.assignment import best_plan
+from torchlattice.stage.solution import Solution, make_solution, without_spare_nodes
+from torchlattice.stage.solvers.lagrangian.annealing import Annealing, Ending
+from torchlattice.stage.solvers.lagrangian.schedules import Schedule
+from torchlattice.stage.solvers.lagrangian.search import Search
+
+NAME = "lagrangian"
+# Smoothing leaves arcs that carry a sliver of one sample, and each would cost an SDDP user a solve.
+NEGLIGIBLE_ARC = 1e-4
+_NEGLIGIBLE_SAMPLES = 0.05  # with many samples, only arcs that carry less than this much of one are cut
+_MOBILITY = 3.0  # the last correction prefers to move nodes: at an optimum that costs nothing, to first order
+_CHEAP_CORRECTION = 0.02  # of the objective; an ending that costs more to make exact was not near an optimum
+
+# The nodes that share a sample in the returned assignments. With many samples the splits hardly count, and memory does.
+_PLAN_WIDTH = 6
+_NARROW_PLAN_WIDTH = 3
+_MANY_SAMPLES = 500
+
+
+def finished(problem: Problem, annealing: Annealing, schedule: Schedule, samples: Tensor) -> Solution | None:
+    """Make endings exact until that is cheap for one, and return the best. `samples` are the search's, unshuffled."""
+    negligible = min(_NEGLIGIBLE_SAMPLES / samples.shape[1], NEGLIGIBLE_ARC)
+    solutions = []
+    with suppress(InfeasibleError):  # the caller's fallback raises it again, if there is no solution by then
+        for ending in annealing.endings(schedule, negligible):
+            if (solution := _exact(problem, annealing.search, ending, samples, negligible)) is None:
+                continue
+            solutions.append(solution)
+            if float(solution.objective) <= (1 + _CHEAP_CORRECTION) * annealing.objective():
+                break
+    return min(solutions, key=lambda solution: float(solution.objective), default=None)
+
+
+def _exact(problem: Problem, search: Search, ending: Ending, samples: Tensor, negligible: float) -> Solution | None:
+    restored = Restoration(problem, ending.nodes, ending.transitions, _MOBILITY).finish(negligible)
+    if restored is None:
+        return None
+    nodes, transitions, used = nodes_in_use(*restored)
+    if search.tightened:  # a warmed parent's shift says little about its assignments
+        nodes, transitions, plan = _assigned_exactly(problem, nodes, transitions, negligible)
+    else:
+        width = min(_NARROW_PLAN_WIDTH if samples.shape[1] >= _MANY_SAMPLES else _PLAN_WIDTH, len(nodes))
+        offsets = search.offsets(ending.numbers[used])
+        plan = search.kernel.plan(samples, offsets, ending.temperature, width).rerouted(transitions)
+    shifts = search.stationary_shifts @ search.frame.back
+    return make_solution(problem, nodes, plan, "converged", NAME, transitions=transitions, shifts=shifts)
+
+
+def _assigned_exactly(
+    problem: Problem, nodes: Tensor, transitions: Tensor, negligible: float
+) -> tuple[Tensor, Tensor, Plan]:
+    """The linear program's assignments for feasible nodes, without its negligible arcs."""
+    plan = best_plan(problem, nodes, transitions)
+    nodes, transitions = restore(problem, nodes, plan.transitions(), negligible) or (nodes, transitions)
+    plan = plan.rerouted(transitions)
+    if bool((transitions > 0).any(0).all()):
+        return nodes, transitions, plan
+    nodes, plan = without_spare_nodes(problem, nodes, plan)
+    return nodes, plan.transitions(), plan
