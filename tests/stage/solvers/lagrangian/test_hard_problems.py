@@ -18,12 +18,10 @@ def one_start(monkeypatch):
 
 
 # Each limit lies between what the solver reaches and what merely feasible nodes cost.
-@pytest.mark.parametrize(
-    ("seed", "kernel", "limit"), [(20, "fused", 3.0), (92, "fused", 30.0), (103, "fused", 8.5), (103, "torch", 8.5)]
-)
-def test_a_hard_problem_converges(seed, kernel, limit):
+@pytest.mark.parametrize(("seed", "limit"), [(20, 3.0), (92, 30.0), (103, 8.5)])
+def test_a_hard_problem_converges(seed, limit):
     case = hard_problem(seed)[1]
-    solution = tl.quantize(**case, solver=tl.AugmentedLagrangian(kernel=kernel))
+    solution = tl.quantize(**case)
     assert_solves(case, solution)
     assert solution.status == "converged" and solution.objective < limit
     assert solution.transitions[solution.transitions > 0].min() > 1e-6

@@ -18,8 +18,10 @@ def arguments(dim, nodes, count, away=0.0):
 
 
 @pytest.mark.parametrize(("dim", "nodes", "count"), [(1, 7, 100), (2, 33, 257), (5, 40, 64), (20, 200, 150), (3, 9, 5)])
-def test_the_fused_kernel_agrees_with_torch(dim, nodes, count):
+@pytest.mark.parametrize("warming", [None, torch.tensor([1.0, 3.0, 20.0], dtype=torch.float64)])
+def test_the_fused_kernel_agrees_with_torch(dim, nodes, count, warming):
     samples, given = arguments(dim, nodes, count)
+    given = (*given, warming)
     for fused, dense in zip(
         FusedKernel(samples).solve(*given), DenseKernel(samples, torch.float64).solve(*given), strict=True
     ):
@@ -28,8 +30,10 @@ def test_the_fused_kernel_agrees_with_torch(dim, nodes, count):
 
 @pytest.mark.parametrize(("dim", "nodes"), [(1, 3), (4, 70)])
 def test_both_kernels_give_the_same_plan(dim, nodes):
-    samples, (seen, *_) = arguments(dim, nodes, 50)
-    torch.testing.assert_close(*(kernel.plan(samples, seen, 0.5, 3).dense() for kernel in (FusedKernel, DenseKernel)))
+    samples, (offsets, *_) = arguments(dim, nodes, 50)
+    torch.testing.assert_close(
+        *(kernel.plan(samples, offsets, 0.5, 3).dense() for kernel in (FusedKernel, DenseKernel))
+    )
 
 
 def test_the_gradient_is_the_values():

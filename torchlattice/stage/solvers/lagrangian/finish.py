@@ -5,7 +5,7 @@ from contextlib import suppress
 from torch import Tensor
 
 from torchlattice.errors import InfeasibleError
-from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use, restore
+from torchlattice.stage.feasibility.restoration import nodes_in_use, restore
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.programs.assignment import best_plan
@@ -18,7 +18,6 @@ NAME = "lagrangian"
 # Smoothing leaves arcs that carry a sliver of one sample, and each would cost an SDDP user a solve.
 NEGLIGIBLE_ARC = 1e-4
 _NEGLIGIBLE_SAMPLES = 0.05  # with many samples, only arcs that carry less than this much of one are cut
-_MOBILITY = 3.0  # the last correction prefers to move nodes: at an optimum that costs nothing, to first order
 _CHEAP_CORRECTION = 0.02  # of the objective; an ending that costs more to make exact was not near an optimum
 
 # The nodes that share a sample in the returned assignments. With many samples the splits hardly count, and memory does.
@@ -42,7 +41,7 @@ def finished(problem: Problem, annealing: Annealing, schedule: Schedule, samples
 
 
 def _exact(problem: Problem, search: Search, ending: Ending, samples: Tensor, negligible: float) -> Solution | None:
-    restored = Restoration(problem, ending.nodes, ending.transitions, _MOBILITY).finish(negligible)
+    restored = restore(problem, ending.nodes, ending.transitions, negligible)
     if restored is None:
         return None
     nodes, transitions, used = nodes_in_use(*restored)

@@ -22,12 +22,8 @@ _OWN_LLOYD_ITERATIONS = 3  # within one parent's samples
 # A direction of far less variance than the distortion needs huge multipliers. So the search sees it widened to
 # this share of the distortion per direction, which is too little to move the other directions' nodes.
 _LEAST_VARIANCE = 0.03
-_FORWARD_SHARE = 1e-3  # of the forwards' unweighted variance, for a direction in which only rare parents differ
-_CONSTANT_VARIANCE = 1e-30
-# A start can sit on its subsample's points. Its distortion then counts as at least this share of variance / n^2,
-# which is about what n nodes leave on a line, and never as less than rounding.
-_LEAST_DISTORTION = 1e-3
-_ROUNDED_DISTORTION = 1e-12
+_CONSTANT_VARIANCE = 1e-30  # for a direction in which only parents of no weight differ
+_LEAST_DISTORTION = 1e-12  # for a start that sits on all its subsample's points
 
 
 def begin_search(
@@ -46,7 +42,7 @@ def begin_search(
         nodes = _first_nodes(framed, points, count, random)
         if start is not None:
             nodes = _extended(framed.frame.enter(start), nodes, count)
-    factors = _unit_factors(framed, float(nearest(points, nodes)[0].mean()), count)
+    factors = _unit_factors(framed, float(nearest(points, nodes)[0].mean()))
     centred = framed.samples - framed.forwards[:, None]
     frame = framed.frame.rescaled(factors)
     return Search(frame, centred * factors, framed.forwards * factors, weights, nodes * factors, make_kernel)
@@ -90,12 +86,10 @@ def _extended(nodes: Tensor, spare: Tensor, count: int) -> Tensor:
     return torch.cat([nodes, spare[distances.topk(min(count - len(nodes), int((distances > 0).sum()))).indices]])
 
 
-def _unit_factors(framed: FramedProblem, distortion: float, count: int) -> Tensor:
+def _unit_factors(framed: FramedProblem, distortion: float) -> Tensor:
     """Per direction, the factor that makes the distortion in it about 1."""
-    variances = framed.problem.weights @ framed.samples.square().mean(1)
-    variances = variances + _FORWARD_SHARE * framed.forwards.square().mean(0) + _CONSTANT_VARIANCE
-    least = max(_LEAST_DISTORTION * float(variances.max()) / count**2, _ROUNDED_DISTORTION)
-    level = max(_water_level(variances, distortion), least)
+    variances = framed.problem.weights @ framed.samples.square().mean(1) + _CONSTANT_VARIANCE
+    level = max(_water_level(variances, distortion), _LEAST_DISTORTION)
     return torch.maximum(_LEAST_VARIANCE / variances, variances.new_tensor(1 / level)).sqrt()
 
 
