@@ -30,6 +30,15 @@ def test_a_process_builds_a_lattice():
     assert last_covariance(lattice).item() == pytest.approx(1 + 1 / 4 + 1 / 16, rel=0.01)
 
 
+def test_a_process_may_be_a_module_too():
+    class Learned(Inflow, torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.level = torch.nn.Parameter(torch.tensor([14.0]))
+
+    assert len(list(Learned().parameters())) == 1
+
+
 def test_a_solver_serves_a_hidden_state_paths_and_the_papers_construction():
     assert_sound(tl.build(Clustering(), 3, 6, samples=64, solver=Lloyd()))
     assert_sound(tl.build(Clustering(), 3, 6, samples=64, solver=Lloyd(), construction="paper"))
@@ -60,6 +69,30 @@ def test_build_calls_the_solve_of_a_subclass_of_the_default():
     assert len(calls) == 2
 
 
+def test_a_solver_may_use_autograd():
+    def solve(self, problem):
+        found = problem.samples[:, 0].clone().requires_grad_()
+        (found - problem.forwards).square().sum().backward()
+        return self.complete(problem, found - found.grad / 2)
+
+    assert tl.quantize(**CASE, solver=solver_that(solve)).residual < 1e-11
+    assert_sound(tl.build(Inflow(), 2, 5, samples=32, solver=solver_that(solve)))
+
+
+def test_a_checkpoint_tells_solvers_apart_by_a_private_setting(tmp_path):
+    for setting in (1, 2, 2):
+        solver = Lloyd()
+        solver._setting = setting
+        tl.build(Inflow(), 1, 5, samples=32, solver=solver, checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_rule_named_forward_gets_a_warning():
+    misspelt = type("Misspelt", (Clustering,), {"forward": lambda self, values, t: 1.01 * values})
+    with pytest.warns(UserWarning, match="rename it to forwards"):
+        tl.build(misspelt(), 1, 3)
+
+
 def solver_that(solve):
     return type("Faulty", (tl.Solver,), {"solve": lambda self, problem, *_: solve(self, problem)})()
 
@@ -67,6 +100,7 @@ def solver_that(solve):
 @pytest.mark.parametrize(
     ("solve", "message"),
     [
+        (lambda self, problem: self.complete(problem.forwards, problem), "the problem first"),
         (lambda self, problem: problem.forwards, "returned a Tensor, not a Solution"),
         (lambda self, problem: self.complete(problem, problem.samples[:, :9].flatten(0, 1)), "may use at most 7"),
         (lambda self, problem: self.complete(problem, problem.forwards[:, 0]), r"must have shape \(n, 2\)"),

@@ -35,12 +35,12 @@ def test_a_killed_build_keeps_earlier_output_and_resumes_to_the_same_lattice(com
             job.kill()
     assert len(earlier) == 2 and contents("out") == earlier
 
-    solved, remembered = [], Checkpoint.remembered
+    solved, remembered = [], Checkpoint.load_or_solve
 
     def watched(self, stage, settings, inputs, solve):
         return remembered(self, stage, settings, inputs, lambda: solved.append(stage) or solve())
 
-    monkeypatch.setattr(Checkpoint, "remembered", watched)
+    monkeypatch.setattr(Checkpoint, "load_or_solve", watched)
     assert "Resuming" in command(*small, "output=out").out and len(solved) == 1
     assert command(*small, "output=whole").status == 0 and len(solved) == 4
     assert Path("out/lattice.safetensors").read_bytes() == Path("whole/lattice.safetensors").read_bytes()

@@ -49,6 +49,8 @@ def test_a_users_solver_builds_and_its_saved_config_builds_again(command, small,
         (["+solver._target_=torchlattice.Solver"], "has no method solve"),
         (["+solver._target_=mine.Lloyd", "+solver.rounds=3"], "mine.Lloyd(iterations=10)"),
         (["solver._target_=mine.Lloyd"], "a setting of solver=custom"),
+        (["solver=mine.Lloyd"], "solver=custom solver._target_=mine.Lloyd"),
+        (["solver=custom", "solver.rounds=3"], "+solver.rounds=VALUE"),
         (["solver=sqp", "+solver._target_=mine.Lloyd"], "Unknown key 'solver._target_'"),
     ],
 )

@@ -3,6 +3,7 @@ import torch
 
 import torchlattice as tl
 from tests.construction.processes import Clustering
+from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.one_stage import StageTask
 
 
@@ -42,3 +43,13 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(tl.InputError, match="checkpoint folder"):
         tl.build(Clustering(), 1, 3, checkpoint=tmp_path / "file" / "below")
+
+
+def test_a_stage_keeps_the_key_under_which_earlier_releases_stored_it(tmp_path, monkeypatch):
+    keys = []
+    monkeypatch.setattr(
+        Checkpoint, "load_or_solve", lambda self, stage, key, inputs, solve: keys.append(key) or solve()
+    )
+    tl.build(Clustering(), 1, 3, checkpoint=tmp_path)
+    solver = "AugmentedLagrangian(kernel='auto', dtype='float32')"
+    assert keys == [f"Settings(counts=[3], construction='matched', solver={solver}, seed=0, min_probability=None) 0"]

@@ -159,3 +159,8 @@ def test_gradients_reach_nodes_strike_and_discount():
 def test_bad_terms_are_explained(change, message):
     with pytest.raises(tl.InputError, match=message):
         tl.swing(**{"lattice": uneven(), "payoff": first} | change)
+
+
+def test_a_range_may_be_an_array():
+    lattice = tree(4)[0]
+    assert tl.swing(lattice, put, total=np.array([0, 2])).value == tl.swing(lattice, put, total=(0, 2)).value

@@ -98,7 +98,7 @@ def _as_input_error(error: Exception) -> InputError:
             return InputError(
                 f'The {name} launcher is an extra. In the checkout, run: pip install ".[{_LAUNCHERS[name]}]"'
             )
-        return InputError(f"Unknown {group} {name!r}. Choose from {', '.join(error.options)}.")
+        return config.unknown_option(group, name, error.options)
     if match := re.match(r"Could not (?:override|delete from config\.) '([^']+)'", text):
         key = match[1]
         if key.startswith("hydra."):

@@ -59,14 +59,19 @@ def defaults(**choices: str) -> Settings:
     return settings | {group: option(group, choices.get(group, listed[group])) for group in GROUPS}
 
 
-def unknown_option(group: str, name: Any) -> InputError:
-    return InputError(f"Unknown {group} {name!r}. Choose from {', '.join(options(group))}.")
+def unknown_option(group: str, name: Any, choices: Iterable[str] = ()) -> InputError:
+    is_class = group == "solver" and "." in str(name)
+    own = f" For a class of your own, write solver=custom solver._target_={name}" if is_class else ""
+    return InputError(f"Unknown {group} {name!r}. Choose from {', '.join(choices or options(group))}.{own}")
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
     known = list(known)
     near = difflib.get_close_matches(key, known, 1, 0.8) or [name for name in known if name.endswith(f".{key}")]
-    return InputError(f"Unknown key {key!r}. {f'Did you mean {near[0]!r}? ' if near else ''}See torchlattice --help.")
+    hint = f"Did you mean {near[0]!r}? " if near else ""
+    if key.startswith("solver.") and not near:
+        hint = f"An argument of a custom solver is written +{key}=VALUE. "
+    return InputError(f"Unknown key {key!r}. {hint}See torchlattice --help.")
 
 
 def dotted(settings: Mapping[str, Any]) -> Settings:

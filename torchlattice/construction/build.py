@@ -45,7 +45,7 @@ def build(
         budget: instead of `nodes`, the most nodes in all stages together.
         samples: per parent: one number, or one per step.
         construction: "matched" keeps the model's covariance too, "means" only the forwards, and "paper" follows
-            Golembiovsky, Denisov and Antonov to the letter.
+            the steps of Golembiovsky, Denisov and Antonov, with whichever solver is given.
         solver: any `Solver`; `AugmentedLagrangian()` by default.
         seed: the same seed gives the same lattice.
         device: "cpu", "cuda", "cuda:N" or "auto". By default, where the process's values are.

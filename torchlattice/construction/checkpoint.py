@@ -1,7 +1,7 @@
 """Finished stages on disk, so that a killed build can resume.
 
 A stage's file is named by a digest of the problem that it solves. A resumed build simulates again and skips the
-solving, so a changed process or setting can never pick up a stale stage.
+solving, so a changed process or setting does not pick up a stale stage. Only a change in a solver's code goes unseen.
 """
 
 import hashlib
@@ -29,7 +29,7 @@ class Checkpoint:
         if not os.access(self._folder, os.W_OK):
             raise InputError(f"The checkpoint folder {self._folder} is not writable. Choose another.")
 
-    def remembered(
+    def load_or_solve(
         self, stage: int, settings: str, inputs: Sequence[Tensor], solve: Callable[[], dict[str, Tensor]]
     ) -> dict[str, Tensor]:
         """What `solve` returns, from the file if an earlier run left one for these settings and inputs."""

@@ -47,7 +47,7 @@ def from_paths(
 
     With `forwards(values, t)` the lattice is exact for that rule. Without it, it keeps the paths' conditional means.
     If the paths start at different values, the root is their mean, and stage 1 keeps their whole spread.
-    The other arguments are those of `build`.
+    `names`, `lower` and `upper` are what a `Process` would have. The other arguments are those of `build`.
     """
     paths, names = _checked(paths, names, device)
     if forwards is not None and not callable(forwards):

@@ -6,7 +6,8 @@ the nodes move; this one does not.
 A node that moved with the samples would slide over a payoff's kink, and the derivative of a price would be off by up
 to half a node's probability. So the nodes stay where they are, as on a finite-difference grid, and probability flows
 across the cell boundaries, by the smoothed assignments. A last linear correction, which moves nodes only where
-transitions cannot do it, makes the derivatives of the forwards and of the covariance exact.
+transitions cannot do it, makes the derivatives of the forwards and of the covariance exact. As in
+`stage/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t).
 """
 
 from dataclasses import replace
@@ -23,7 +24,7 @@ from torchlattice.stage.feasibility.restoration import Restoration
 from torchlattice.stage.plan import soft_plan
 from torchlattice.stage.problem import Problem
 
-_MOBILITY = 1e-3  # so low that a node moves only where no transition can do its work
+_MOBILITY = 1e-3  # how readily the correction moves a node: only where no transition can do the work
 _DAMPING = 1e-9  # the covariance's derivative is exact to this share, even where the forwards leave it no freedom
 _RIDGE = 0.02  # in units of a cloud's own variance: a parent with few arcs is left to the last correction
 _LEAST_VARIANCE = 1e-30  # for a parent whose samples are all alike

@@ -23,7 +23,7 @@ from torchlattice.stage.solvers import Aims, Solver, exact_solution
 
 _GAP_WORTH_A_RETRY = 0.02  # of the variance; the correction closes a smaller one unless the start was a bad one
 _NEGLIGIBLE_ARC = 2.5e-5  # under what a draft keeps, so that the correction may shrink an arc without losing it
-_MOBILITY = 0.3  # the correction prefers to change transitions, since moving nodes outwards thins the tails' cells
+_MOBILITY = 0.3  # how readily the correction moves nodes, against changing transitions; 1 would share the work evenly
 _GOAL_TOLERANCE = 2e-5  # of the variance: far under the samples' own error
 _GOAL_STEPS = 15
 _MERGES = 4  # merging a rare node away can leave its neighbour too rare in turn

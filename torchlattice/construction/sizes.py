@@ -78,7 +78,7 @@ def _spread(budget: int, paths: Tensor) -> list[int]:
 
 
 def sample_counts(samples: Any, nodes: list[int], dim: int, doublings: int) -> list[int]:
-    """Samples per parent for each step. By default few parents, such as the root, get up to `doublings` more."""
+    """Samples per parent for each step. By default, few parents get up to 2^`doublings` times as many."""
     if samples is not None:
         return per_step(samples, "samples", len(nodes))
     usual = _SAMPLES_ON_A_LINE if dim == 1 else _SAMPLES

@@ -65,9 +65,11 @@ class Settings:
 
     def key(self) -> str:
         """What a stage depends on besides its problem. Users' checkpoints are named by this text, so it must stay."""
+        shown = repr(self.solver)
+        unshown = {name: value for name, value in vars(self.solver).items() if f"{name}=" not in shown}
         return (
-            f"Settings(counts={self.counts!r}, construction={self.construction.name!r}, solver={self.solver!r}, "
-            f"seed={self.seed!r}, min_probability={self.min_probability!r})"
+            f"Settings(counts={self.counts!r}, construction={self.construction.name!r}, solver={shown}, "
+            f"seed={self.seed!r}, min_probability={self.min_probability!r}){unshown or ''}"
         )
 
 
@@ -131,9 +133,9 @@ class Stages:
 
         least = self._settings.least_probability(count)
         task = StageTask(problem.detach(), None if target is None else target.detach(), least)
-        nodes, transitions, self._added, chosen = self._solved(stage, task, variance, scale, patterns)
+        nodes, transitions, self._added, chosen = self._solve_or_load(stage, task, variance, scale, patterns)
         require_feasible(task.problem, nodes, transitions, type(self._settings.solver).__name__)
-        distortion = _distortion(task.problem, nodes)
+        distortion = _nearest_node_distortion(task.problem, nodes)
         self._shortfalls.observe(stage, nodes, self.probabilities.detach() @ transitions, task.target, scale, least)
 
         if torch.is_grad_enabled() and variance.requires_grad:
@@ -148,7 +150,9 @@ class Stages:
         return chosen
 
     @torch.no_grad()
-    def _solved(self, stage: int, task: StageTask, variance: Tensor, scale: Tensor, patterns: int) -> list[Tensor]:
+    def _solve_or_load(
+        self, stage: int, task: StageTask, variance: Tensor, scale: Tensor, patterns: int
+    ) -> list[Tensor]:
         """The nodes, transitions, added covariance and chosen patterns: from the checkpoint, or solved now."""
         settings, problem = self._settings, task.problem
         count = settings.counts[stage - 1]
@@ -170,7 +174,7 @@ class Stages:
             result = solve()
         else:
             inputs = (problem.samples, problem.forwards, problem.weights, problem.lower, problem.upper, self._added)
-            result = settings.checkpoint.remembered(stage, f"{settings.key()} {patterns}", inputs, solve)
+            result = settings.checkpoint.load_or_solve(stage, f"{settings.key()} {patterns}", inputs, solve)
         # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.
         names = ("nodes", "transitions", "added", "chosen")
         return [result[name].clone(memory_format=torch.contiguous_format) for name in names]
@@ -193,8 +197,8 @@ class Stages:
                 )
 
 
-def _distortion(problem: Problem, nodes: Tensor) -> float:
-    """The mean squared distance from the samples to their nearest nodes."""
+def _nearest_node_distortion(problem: Problem, nodes: Tensor) -> float:
+    """The mean squared distance from the samples to their nearest nodes. Unlike (3), it ignores the forwards."""
     count = max(_DISTORTION_SAMPLES // len(problem.samples), _DISTORTION_SAMPLES_EACH)
     samples = (problem.samples[:, :count] - nodes[0]) @ problem.metric_root
     distances = nearest(samples.flatten(0, 1), (nodes - nodes[0]) @ problem.metric_root)[0]

@@ -77,6 +77,7 @@ def volume_limits(stages: Sequence[int], volume: Any, total: Any, capacity: Any,
 def _range(pair: Any, name: str) -> tuple[Fraction | None, Fraction | None]:
     if pair is None:
         return None, None
+    pair = pair.tolist() if hasattr(pair, "tolist") else pair  # an array or a tensor
     if not isinstance(pair, Sequence) or len(pair) != 2:
         raise InputError(f"{name} must be a pair (least, most); got {pair!r}.")
     low = None if pair[0] == -math.inf else _amount(pair[0], name)

@@ -1,10 +1,12 @@
 """The process protocol, and the one place that calls a user's process and checks what it returns."""
 
+import inspect
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
@@ -30,6 +32,11 @@ class Process(Protocol):
     - `lower`, `upper`: bounds on the nodes, one number or one for each variable.
     - `rules`: for each variable, the name of its forward rule, or "mean" for one that has no forward price.
     """
+
+    if not TYPE_CHECKING:  # or they would ask this constructor of every process
+
+        def __init__(self) -> None:
+            super().__init__()  # a protocol would end the chain, and leave out an `nn.Module` that is listed after it
 
     @abstractmethod
     def initial(self) -> tuple[Any, Any]:
@@ -112,7 +119,11 @@ class CheckedProcess:
     """A user's process behind checks. Values come out as float64, whatever precision it works in."""
 
     def __init__(self, process: Any, device: str | torch.device | None, random: np.random.Generator) -> None:
-        if isinstance(process, type) or not all(callable(getattr(process, m, None)) for m in ("initial", "step")):
+        if isinstance(process, type):
+            raise InputError(
+                f"A process is an object, and {process.__name__} is a class. Make one, as in {process.__name__}(...)."
+            )
+        if not all(callable(getattr(process, m, None)) for m in ("initial", "step")):
             raise InputError(
                 f"A process is an object with initial() and step(values, hidden, t, noise); got {process!r:.60}. "
                 "For an array of paths, use from_paths."
@@ -141,6 +152,8 @@ class CheckedProcess:
         self.lower = as_bound(getattr(process, "lower", None), "lower", dim, -math.inf, self.device)
         self.upper = as_bound(getattr(process, "upper", None), "upper", dim, math.inf, self.device)
         self._rule = getattr(process, "forwards", None)
+        if self._rule is None:
+            _warn_of_a_misspelt_rule(process)
         rules = [OWN_MEAN] * dim if self._rule is None else getattr(process, "rules", None) or ["custom"] * dim
         self.rules = [str(rule) for rule in rules]
         if len(self.rules) != dim:
@@ -194,6 +207,17 @@ class CheckedProcess:
             return stepped, map_hidden(checked, state)
         except InputError as error:
             raise InputError(f"{call} returned a faulty hidden state: {error}") from None
+
+
+def _warn_of_a_misspelt_rule(process: Any) -> None:
+    """`forward` is a habit in PyTorch. It may be a network's own, so only one that looks like a rule is suspect."""
+    method = getattr(process, "forward", None)
+    if inspect.ismethod(method) and list(inspect.signature(method).parameters) == ["values", "t"]:
+        warnings.warn(
+            "The process has forward(values, t) but no forwards(values, t), so the lattice keeps the process's own "
+            "means. If that method gives the forward prices, rename it to forwards.",
+            stacklevel=4,
+        )
 
 
 def _pair(result: Any, call: str) -> tuple[Any, Any]:

@@ -18,6 +18,15 @@ lower = 0 and no division by K L. The solvers rest on three facts:
   parent's samples until their mean is its forward.
 - For fixed nodes, each parent has a linear program of its own, and (7) has a multiplier s_k in R^d, the shift. The
   optimum sends each sample to the node that is nearest to f_kj + s_k.
+
+The code also uses these words:
+
+    cloud    one parent's samples
+    plan     the assignments g, as `plan.py` stores them
+    cell     the samples that go to one node
+    arc      a transition that is not zero
+    mass     a node's probability, p_i = sum_k w_k P_ki
+    frame    coordinates without units on the r <= d directions in which the data vary; see `coordinates.py`
 """
 
 import math

@@ -67,7 +67,7 @@ def make_solution(
     transitions: Tensor | None = None,
     shifts: Tensor | None = None,
 ) -> Solution:
-    """The one way to a `Solution`: it refuses a point that breaks a constraint. `History.closed` adds the history."""
+    """The one way to a `Solution`: it refuses a point that breaks a constraint. It has no history yet."""
     transitions = plan.transitions() if transitions is None else transitions
     require_feasible(problem, nodes, transitions, solver)
     value = objective(problem, nodes, plan)
@@ -103,7 +103,7 @@ class History:
     def record(self, value: float, residual: float, *merits: float) -> None:
         self.iterates.append(Iterate(value, residual, time.perf_counter() - self._began, *merits))
 
-    def closed(self, solution: Solution) -> Solution:
+    def close_with(self, solution: Solution) -> Solution:
         """The solution with this history, whose last line is the solution itself."""
         self.record(float(solution.objective), solution.residual)
         return replace(solution, history=tuple(self.iterates))

@@ -28,7 +28,7 @@ _SOLVES_PER_STRETCH = 2
 _GAP_WORTH_A_SOLVE = 0.2
 
 
-class Stretch(Protocol):
+class SampleStretch(Protocol):
     """Samples that follow the nodes: `construction/variance.py` widens them until the nodes have the right variance."""
 
     @property
@@ -46,7 +46,7 @@ class Aims(NamedTuple):
     """What a lattice wants of a stage besides its forwards. A solver may fall short: a last correction follows."""
 
     min_probability: float = 0.0  # of a node
-    stretch: Callable[[Frame, Tensor], Stretch] | None = None  # from a frame and the centred samples in it
+    stretch: Callable[[Frame, Tensor], SampleStretch] | None = None  # from a frame and the centred samples in it
 
 
 class Draft(NamedTuple):
@@ -55,10 +55,10 @@ class Draft(NamedTuple):
     nodes: Tensor
     transitions: Tensor
     plan: Callable[[Tensor], Plan]  # the assignments to the nodes that have these numbers
-    stretch: Stretch | None
+    stretch: SampleStretch | None
 
     @staticmethod
-    def of(solution: Solution, stretch: Stretch | None) -> "Draft":
+    def of(solution: Solution, stretch: SampleStretch | None) -> "Draft":
         nodes, transitions, numbers = nodes_in_use(solution.nodes, solution.transitions)
 
         def plan(kept: Tensor) -> Plan:
@@ -70,8 +70,7 @@ class Draft(NamedTuple):
 class Solver(ABC):
     """The base class of solvers for the stage problem. To write one, subclass it and define `solve`.
 
-    The solver's public attributes are its settings. They appear in its `repr`, which a lattice records and which tells
-    one build's checkpoints from another's.
+    The solver's public attributes are its settings. They appear in its `repr`, which a lattice records.
 
     `solve` and `complete` are the interface that later releases keep. The other members serve the built-in solvers.
     """
@@ -85,28 +84,32 @@ class Solver(ABC):
     ) -> Solution:
         """Solve `problem` with at most `nodes` nodes. The usual last line is `return self.complete(problem, found)`.
 
+        `build` may call it up to four times for one stage, on samples that it widens to match the model's variance.
+
         Args:
-            problem: the samples, forwards, weights, metric and bounds. It carries no gradients: the caller
-                differentiates the result, however it was found.
-            nodes: the most nodes to use.
-            start: what the user gave as `start`, if anything. It need not be feasible, and may be ignored.
+            problem: the samples, forwards, weights, metric and bounds. It is detached, since the caller
+                differentiates the result however it was found. The solver may use autograd for its own ends.
+            nodes: the most nodes to use, a number.
+            start: what `quantize` was given as `start`, if anything. It need not be feasible, and may be ignored.
             random: the only source of randomness, so that the same seed gives the same solution.
         """
 
-    def complete(self, problem: Problem, nodes: Any, status: Status = "converged") -> Solution:
-        """Turn nodes (n, d), in the user's units, into a solution that holds every constraint.
+    def complete(self, problem: Problem, found: Any, status: Status = "converged") -> Solution:
+        """Turn the nodes `found`, (n, d) in the user's units, into a solution that holds every constraint.
 
         Where the nodes do not surround every forward, they are pushed outwards until they do. The samples are then
         assigned optimally, and nodes that nothing reaches are dropped. `InfeasibleError` says that n is too small.
         """
         history = History()
+        if not isinstance(problem, Problem):
+            raise InputError(f"complete takes the problem first, and then the nodes; got a {type(problem).__name__}.")
         if status not in get_args(Status):
             raise InputError(f"status must be one of {', '.join(get_args(Status))}; got {status!r}.")
         name = type(self).__name__
-        nodes = checked_nodes(nodes, problem, f"The nodes from {name}")
+        nodes = checked_nodes(found, problem, f"The nodes from {name}")
         nodes, transitions = feasible_nodes(problem, nodes)
         nodes, plan = without_spare_nodes(problem, nodes, best_plan(problem, nodes, transitions))
-        return history.closed(make_solution(problem, nodes, plan, status, name))
+        return history.close_with(make_solution(problem, nodes, plan, status, name))
 
     def solve_smoothed(
         self,
@@ -122,7 +125,11 @@ class Solver(ABC):
     def drafts(
         self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
     ) -> Iterator[Draft]:
-        """Drafts of one stage of a lattice, the best first. The last holds the forwards exactly, as a fallback."""
+        """Drafts of one stage of a lattice, the best first. The last holds the forwards exactly, as a fallback.
+
+        This default knows the solver only by `solve`. It leaves the least probability to the last correction, and does
+        not pass `start` on, since that is a guess that suits only a solver that anneals.
+        """
         problem, frame = framed.problem, framed.frame
         stretch = aims.stretch and aims.stretch(frame, framed.samples - framed.forwards[:, None])
         for _ in range(_SOLVES_PER_STRETCH):
@@ -144,9 +151,10 @@ def checked_solve(
 ) -> Solution:
     """Call a solver, which may be a user's, and refuse a result that does not solve this problem."""
     name = type(solver).__name__
-    remedy = "End it with `return self.complete(problem, nodes)`, for the problem that it was given."
+    remedy = "End it with `return self.complete(problem, found)`, where `found` are your nodes (n, d)."
     versions = _versions(problem)
-    solution = solver.solve(problem, nodes, start, random)
+    with torch.enable_grad():  # for a solver that descends by autograd; the problem itself is detached
+        solution = solver.solve(problem, nodes, start, random)
     if _versions(problem) != versions:
         raise InputError(f"{name}.solve changed the problem's tensors in place. Let it work on copies.")
     if not isinstance(solution, Solution):

@@ -12,7 +12,13 @@ parent k is worth
   -mu (s - s_k'), so 1 / mu is the penalty of the method of multipliers.
 
 A round minimises the weighted sum of these values over the nodes, and then makes the shifts the next s'. From round
-to round the temperature and mu fall. From the top down:
+to round the temperature and mu fall.
+
+A problem is hard when the nodes can hardly surround the forwards. It shows as a forward or bound that is still loose
+after the opening rounds. Its penalty is then tightened, and from there on each parent with a long shift is "warmed": it
+gets a temperature in proportion to that shift, for the reason that `kernels/base.py` gives.
+
+From the top down:
 
     solver       `AugmentedLagrangian`: what it does for `quantize`, for a temperature and for a lattice
     finish       making the search's end exact, for `quantize`

@@ -12,7 +12,7 @@ from torchlattice.stage.feasibility.enclosing import feasible_nodes
 from torchlattice.stage.feasibility.restoration import prune
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.solution import History
-from torchlattice.stage.solvers.base import Stretch
+from torchlattice.stage.solvers.base import SampleStretch
 from torchlattice.stage.solvers.lagrangian.schedules import (
     FURTHER_TIGHTENINGS,
     LOOSE,
@@ -53,7 +53,7 @@ class Annealing:
         random: np.random.Generator,
         *,
         min_probability: float = 0.0,
-        stretch: Stretch | None = None,
+        stretch: SampleStretch | None = None,
         history: History | None = None,
     ) -> None:
         self._problem = problem
@@ -69,7 +69,8 @@ class Annealing:
         """Follow the schedule and yield its end. Nearly always that serves, and the caller asks for no more.
 
         The further endings are for hard problems, in which the nodes can hardly surround the forwards. They raise
-        `InfeasibleError` if no such nodes are found. Arcs under `negligible` are cut.
+        `InfeasibleError` if no such nodes are found. `quantize` asks until one is cheap to make exact, and a lattice
+        until one can be made exact at all. Arcs under `negligible` are cut.
         """
         search = self.search
         self.follow(schedule)

@@ -26,7 +26,7 @@ _NARROW_PLAN_WIDTH = 3
 _MANY_SAMPLES = 500
 
 
-def finished(problem: Problem, annealing: Annealing, schedule: Schedule, samples: Tensor) -> Solution | None:
+def anneal_and_finish(problem: Problem, annealing: Annealing, schedule: Schedule, samples: Tensor) -> Solution | None:
     """Make endings exact until that is cheap for one, and return the best. `samples` are the search's, unshuffled."""
     negligible = min(_NEGLIGIBLE_SAMPLES / samples.shape[1], NEGLIGIBLE_ARC)
     solutions = []
@@ -45,7 +45,7 @@ def _exact(problem: Problem, search: Search, ending: Ending, samples: Tensor, ne
     if restored is None:
         return None
     nodes, transitions, used = nodes_in_use(*restored)
-    if search.tightened:  # a warmed parent's shift says little about its assignments
+    if search.tightened:  # some parents were then at a raised temperature, and their shares are blurred
         nodes, transitions, plan = _assigned_exactly(problem, nodes, transitions, negligible)
     else:
         width = min(_NARROW_PLAN_WIDTH if samples.shape[1] >= _MANY_SAMPLES else _PLAN_WIDTH, len(nodes))

@@ -1,10 +1,15 @@
 """The default solver's schedules: every round that it runs, and what the round is for.
 
-A round's numbers are in the search's frame, where the distortion per direction is about 1. So at a temperature of 1 a
-sample is shared among all the nodes around it, and at 0.1 only samples near a cell's boundary are shared.
+    for `quantize`   SPREAD, ENCLOSE, ARRANGE, FIT, COOL, TIGHTEN while needed, FREEZE, BALANCE
+    if it is small   SPREAD, ENCLOSE, ARRANGE, FIT, COOL, FREEZE, TIGHTEN while needed, SHARPEN, BALANCE
+    for a lattice    the five QUICK rounds, and QUICK_FIT again while needed
 
-The numbers were chosen by trial, as the fewest iterations that keep the benchmark's distortion. After a change, run
-`experiments.benchmark` and `experiments.hard_problems`.
+A given start skips the rounds that spread and enclose. A round's numbers are in units in which the distortion per
+direction is about 1. So at a temperature of 1 a sample is shared among all the nodes around it, and at 0.1 only samples
+near a cell's boundary are shared.
+
+The numbers are empirical, and trade time against distortion. After a change, run `experiments.benchmark`
+and `experiments.hard_problems`.
 """
 
 import math
@@ -28,9 +33,11 @@ class Schedule(NamedTuple):
     tightens: bool = False  # whether nearly exact forwards and bounds are among those aims
 
 
+LAST = GIVEN = math.nan  # filled in when a schedule is made
+
 # fmt: off
 # For `quantize`, which wants the least distortion.
-# Spread the nodes over the samples as k-means would, nearly ignoring the forwards. A given start skips these two.
+# Spread the nodes over the samples as k-means would, nearly ignoring the forwards.
 SPREAD  = Round(temperature=0.8,   proximal=1.0,    iterations=25, tolerance=3e-4, samples_per_node=150)
 # Let the forwards draw the outer nodes outwards, while the heat still lets nodes pass each other.
 ENCLOSE = Round(temperature=0.5,   proximal=0.1,    iterations=25, tolerance=1e-4, samples_per_node=250)
@@ -41,9 +48,13 @@ FIT     = Round(temperature=0.12,  proximal=0.01,   iterations=20, tolerance=5e-
 # Take out the heat's pull towards the centre, in two steps. A small problem can afford a third.
 COOL    = Round(temperature=0.06,  proximal=0.005,  iterations=12, tolerance=5e-5)
 FREEZE  = Round(temperature=0.03,  proximal=0.002,  iterations=8,  tolerance=5e-5)
-POLISH  = Round(temperature=0.01,  proximal=0.001,  iterations=20, tolerance=1e-5)
+SHARPEN = Round(temperature=0.01,  proximal=0.001,  iterations=20, tolerance=1e-5)
 # Repeated, with a higher penalty each time, while a forward or bound is far from holding. Rare, far parents need it.
+# It goes back to FIT's temperature, since the nodes have some way to move.
 TIGHTEN = Round(temperature=0.12,  proximal=0.005,  iterations=40, tolerance=1e-5)
+# Leave the nodes, and solve the shifts until the forwards nearly hold, so that the last correction is tiny. It takes
+# the temperature of the round before it, and a third of that round's mu.
+BALANCE = Round(temperature=LAST,  proximal=LAST,   iterations=0,  tolerance=1e-8, relocates=False)
 
 # For the further starts of a problem with few samples a node. Heat would lead them all to the same few optima, so
 # these rounds begin cool, and descend into the optimum next to a random start.
@@ -52,12 +63,9 @@ QUENCH = (
           Round(temperature=0.04,  proximal=0.005,  iterations=20, tolerance=1e-4),
           Round(temperature=0.005, proximal=0.001,  iterations=20, tolerance=1e-5),
 )
-QUENCH_BALANCE = (
-          Round(temperature=0.005, proximal=0.0003, iterations=0,  tolerance=1e-8, relocates=False)
-)
 
-# For a stage of a lattice. These are the first four rounds again, in fewer steps: matching the variance moves the
-# nodes off the least distortion anyway. They end warm, since the stretch makes up for the heat's pull inwards.
+# For a stage of a lattice. These do what their namesakes do, in fewer steps: matching the variance moves the nodes
+# off the least distortion anyway. They need not cool further, since the stretch makes up for the heat's pull inwards.
 QUICK_SPREAD  = Round(temperature=0.8,  proximal=0.5,   iterations=15, tolerance=1e-3, samples_per_node=250)
 QUICK_ENCLOSE = Round(temperature=0.5,  proximal=0.1,   iterations=10, tolerance=1e-3, samples_per_node=250)
 QUICK_ARRANGE = Round(temperature=0.4,  proximal=0.03,  iterations=12, tolerance=4e-4, samples_per_node=250)
@@ -68,8 +76,8 @@ QUICK_FIT     = Round(temperature=0.12, proximal=0.005, iterations=8,  tolerance
 
 # For `quantize(temperature=...)`, at the user's temperature: come close, and then within reach of Newton's method.
 APPROACH = (
-          Round(temperature=math.nan, proximal=0.05,  iterations=40, tolerance=1e-5, relocates=False),
-          Round(temperature=math.nan, proximal=0.003, iterations=60, tolerance=1e-6, relocates=False),
+          Round(temperature=GIVEN, proximal=0.05,   iterations=40, tolerance=1e-5, relocates=False),
+          Round(temperature=GIVEN, proximal=0.003,  iterations=60, tolerance=1e-6, relocates=False),
 )
 # fmt: on
 
@@ -82,34 +90,35 @@ STRICTLY_LOOSE = 0.01
 FURTHER_TIGHTENINGS = 6
 TIGHTENINGS_AFTER_RESTART = 8
 _QUICK_FITS = 3  # after the first
-# The last round of `quantize` leaves the nodes, and balances the shifts until the forwards hold to about six digits.
-_BALANCE_TOLERANCE = 1e-8
-_BALANCE_PROXIMAL_DIVISOR = 3
 
 
-def for_quantize(warm: bool, small: bool) -> Schedule:
-    """`warm` means that a start was given. A `small` problem takes little time, and so gets more care."""
-    rounds = [*([] if warm else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
+def for_quantize(has_start: bool, small: bool) -> Schedule:
+    """A `small` problem takes little time, and so gets more care."""
+    rounds = [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
     if small:
         rounds = [each._replace(iterations=2 * each.iterations, tolerance=each.tolerance / 4) for each in rounds]
-        rounds.append(POLISH)
-    *opening, last = rounds
-    proximal = last.proximal / _BALANCE_PROXIMAL_DIVISOR
-    balance = last._replace(proximal=proximal, iterations=0, tolerance=_BALANCE_TOLERANCE, relocates=False)
-    return Schedule(tuple(opening), TIGHTEN, _TIGHTENINGS, (last, balance), tightens=True)
+        rounds.append(SHARPEN)
+    return _ending_exactly(*rounds)
 
 
 def for_quench() -> Schedule:
-    return Schedule(QUENCH[:-1], TIGHTEN, _TIGHTENINGS, (QUENCH[-1], QUENCH_BALANCE), tightens=True)
+    return _ending_exactly(*QUENCH)
 
 
-def for_lattice(warm: bool) -> Schedule:
-    opening = (*([] if warm else [QUICK_SPREAD, QUICK_ENCLOSE]), QUICK_ARRANGE, QUICK_MATCH, QUICK_FIT)
+def for_lattice(has_start: bool) -> Schedule:
+    opening = (*([] if has_start else [QUICK_SPREAD, QUICK_ENCLOSE]), QUICK_ARRANGE, QUICK_MATCH, QUICK_FIT)
     return Schedule(opening, QUICK_FIT._replace(relocates=False), _QUICK_FITS)
 
 
-def for_temperature(warm: bool, temperature: float) -> Schedule:
+def for_temperature(has_start: bool, temperature: float) -> Schedule:
     """No node is relocated, since the solution must follow the data smoothly."""
-    rounds = [*([] if warm else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
+    rounds = [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
     cooling = [each._replace(relocates=False) for each in rounds if each.temperature > temperature]
     return Schedule((*cooling, *(each._replace(temperature=temperature) for each in APPROACH)))
+
+
+def _ending_exactly(*rounds: Round) -> Schedule:
+    """These rounds, with TIGHTEN before the last and BALANCE after it."""
+    last = rounds[-1]
+    balance = BALANCE._replace(temperature=last.temperature, proximal=last.proximal / 3)
+    return Schedule(rounds[:-1], TIGHTEN, _TIGHTENINGS, (last, balance), tightens=True)

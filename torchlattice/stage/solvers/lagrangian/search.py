@@ -37,7 +37,7 @@ _VALUE_NOISE = 0.1  # of the round's tolerance: the inner maximum is no more exa
 
 # The forwards and the bounds.
 _TIGHTENING = 4  # the factor on the penalty of one that is loose
-_LONGEST_COLD_SHIFT = 2  # once one was loose, a parent with a longer shift is warmed in proportion to it
+_LONGEST_COLD_SHIFT = 2  # once one was loose, a parent with a longer shift gets a temperature in proportion
 _RESTART_PENALTY = 100  # times the usual, or feasible nodes would fall back to where the search was stuck
 _BOUND_MASS_FLOOR = 0.01  # of an equal share; a bound must hold even a node that nothing reaches
 _LEAST_BOUND_PROXIMAL = 0.01  # a stiffer penalty on the bounds makes the descent zigzag
@@ -114,7 +114,7 @@ class Search:
         self.nodes = nodes
         self.shifts = torch.zeros_like(self.shifts)
         self._bound_multipliers = torch.zeros_like(self._bound_multipliers)
-        self._proximal_factors = len(self.weights) * self.weights / _RESTART_PENALTY  # the same for every parent
+        self._proximal_factors = len(self.weights) * self.weights / _RESTART_PENALTY  # weight / mu is then equal
         self._penalty_factors = torch.full_like(self._penalty_factors, _RESTART_PENALTY)
 
     def offsets(self, numbers: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class Search:
 
         Loose means missed by more than `allowed` times the root distortion.
         """
-        limit = allowed * self._distortion**0.5
+        limit = allowed * self._unit_distortion**0.5
         loose = (self.inner.transitions @ self.nodes - self.forwards).norm(dim=1) > limit
         outside = (self.frame.confine(self.nodes) - self.nodes).norm(dim=1, keepdim=True) > limit
         self._proximal_factors = torch.where(loose, self._proximal_factors / _TIGHTENING, self._proximal_factors)
@@ -169,9 +169,9 @@ class Search:
             samples = self.samples[:, :count]
             self.kernel = self._make_kernel(samples - samples.mean(1, keepdim=True))
             self._loaded = count, self.samples
-            # A direction's distortion is 1, or its variance if that is less.
+            # The distortion that tolerances refer to: 1 in each direction, or its variance if that is less.
             variances = self.weights @ (samples[:, :_FEWEST_SAMPLES].square().mean(1) + self.forwards.square())
-            self._distortion = max(float(variances.clamp_max(1).sum()), 1.0)
+            self._unit_distortion = max(float(variances.clamp_max(1).sum()), 1.0)
         self._round = round_
         self._proximal = round_.proximal * self._proximal_factors
         self._warming = (self.shifts.norm(dim=1) / _LONGEST_COLD_SHIFT).clamp_min(1) if self.tightened else None
@@ -181,7 +181,7 @@ class Search:
     def _descend(self, point: _Point) -> _Point:
         memory = Memory()
         gains = []
-        least_gain = _GAIN_WINDOW * self._round.tolerance * self._distortion
+        least_gain = _GAIN_WINDOW * self._round.tolerance * self._unit_distortion
         for iteration in range(self._round.iterations):
             if iteration % _PRECONDITIONER_LIFE == 0:
                 blocks, reach = self._preconditioner(point)
@@ -208,7 +208,7 @@ class Search:
             previous=self.shifts,
             proximal=self._proximal,
             temperature=self._round.temperature,
-            tolerance=self._round.tolerance * self._distortion,
+            tolerance=self._round.tolerance * self._unit_distortion,
             warming=self._warming,
         )
         value = self.weights @ inner.value
@@ -256,7 +256,7 @@ class Search:
         """
         step = direction * (reach / direction.norm(dim=1, keepdim=True)).clamp_max(1)
         slope = 2 * float((step * point.gradient).sum())
-        noise = _VALUE_NOISE * self._round.tolerance * self._distortion
+        noise = _VALUE_NOISE * self._round.tolerance * self._unit_distortion
         for _ in range(_BACKTRACKS):
             if not slope < 0:
                 break

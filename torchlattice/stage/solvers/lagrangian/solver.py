@@ -18,7 +18,7 @@ from torchlattice.stage.solvers.base import Aims, Draft, Solver
 from torchlattice.stage.solvers.exact import exact_solution
 from torchlattice.stage.solvers.lagrangian import schedules
 from torchlattice.stage.solvers.lagrangian.annealing import Annealing, Ending
-from torchlattice.stage.solvers.lagrangian.finish import NAME, NEGLIGIBLE_ARC, finished
+from torchlattice.stage.solvers.lagrangian.finish import NAME, NEGLIGIBLE_ARC, anneal_and_finish
 from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.newton import coarsened, polished
@@ -31,7 +31,7 @@ _PAIRS_FOR_STARTS = 1_200_000  # as many starts as fit into this,
 _MOST_STARTS = 6  # up to here, where further ones seldom win
 _FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and further starts are quenched
 
-_PATTERN_PLAN_WIDTH = 2  # a lattice only draws samples from its plan
+_LATTICE_PLAN_WIDTH = 2  # nodes that share a sample; a lattice uses its plan only to pass hidden states on
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class AugmentedLagrangian(Solver):
         make_kernel = self._kernel(problem.samples.device)
         framed = FramedProblem(problem)
         if (exact := exact_solution(framed, nodes, NAME)) is not None:
-            return history.closed(exact)
+            return history.close_with(exact)
         parents, count, _ = problem.samples.shape
         pairs = parents * count * nodes
         starts = 1 if start is not None else min(max(_PAIRS_FOR_STARTS // pairs, 1), _MOST_STARTS)
@@ -70,7 +70,7 @@ class AugmentedLagrangian(Solver):
         solutions: list[Solution] = []
         for attempt in range(starts):
             guess = start_nodes(start)
-            schedule = schedules.for_quantize(warm=guess is not None, small=pairs < _SMALL)
+            schedule = schedules.for_quantize(has_start=guess is not None, small=pairs < _SMALL)
             if attempt and parents * count < _FEW_SAMPLES_PER_NODE * nodes:
                 draw = random_own_nodes if attempt % 2 and nodes >= parents else random_samples
                 guess = draw(framed, nodes, random)
@@ -78,12 +78,13 @@ class AugmentedLagrangian(Solver):
             search = begin_search(framed, nodes, guess, random, make_kernel)
             unshuffled = search.samples
             search.samples = unshuffled[:, order]
-            solution = finished(problem, Annealing(problem, search, random, history=history), schedule, unshuffled)
+            annealing = Annealing(problem, search, random, history=history)
+            solution = anneal_and_finish(problem, annealing, schedule, unshuffled)
             if solution is not None or not solutions:
                 solutions.append(solution or self._fallback(problem, search))
         if isinstance(start, Solution) and (unchanged := _if_feasible(problem, start)) is not None:
             solutions.append(unchanged)  # so that starting from a solution never loses
-        return history.closed(min(solutions, key=lambda solution: float(solution.objective)))
+        return history.close_with(min(solutions, key=lambda solution: float(solution.objective)))
 
     def solve_smoothed(
         self,
@@ -103,7 +104,7 @@ class AugmentedLagrangian(Solver):
         Annealing(problem, search, random, history=history).follow(
             schedules.for_temperature(start is not None, in_frame)
         )
-        return history.closed(polished(problem, search, temperature, NAME))
+        return history.close_with(polished(problem, search, temperature, NAME))
 
     def drafts(
         self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
@@ -120,9 +121,9 @@ class AugmentedLagrangian(Solver):
         def plan(ending: Ending, kept: Tensor) -> Plan:
             chosen = ending.numbers[kept]
             offsets = search.offsets(chosen)
-            return soft_plan(search.samples, offsets, ending.temperature, _PATTERN_PLAN_WIDTH, search.charges[chosen])
+            return soft_plan(search.samples, offsets, ending.temperature, _LATTICE_PLAN_WIDTH, search.charges[chosen])
 
-        for ending in annealing.endings(schedules.for_lattice(warm=start is not None), NEGLIGIBLE_ARC):
+        for ending in annealing.endings(schedules.for_lattice(has_start=start is not None), NEGLIGIBLE_ARC):
             yield Draft(ending.nodes, ending.transitions, partial(plan, ending), stretch)
         yield Draft.of(self._fallback(problem, search), stretch)
 
