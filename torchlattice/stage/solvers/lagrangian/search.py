@@ -24,6 +24,7 @@ from torchlattice.stage.solvers.lagrangian.schedules import Round
 # Lengths are in the search's frame, where a cell's radius is about 1 in each direction.
 _LEAST_WEIGHT = 1e-3  # of an equal share; a parent of no weight still has its forward to hold
 _FEWEST_SAMPLES = 64  # of a parent, in a round or for an estimate of its spread
+_NEARLY_ALL = 0.7  # a round that wants more of the samples takes all, and saves the next the steps to refit them
 
 # The descent.
 _PRECONDITIONER_LIFE = 4  # steps; it costs about as much as one
@@ -34,6 +35,7 @@ _BACKTRACKS = 5
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's rule
 _SHORTEST_BACKTRACK = 0.1  # of the step, however bad the trial was
 _VALUE_NOISE = 0.1  # of the round's tolerance: the inner maximum is no more exact
+_LEAST_SLOPE = 0.01  # of that noise; a step that promises less is not tried, which saves a small problem 7% of its work
 
 # The forwards and the bounds.
 _TIGHTENING = 4  # the factor on the penalty of one that is loose
@@ -163,8 +165,8 @@ class Search:
         count = self.samples.shape[1]
         share = float(self.weights.square().sum())  # of the samples that fall to one parent; 1 / K for equal weights
         wanted = max(round_.samples_per_node * len(self.nodes) * share, _FEWEST_SAMPLES)
-        if wanted < count:
-            count = min(1 << round(np.log2(wanted)), count)  # Sobol points are even in powers of 2
+        if wanted <= _NEARLY_ALL * count:
+            count = 1 << round(np.log2(wanted))  # Sobol points are even in powers of 2
         if self._loaded is None or self._loaded[0] != count or self._loaded[1] is not self.samples:
             samples = self.samples[:, :count]
             self.kernel = self._make_kernel(samples - samples.mean(1, keepdim=True))
@@ -179,7 +181,7 @@ class Search:
         self._bound_penalty = self._penalty_factors * mass / max(round_.proximal, _LEAST_BOUND_PROXIMAL)
 
     def _descend(self, point: _Point) -> _Point:
-        memory = Memory()
+        memory = Memory(point.nodes)
         gains = []
         least_gain = _GAIN_WINDOW * self._round.tolerance * self._unit_distortion
         for iteration in range(self._round.iterations):
@@ -189,7 +191,7 @@ class Search:
             if better is None:
                 if not len(memory):
                     break
-                memory = Memory()
+                memory = Memory(point.nodes)
                 blocks, reach = self._preconditioner(point)
                 continue
             memory.add(better.nodes - point.nodes, better.gradient - point.gradient)
@@ -258,7 +260,7 @@ class Search:
         slope = 2 * float((step * point.gradient).sum())
         noise = _VALUE_NOISE * self._round.tolerance * self._unit_distortion
         for _ in range(_BACKTRACKS):
-            if not slope < 0:
+            if not slope < -_LEAST_SLOPE * noise:
                 break
             trial = self._evaluate(point.nodes + step, point.inner.shifts)
             rise = trial.value - point.value

@@ -238,7 +238,7 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
     """Find the best shift of each of `parents`. It allocates nothing: `work` and `small` are its scratch arrays."""
     blocks, boxes, present, samples = cloud
     offsets, charges, previous, proximals = given
-    temperatures, radii, tolerance, passes = settings
+    base_temperature, first_radius, warming, tolerance, passes = settings
     table, factor, vectors = small
     shifts, values, all_sums, responses = results
     error, step, base = vectors[0], vectors[1], vectors[2]
@@ -246,8 +246,8 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
     shifted_charges = work[0][dim + 1]
     for parent in parents:
         shift, sums, proximal = shifts[parent], all_sums[parent], proximals[parent]
-        temperature = temperatures[parent]
-        radius = radii[parent]
+        temperature = base_temperature * warming[parent]
+        radius = first_radius * warming[parent]
         best = -np.inf
         length = promised = 0.0
         fraction = 1.0

@@ -42,6 +42,7 @@ class FusedKernel:
         blocks -= boxes[:, :, 0, :, None]  # short vectors keep float32 accurate
         present = (np.arange(order.shape[1]) < count).astype(np.float32)
         self._cloud = (blocks.numpy(), boxes.numpy(), present, count)
+        self._unwarmed = np.ones(parents)
         self._scratch: dict[tuple[int, int], Any] = {}
 
     def solve(
@@ -56,10 +57,9 @@ class FusedKernel:
         warming: Tensor | None = None,
     ) -> InnerSolution:
         parents, nodes, dim = offsets.shape
-        factors = np.ones(parents) if warming is None else warming.numpy()
         given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (offsets, charges, previous, proximal))
-        passes = PASSES if warming is None else WARMED_PASSES
-        settings = temperature * factors, FIRST_RADIUS * factors, tolerance, passes
+        factors, passes = (self._unwarmed, PASSES) if warming is None else (warming.numpy(), WARMED_PASSES)
+        settings = temperature, FIRST_RADIUS, factors, tolerance, passes
         sums = np.empty((parents, nodes, dim + 2))  # per node: the gradient, the probability and the cost
         response = np.empty((parents, dim, dim))
         results = (shifts.numpy().copy(), np.empty(parents), sums, response)
@@ -99,9 +99,11 @@ class FusedKernel:
 
 def _share_out(run: Callable[[int, np.ndarray], None], parents: int, work: int) -> None:
     """Call `run(thread, some parents)` until all are done. Parents differ in cost, so threads take them in batches."""
-    threads = max(1, min(available_threads(), parents, work // _WORK_PER_THREAD))
+    threads = min(available_threads(), parents, work // _WORK_PER_THREAD)
+    if threads <= 1:
+        return run(0, np.arange(parents))
     affordable = max(work // (_BATCHES_PER_THREAD * _WORK_PER_THREAD), threads)
-    count = min(parents, _BATCHES_PER_THREAD * threads, affordable) if threads > 1 else 1
+    count = min(parents, _BATCHES_PER_THREAD * threads, affordable)
     batches = iter([np.arange(first, parents, count) for first in range(count)])
 
     def drain(thread: int) -> None:
