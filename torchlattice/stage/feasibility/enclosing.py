@@ -21,6 +21,7 @@ _PUSHES = 60  # from a good guess, for which there is a fallback
 _SEARCH_PUSHES = 300  # from each start of the last search, after which the problem is refused
 _SEARCH_STARTS = 10
 _CORNER_STRETCHES = (1.0, 2.0, 16.0)  # of a simplex's free edges, to make up for those that a bound cuts short
+_CLEAR_SPREAD = 1e-8  # of the variables' sizes: so far above the tolerance that no rounding can excuse this direction
 
 
 def explicit_start(problem: Problem, nodes: int) -> tuple[Tensor, Tensor]:
@@ -53,6 +54,15 @@ def explicit_start(problem: Problem, nodes: int) -> tuple[Tensor, Tensor]:
         f"Found no {nodes} nodes within the bounds that surround every forward. Use {enough} nodes, which always do, "
         "or widen the bounds."
     )
+
+
+def require_enough_nodes(problem: Problem, nodes: int) -> None:
+    """Refuse at once what no search could solve: n nodes span at most n - 1 dimensions."""
+    parents, dim = problem.forwards.shape
+    if nodes <= min(dim, parents - 1):
+        spreads = torch.linalg.svdvals((problem.forwards - problem.forwards.mean(0)) / problem.size) / parents**0.5
+        if float(spreads[nodes - 1]) > _CLEAR_SPREAD:
+            explicit_start(problem, nodes)  # raises, and says how many nodes would do
 
 
 def feasible_nodes(problem: Problem, guess: Tensor) -> tuple[Tensor, Tensor]:

@@ -44,3 +44,10 @@ def test_each_later_ending_serves(monkeypatch, skipped, status, loss):
     assert (solution.status, solution.solver) == (status, "lagrangian")
     assert solution.objective < (1 + loss) * usual.objective
     assert_sound(tl.build(Clustering(), 2, 5, samples=64))
+
+
+@pytest.mark.parametrize("temperature", [None, 0.5])
+def test_too_few_nodes_are_refused_before_any_round(monkeypatch, temperature):
+    monkeypatch.delattr(Annealing, "follow")
+    with pytest.raises(tl.InfeasibleError, match="takes 6 nodes"):
+        tl.quantize(**clouds(30, 5, 5), temperature=temperature)

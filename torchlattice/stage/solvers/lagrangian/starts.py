@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlattice.linalg import nearest
 from torchlattice.stage.coordinates import FramedProblem
+from torchlattice.stage.feasibility.enclosing import require_enough_nodes
 from torchlattice.stage.kmeans import companded, kmeans_plus_plus, lloyd, subsample
 from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
 from torchlattice.stage.solvers.lagrangian.search import Search
@@ -34,6 +35,7 @@ def begin_search(
     make_kernel: Callable[[Tensor], Kernel],
 ) -> Search:
     """A search from `start`, in the user's units, or from k-means. It has `count` nodes if there is a use for them."""
+    require_enough_nodes(framed.problem, count)
     weights = framed.problem.weights
     points = subsample(framed.samples, weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
     if start is not None and len(start) == count:
