@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
+from torchlattice.linalg import identity
 
 BLOCK = 1 << 20  # entries of a paths x nodes array held at once
 MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
@@ -86,5 +87,5 @@ def inverse_root(scale: Tensor, stage: int) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(scale.detach())
     if bool(failed):
         raise InputError(f"scale[{stage}] is not positive definite. Add a little to its diagonal, or leave scale out.")
-    identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False).T
+    eye = identity(len(factor), factor)
+    return torch.linalg.solve_triangular(factor, eye, upper=False).T

@@ -135,7 +135,6 @@ def make_problem(
     scale: Any = None,
     lower: Any = None,
     upper: Any = None,
-    names: Sequence[str] = (),
 ) -> Problem:
     """Check a user's arrays and return the problem that they pose."""
     samples = as_tensor(samples, "samples")
@@ -144,7 +143,7 @@ def make_problem(
             f"samples must have shape (parents, samples per parent, variables), none empty; got "
             f"{tuple(samples.shape)}. Add an axis of length 1 for a single parent or a single variable."
         )
-    require_finite(samples, "samples", ("parent", "sample", "variable"), names)
+    require_finite(samples, "samples", ("parent", "sample", "variable"))
     parents, _, dim = samples.shape
     device = samples.device
     lower = as_bound(lower, "lower", dim, -math.inf, device)
@@ -155,8 +154,8 @@ def make_problem(
     forwards = samples.mean(1) if forwards is None else as_tensor(forwards, "forwards", device)
     if forwards.shape != (parents, dim):
         raise InputError(f"forwards must have shape {(parents, dim)}, a row per parent; got {tuple(forwards.shape)}.")
-    require_finite(forwards, "forwards", ("parent", "variable"), names)
-    forwards = within_bounds(forwards, lower, upper, names)
+    require_finite(forwards, "forwards", ("parent", "variable"))
+    forwards = within_bounds(forwards, lower, upper)
     weights = _weights(weights, parents, device)
     return Problem(samples, forwards, weights, _metric_root(scale, dim, device), lower, upper)
 

@@ -10,7 +10,7 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, whole_number
 from torchlattice.stage.derivatives.gradients import differentiable
 from torchlattice.stage.problem import Problem, make_problem
-from torchlattice.stage.solution import Solution
+from torchlattice.stage.solution import Solution, start_nodes
 from torchlattice.stage.solvers import Solver, checked_nodes, checked_solve, checked_solver
 from torchlattice.threads import threads_for
 
@@ -48,7 +48,8 @@ def quantize(
     problem = make_problem(samples, forwards, weights, scale, lower, upper)
     solver = checked_solver(solver)
     start = _start(start, problem)
-    started = 0 if start is None else len(start.nodes if isinstance(start, Solution) else start)
+    first_nodes = start_nodes(start)
+    started = 0 if first_nodes is None else len(first_nodes)
     count = whole_number(started if nodes is None and started else nodes, "nodes")
     if started > count:
         raise InputError(f"start has {started} nodes, more than nodes={count}. Raise nodes, or start from fewer.")
@@ -75,5 +76,5 @@ def _temperature(temperature: Any) -> float:
 def _start(start: Any, problem: Problem) -> Solution | Tensor | None:
     if start is None:
         return None
-    nodes = checked_nodes(start.nodes if isinstance(start, Solution) else start, problem, "start")
+    nodes = checked_nodes(start_nodes(start), problem, "start")
     return start if isinstance(start, Solution) and start.nodes.device == nodes.device else nodes

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlattice.linalg import identity
+
 # These three are distances between nodes, which come in units of each variable's size.
 _ACCURACY = 1e-14  # the forward error at which a basis counts as feasible
 _LEVEL = 3e-14  # nodes whose heights differ by less are level, and no pivot is made between them
@@ -112,10 +114,10 @@ def _leaving(bases: Bases, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tenso
     """
     count, dim = bases.keys.shape[1], nodes.shape[2]
     batch = torch.arange(len(nodes), device=nodes.device)
-    identity = torch.eye(dim, dtype=nodes.dtype, device=nodes.device)
+    eye = identity(dim, nodes)
     real = bases.samples >= 0
     keys = bases.keys.gather(1, bases.samples.clamp_min(0))
-    columns = torch.where(real[..., None], nodes[batch[:, None], bases.arcs] - nodes[batch[:, None], keys], identity)
+    columns = torch.where(real[..., None], nodes[batch[:, None], bases.arcs] - nodes[batch[:, None], keys], eye)
     sent = nodes.new_zeros(nodes.shape[:2]).scatter_add_(1, bases.keys, nodes.new_ones(()).expand(bases.keys.shape))
     lacking = count * bases.targets - (sent[:, None] @ nodes)[:, 0]
     bases.shares = torch.linalg.solve_ex(columns.mT, lacking).result
@@ -123,7 +125,7 @@ def _leaving(bases: Bases, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tenso
     signs = torch.where(real, -1.0, bases.shares.sign())
     together = ((bases.samples[..., None] == bases.samples[:, None]) & real[..., None]).to(nodes.dtype)
     excess = torch.cat([signs * bases.shares, (together @ bases.shares[..., None])[..., 0] - 1], 1)
-    directions = torch.linalg.solve_ex(columns, torch.cat([identity * signs[:, None], together], 2)).result
+    directions = torch.linalg.solve_ex(columns, torch.cat([eye * signs[:, None], together], 2)).result
     broken = excess * columns.abs().amax(2).repeat(1, 2) > _ACCURACY * count
     spread = (nodes @ directions).std(1, correction=0) + _LEVEL * directions.abs().sum(1)
     leaving = torch.where(broken, excess / spread, -1.0).argmax(1)

@@ -1,4 +1,4 @@
-"""Solvers for the stage problem. The rest of the package reaches them through this module alone.
+"""Solvers for the stage problem. `quantize` and `construction/` reach them through this module alone.
 
 base           the interface, `Solver`
 exact          the case that needs no solver: no more distinct samples than nodes

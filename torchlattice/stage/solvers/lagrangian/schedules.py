@@ -94,7 +94,7 @@ _QUICK_FITS = 3  # after the first
 
 def for_quantize(has_start: bool, small: bool) -> Schedule:
     """A `small` problem takes little time, and so gets more care."""
-    rounds = [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
+    rounds = _cooling(has_start)
     if small:
         rounds = [each._replace(iterations=2 * each.iterations, tolerance=each.tolerance / 4) for each in rounds]
         rounds.append(SHARPEN)
@@ -112,9 +112,12 @@ def for_lattice(has_start: bool) -> Schedule:
 
 def for_temperature(has_start: bool, temperature: float) -> Schedule:
     """No node is relocated, since the solution must follow the data smoothly."""
-    rounds = [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
-    cooling = [each._replace(relocates=False) for each in rounds if each.temperature > temperature]
+    cooling = [each._replace(relocates=False) for each in _cooling(has_start) if each.temperature > temperature]
     return Schedule((*cooling, *(each._replace(temperature=temperature) for each in APPROACH)))
+
+
+def _cooling(has_start: bool) -> list[Round]:
+    return [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
 
 
 def _ending_exactly(*rounds: Round) -> Schedule:
