@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchlattice.inputs import CPU, as_tensor, random_source
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.processes.protocol import CheckedProcess, fresh_paths
+from torchlattice.processes.fresh import fresh_paths
+from torchlattice.processes.protocol import CheckedProcess
 
 SIGNS = {"call": 1.0, "put": -1.0}
 

@@ -10,7 +10,7 @@ from experiments import harness
 from torchlattice.cli.console import say
 from torchlattice.cli.job_inputs import market_process
 from torchlattice.lattice.moments import moments
-from torchlattice.processes.protocol import fresh_paths
+from torchlattice.processes.fresh import fresh_paths
 
 
 def combinations(names: list[str], spreads: list[list[str]]) -> tuple[list[str], np.ndarray]:

@@ -14,8 +14,8 @@ import torchlattice as tl
 from experiments import harness
 from torchlattice.history.bundled import bundled_history, riskfree_rate
 from torchlattice.inputs import CPU, random_source, whole_number
+from torchlattice.processes.fresh import fresh_paths
 from torchlattice.processes.noise import Noise
-from torchlattice.processes.protocol import fresh_paths
 
 _DAYS_A_YEAR = 252
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

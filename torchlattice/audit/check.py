@@ -27,7 +27,8 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import CPU, random_source, whole_number
 from torchlattice.lattice import fields
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards, fresh_paths
+from torchlattice.processes.fresh import fresh_paths
+from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards
 
 Rule = Callable[[Tensor, int], Any]
 TOLERANCE = 1e-9  # far above float64 rounding, and far below any error that could be traded on

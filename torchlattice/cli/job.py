@@ -21,7 +21,7 @@ from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.lattice import Lattice, with_context
-from torchlattice.processes.protocol import fresh_paths
+from torchlattice.processes.fresh import fresh_paths
 
 DEFAULT_STEPS = 12  # a year, at the default step of a month
 

@@ -14,7 +14,8 @@ from torchlattice.construction.stages import Settings, Stages
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source, whole_number
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.processes.protocol import CheckedProcess, Process, fresh_paths
+from torchlattice.processes.fresh import fresh_paths
+from torchlattice.processes.protocol import CheckedProcess, Process
 from torchlattice.stage.solvers import Solver, checked_solver
 
 _CONSTRUCTIONS = {each.name: each for each in (MATCHED, MEANS, PAPER)}

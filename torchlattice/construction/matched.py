@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlattice.construction.sampling import Sampler
 from torchlattice.construction.stages import Construction, Stages
-from torchlattice.processes.protocol import move_mean
+from torchlattice.processes.fresh import move_mean
 from torchlattice.stage.problem import Problem, make_problem
 
 _RAREST = 0.01  # of an equal share: the default least probability. Without one, nodes chase ever rarer tail events

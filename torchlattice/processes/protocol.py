@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError, LatticeError
-from torchlattice.inputs import as_bound, as_tensor, random_source, require_finite, resolve_device, whole_number
+from torchlattice.inputs import as_bound, as_tensor, require_finite, resolve_device
 from torchlattice.processes.noise import Noise, SobolNoise
 
 Hidden = Tensor | tuple[Any, ...] | None
@@ -234,45 +234,3 @@ def _batches(rows: int, group: int) -> Sequence[slice]:
         for start in range(0, rows, span)
         for first in range(start, min(start + span, rows), BATCH)
     ]
-
-
-def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor) -> Tensor:
-    """Move values from `mean` to `target`: by a factor above a lower bound, as prices move, else by a shift."""
-    floor = torch.where(lower.isfinite(), lower, 0.0)
-    scaled = lower.isfinite() & (mean > floor) & (target > floor)
-    factor = torch.where(scaled, (target - floor) / torch.where(scaled, mean - floor, 1.0), 1.0)
-    return target + factor * (values - mean)
-
-
-@torch.no_grad()
-def fresh_paths(process: Any, steps: int, count: int, seed: int, device: str | torch.device | None = None) -> Tensor:
-    """The model's paths, (count, steps + 1, d), with each step's mean moved onto the forward.
-
-    The model's own conditional mean has no closed form, so its gap to the forward is found by regression.
-    """
-    random = random_source(seed, 1)
-    checked = CheckedProcess(process, device, random)
-    count, lower = whole_number(count, "count"), checked.lower
-    paths = [checked.start.expand(count, -1)]
-    hidden = map_hidden(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
-    for t in range(whole_number(steps, "steps")):
-        stepped, hidden = checked.step(paths[-1], hidden, t, random)
-        forwards = checked.forwards(paths[-1], t, stepped)
-        scaled = lower.isfinite() & (forwards > lower).all(0)
-        unit = torch.where(scaled, forwards - lower, 1.0)
-        gap = unit * _fitted((stepped - forwards) / unit, torch.cat([paths[-1], forwards - paths[-1]], 1), checked)
-        paths.append(move_mean(stepped, forwards + gap, forwards, lower).clamp(lower, checked.upper))
-    return torch.stack(paths, 1)
-
-
-def _fitted(response: Tensor, features: Tensor, checked: CheckedProcess) -> Tensor:
-    """Least squares on the features that are known before the step."""
-    known = [True] * len(checked.rules) + [rule != OWN_MEAN for rule in checked.rules]
-    features = features[:, torch.tensor(known, device=checked.device)]
-    spread = features.std(0, correction=0)
-    varies = spread > 1e-12 * features.abs().amax(0)
-    if len(features) < 20 * features.shape[1]:  # too few rows: a fit would take the noise out
-        return torch.zeros_like(response)
-    basis = ((features - features.mean(0)) / spread)[:, varies]
-    slopes = torch.linalg.pinv(basis.T @ basis, rtol=1e-10, hermitian=True) @ (basis.T @ response)
-    return response.mean(0) + basis @ slopes

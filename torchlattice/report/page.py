@@ -19,7 +19,7 @@ from torchlattice.audit.model_errors import path_count
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
 from torchlattice.lattice.lattice import Lattice, with_context
-from torchlattice.processes.protocol import fresh_paths
+from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report import diagnostics, html_tables
 from torchlattice.report.html import render
 from torchlattice.report.plot import variable_figure

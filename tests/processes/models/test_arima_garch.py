@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 import torchlattice as tl
 from tests.processes.histories import MARKET, dated, garch, market, normals, one_step
 from torchlattice.lattice.moments import moments
+from torchlattice.processes.fresh import fresh_paths
 from torchlattice.processes.noise import Noise
-from torchlattice.processes.protocol import fresh_paths
 
 PLAIN = {"order": (0, 1, 0), "garch": (0, 0)}
 LEVEL = {"x": {"kind": "level"}}

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 import torchlattice as tl
 from tests.processes.histories import dated, normals
 from torchlattice.lattice.moments import moments
-from torchlattice.processes.protocol import fresh_paths
+from torchlattice.processes.fresh import fresh_paths
 
 
 def rivers(years=60):
