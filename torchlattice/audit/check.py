@@ -24,11 +24,11 @@ from torchlattice.audit.verdicts import (
     verdict,
 )
 from torchlattice.errors import InputError
-from torchlattice.inputs import CPU, random_source, whole_number
+from torchlattice.inputs import CPU, whole_number
 from torchlattice.lattice import fields
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.processes.fresh import fresh_paths
-from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards
+from torchlattice.processes.fresh import fresh_paths, process_for
+from torchlattice.processes.protocol import OWN_MEAN, call_forwards
 
 Rule = Callable[[Tensor, int], Any]
 TOLERANCE = 1e-9  # far above float64 rounding, and far below any error that could be traded on
@@ -119,17 +119,7 @@ def _forwards(
     rules = list(lattice.rules)
     ruled = [False] * len(lattice.rules)
     if process is not None:
-        checked = CheckedProcess(process, nodes[0].device, random_source(0))
-        if len(checked.names) != len(rules):
-            raise InputError(
-                f"The process has {len(checked.names)} variables and the lattice {len(rules)}. "
-                "Pass the process that the lattice was made for."
-            )
-        if checked.names != list(lattice.names) and set(checked.names) == set(lattice.names):
-            raise InputError(
-                f"The process has its variables in the order {checked.names}, and the lattice {lattice.names}. "
-                "Give them one order; import_lattice(path, forwards=process) does."
-            )
+        checked = process_for(process, lattice.names, nodes[0].device)
         ruled = [rule != OWN_MEAN for rule in checked.rules]
         rules = [theirs if market else own for own, theirs, market in zip(rules, checked.rules, ruled, strict=True)]
     if given is not None:

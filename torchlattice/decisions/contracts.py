@@ -1,20 +1,33 @@
 """The terms that every valuation shares: a payoff, a discount, and the stages at which the holder may act.
 
-`Contract` checks them once, calls the user's functions, and takes one step of backward induction.
+`Contract` checks them once, calls the user's functions, takes one step of backward induction, and follows paths.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, SupportsIndex
 
+import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import as_tensor, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.paths import nearest_nodes
 
 Payoff = Callable[[Tensor, int], Any]
 LEAST_DISCOUNT = 0.25  # below this, a constant is surely an interest rate given by mistake
+SAME_RESULT = 1e-6  # relative; leaves room for a function that rounds to float32
+
+
+class Visit(NamedTuple):
+    """N paths at a stage where the holder may act."""
+
+    t: int
+    nodes: Tensor  # (N,): the number of each path's nearest node
+    payoff: Tensor  # (N,): at the path's own values
+    discount: Tensor  # from this stage to today: one factor, or (N,)
 
 
 class Contract:
@@ -28,40 +41,90 @@ class Contract:
         require_finite_nodes(lattice.nodes, lattice.names)
         for step in range(lattice.steps):
             stochastic_rows(lattice.transitions[step], step)
-        self._lattice = lattice
-        self._payoff = payoff
-        self._discount = discount if callable(discount) else _factors(discount, lattice)
+        self.lattice = lattice
+        self._functions = {"payoff": payoff, "discount": discount}
+        self._factors = None if callable(discount) else _factors(discount, lattice).clone()
+        self._at_valuation: dict[tuple[str, int], Tensor] = {}
         self.stages = _stages(stages, lattice.steps)
 
     def payoff(self, t: int) -> Tensor:
-        return self._at_nodes(self._payoff, "payoff", t)
+        return self._at_nodes("payoff", t)
 
     def roll_back(self, values: Tensor, t: int) -> Tensor:
         """The discounted expectation at stage `t` of `values`, which have a row for each node of the next stage."""
-        factors = self._at_nodes(self._discount, "discount", t) if callable(self._discount) else self._discount[t]
-        if bool((factors <= 0).any()):
-            raise InputError(f"discount must be a positive factor, but at stage {t} it is {factors.min().item():g}.")
-        expected = self._lattice.transitions[t] @ values
+        factors = _positive(self._at_nodes("discount", t) if self._factors is None else self._factors[t], t)
+        expected = self.lattice.transitions[t] @ values
         return expected * factors.reshape(-1, *[1] * (values.ndim - 1))
 
-    def _at_nodes(self, function: Payoff, name: str, t: int) -> Tensor:
-        nodes = self._lattice.nodes[t]
-        call = f"{name}(values, t) at stage {t}"
-        try:
-            result = function(nodes.clone(), t)
-        except LatticeError:
-            raise
-        except Exception as error:
-            raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
-        result = as_tensor(result, f"The result of {call}", nodes.device)
-        if result.shape not in ((), (len(nodes),), (len(nodes), 1)):
-            raise InputError(
-                f"{call} returned shape {tuple(result.shape)}; expected ({len(nodes)},), one number for each row of "
-                "values. Pick a variable with values[:, 0]."
-            )
-        result = result.reshape(-1).expand(len(nodes))
-        require_finite(result, f"The result of {call}", ["node"])
+    def along(self, stages: Iterable[Tensor]) -> Iterator[Visit]:
+        """Follow paths, given as their values (N, d) stage by stage, to each stage at which the holder may act."""
+        chosen = set(self.stages)
+        discount = self.lattice.nodes[0].new_ones(())
+        for t, values in zip(range(self.stages[-1] + 1), stages, strict=False):
+            if t in chosen:
+                nodes = nearest_nodes(values, self.lattice.nodes[t], self.lattice._metric_root(t))
+                yield Visit(t, nodes, per_row(self._functions["payoff"], "payoff", values, t, "path"), discount)
+            if t < self.stages[-1]:
+                discount = discount * self._factors_on_paths(values, t)
+
+    @torch.no_grad()
+    def require_unchanged(self) -> None:
+        """A function may read a variable that has since changed, such as the strike of a loop."""
+        for (name, t), before in self._at_valuation.items():
+            now = per_row(self._functions[name], name, self.lattice.nodes[t], t)
+            if float((now - before).abs().max()) > SAME_RESULT * float(before.abs().max()):
+                raise InputError(
+                    f"{name}(values, t) at stage {t} no longer gives what it gave when the contract was valued. "
+                    "Evaluate straight after valuing, or bind what it reads, as in lambda values, t, strike=strike: ..."
+                )
+
+    def _factors_on_paths(self, values: Tensor, t: int) -> Tensor:
+        if self._factors is not None:
+            return self._factors[t]
+        return _positive(per_row(self._functions["discount"], "discount", values, t, "path"), t)
+
+    def _at_nodes(self, name: str, t: int) -> Tensor:
+        result = per_row(self._functions[name], name, self.lattice.nodes[t], t)
+        self._at_valuation[name, t] = result.detach().clone()
         return result
+
+    def __deepcopy__(self, memo: Any) -> "Contract":
+        return self
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """A result can be pickled whatever its payoff. With a lambda, it comes back with None for its contract."""
+        try:
+            pickle.dumps(self._functions)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return type(None), ()
+        return super().__reduce_ex__(protocol)
+
+
+def per_row(function: Payoff, name: str, values: Tensor, t: int, row: str = "node") -> Tensor:
+    """Call a user's function of the `values` (N, d) at stage `t`, and return its N finite numbers."""
+    call = f"{name}(values, t) at stage {t}"
+    try:
+        result = function(values.clone(), t)
+    except LatticeError:
+        raise
+    except Exception as error:
+        raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
+    result = as_tensor(result, f"The result of {call}", values.device)
+    if result.shape not in ((), (len(values),), (len(values), 1)):
+        remedy = "Pick a variable with values[:, 0]." if row == "node" else "Compute it from values, not node by node."
+        raise InputError(
+            f"{call} returned shape {tuple(result.shape)}; expected ({len(values)},), one number for each row of "
+            f"values. {remedy}"
+        )
+    result = result.reshape(-1).expand(len(values))
+    require_finite(result, f"The result of {call}", [row])
+    return result
+
+
+def _positive(factors: Tensor, t: int) -> Tensor:
+    if bool((factors <= 0).any()):
+        raise InputError(f"discount must be a positive factor, but at stage {t} it is {factors.min().item():g}.")
+    return factors
 
 
 def _factors(discount: Any, lattice: Lattice) -> Tensor:

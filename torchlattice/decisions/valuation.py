@@ -7,6 +7,7 @@ value of the node's successors. Gradients flow to the lattice, the payoff and th
 one for each step, or a function like `payoff`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,30 +16,72 @@ import torch
 from torch import Tensor
 
 from torchlattice.decisions.contracts import Contract, Payoff
+from torchlattice.decisions.trial import Trial, run_trial
 from torchlattice.decisions.volumes import Limits, volume_limits
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, whole_number
 from torchlattice.lattice.lattice import Lattice
 
 TAKEN_TOLERANCE = 1e-6  # in units of the volume grid; admits the rounding in a total that the caller has summed
+TRIAL_PATHS = 100_000  # tell an option's value to about 0.3%
+
+
+class _Policy(ABC):
+    """A result that holds decisions, which can be tried on paths."""
+
+    value: Tensor
+    _contract: Contract | None
+
+    def evaluate(self, process: Any = None, paths: Any = TRIAL_PATHS, seed: int = 0) -> Trial:
+        """Run the policy on paths, and return what was `promised`, what was `earned`, and its standard `error`.
+
+        Each path takes the decision of its nearest node, and is paid at its own values.
+
+        Args:
+            process: the true model, whose fresh paths are drawn; or an array of paths (N, steps + 1, d).
+            paths: how many to draw from a process.
+            seed: the same seed draws the same paths.
+        """
+        contract = self._contract
+        if contract is None:
+            raise InputError("This result lost its payoff in pickling, as a lambda must. Value the contract again.")
+        contract.require_unchanged()
+        return run_trial(
+            contract.lattice, self.value, lambda stages: self._earnings(contract, stages), process, paths, seed
+        )
+
+    @abstractmethod
+    def _earnings(self, contract: Contract, stages: Iterable[Tensor]) -> Tensor:
+        """Each path's discounted earnings, from the paths' values (N, d) stage by stage."""
 
 
 @dataclass(frozen=True, eq=False)
-class BermudanValue:
+class BermudanValue(_Policy):
     """What `bermudan` returns: the option's value, and where to exercise it."""
 
     value: Tensor  # today's
     exercise: list[Tensor] = field(repr=False)  # per stage, (n,) bool: exercise here, if not done before
     node_values: list[Tensor] = field(repr=False)  # per stage, (n,), of an option not yet exercised
+    _contract: Contract | None = field(default=None, repr=False)
+
+    def _earnings(self, contract: Contract, stages: Iterable[Tensor]) -> Tensor:
+        earned = self.value.new_zeros(())
+        for t, nodes, payoff, discount in contract.along(stages):
+            # Whatever its node does, a path neither exercises at a loss nor lets a gain expire.
+            exercises = (earned == 0) & (payoff > 0) & (self.exercise[t][nodes] | (t == contract.stages[-1]))
+            earned = torch.where(exercises, discount * payoff, earned)
+        return earned
 
 
 @dataclass(frozen=True, eq=False)
-class SwingValue:
+class SwingValue(_Policy):
     """What `swing` returns: the contract's value, and the policy that earns it."""
 
     value: Tensor  # today's
     _targets: list[Tensor] = field(repr=False)  # per stage, (n, 2): the band of totals that is best to move into
     _limits: Limits = field(repr=False)
+    _cost: float = field(default=0.0, repr=False)
+    _contract: Contract | None = field(default=None, repr=False)
 
     def volume(self, t: int, node: Any, taken: Any = 0.0) -> Tensor:
         """The best volume at stage `t` and `node`, given the total `taken` before. Both may be arrays."""
@@ -56,6 +99,17 @@ class SwingValue:
             raise InputError(f"Before stage {t}, the limits hold taken between {low * unit:g} and {high * unit:g}.")
         band = targets[nodes.long()].double() * unit
         return (taken.clamp(band[..., 0], band[..., 1]) - taken).clamp(least * unit, most * unit)
+
+    def _earnings(self, contract: Contract, stages: Iterable[Tensor]) -> Tensor:
+        earned = self.value.new_zeros(())
+        total = torch.zeros_like(earned, dtype=torch.int64)  # in units of the grid, so the limits hold exactly
+        for t, nodes, payoff, discount in contract.along(stages):
+            low, high = self._targets[t][nodes].unbind(1)
+            moves = (total.clamp(low, high) - total).clamp(*self._limits.moves[t])
+            taken = moves.double() * self._limits.unit
+            earned = earned + discount * (payoff * taken - self._cost * taken.abs())
+            total = total + moves
+        return earned
 
 
 def european(lattice: Lattice, payoff: Payoff, *, discount: Any = 1.0, stage: int | None = None) -> Tensor:
@@ -82,7 +136,7 @@ def bermudan(
             now = contract.payoff(t)
             exercise[t] = now > values[t]
             values[t] = torch.where(exercise[t], now, values[t])
-    return BermudanValue(values[0][0], exercise, values)
+    return BermudanValue(values[0][0], exercise, values, contract)
 
 
 def swing(
@@ -131,4 +185,4 @@ def swing(
         values = values.gather(1, before + moves - after[0]) + gain * taken - fee * taken.abs()
         targets.append(band)
         after = before
-    return SwingValue(values[0, 0], targets[::-1], limits)
+    return SwingValue(values[0, 0], targets[::-1], limits, fee.item(), contract)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
-from torchlattice.linalg import identity
+from torchlattice.linalg import identity, nearest
 
 BLOCK = 1 << 20  # entries of a paths x nodes array held at once
 MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
@@ -46,7 +46,17 @@ def locate(paths: Any, nodes: list[Tensor], names: list[str], metric_root: Calla
 
     `metric_root(stage)` gives the matrix R for which |(x - node) R| is that stage's distance.
     """
-    stages = len(nodes)
+    paths = checked_paths(paths, len(nodes), names)
+    require_finite_nodes(nodes, names)
+    found = torch.zeros(paths.shape[:2], dtype=torch.long, device=paths.device)
+    for stage, candidates in enumerate(nodes):
+        if len(candidates) > 1:
+            found[:, stage] = nearest_nodes(paths[:, stage], candidates, metric_root(stage))
+    return found
+
+
+def checked_paths(paths: Any, stages: int, names: list[str]) -> Tensor:
+    """Return a user's paths as (N, stages, d), if they fit a lattice of these stages and variables."""
     dim = len(names)
     given = as_tensor(paths, "paths").detach()
     paths = given[..., None] if given.ndim == 2 and dim == 1 else given
@@ -56,21 +66,19 @@ def locate(paths: Any, nodes: list[Tensor], names: list[str], metric_root: Calla
             f"{names}; got {tuple(given.shape)}. Include stage 0, and give a single path a first axis."
         )
     require_finite(paths, "paths", ("path", "stage", "variable"), names)
-    require_finite_nodes(nodes, names)
-    nearest = torch.zeros(paths.shape[:2], dtype=torch.long, device=paths.device)
-    for stage, candidates in enumerate(nodes):
-        if len(candidates) == 1:
-            continue
-        candidates = candidates.detach().to(paths.device)
-        root = metric_root(stage).to(paths.device)
-        centre = candidates.mean(0)  # the expanded square below would lose digits far from the origin
-        candidates = (candidates - centre) @ root
-        lengths = candidates.square().sum(1)
-        rows = max(1, BLOCK // len(candidates))
-        for start in range(0, len(paths), rows):
-            points = (paths[start : start + rows, stage] - centre) @ root
-            nearest[start : start + rows, stage] = torch.addmm(lengths, points, candidates.T, alpha=-2).argmin(1)
-    return nearest
+    return paths
+
+
+def nearest_nodes(points: Tensor, nodes: Tensor, root: Tensor) -> Tensor:
+    """Return the number of the node nearest to each of `points` (N, d), where distance is |(x - node) root|."""
+    nodes = nodes.detach().to(points.device)
+    if nodes.shape[1] == 1:  # cells are intervals; of equal nodes, the first is taken
+        levels, order = nodes[:, 0].sort(stable=True)
+        first = order[torch.searchsorted(levels, levels)]
+        return first[torch.bucketize(points[:, 0].contiguous(), (levels[:-1] + levels[1:]) / 2)]
+    root = root.to(points.device)
+    centre = nodes.mean(0)  # the expanded square in `nearest` would lose digits far from the origin
+    return nearest((points - centre) @ root, (nodes - centre) @ root)[1]
 
 
 def standardising_root(nodes: Tensor, probabilities: Tensor) -> Tensor:

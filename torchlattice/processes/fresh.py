@@ -3,12 +3,13 @@
 A lattice keeps the market's forwards and not the model's own drift, so each step of the paths is moved onto them too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchlattice.errors import InputError
 from torchlattice.inputs import random_source, whole_number
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, map_hidden
 
@@ -21,6 +22,22 @@ def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor) -> Te
     scaled = lower.isfinite() & (mean > floor) & (target > floor)
     factor = torch.where(scaled, (target - floor) / torch.where(scaled, mean - floor, 1.0), 1.0)
     return target + factor * (values - mean)
+
+
+def process_for(process: Any, names: Sequence[str], device: torch.device) -> CheckedProcess:
+    """The process behind its checks, if it has the variables of a lattice whose `names` these are."""
+    checked = CheckedProcess(process, device, random_source(0))
+    if len(checked.names) != len(names):
+        raise InputError(
+            f"The process has {len(checked.names)} variables and the lattice {len(names)}. "
+            "Pass the process that the lattice was made for."
+        )
+    if checked.names != list(names) and set(checked.names) == set(names):
+        raise InputError(
+            f"The process has its variables in the order {checked.names}, and the lattice {list(names)}. "
+            "Give them one order; import_lattice(path, forwards=process) does."
+        )
+    return checked
 
 
 def fresh_paths(process: Any, steps: int, count: int, seed: int, device: str | torch.device | None = None) -> Tensor:

@@ -1,0 +1,65 @@
+"""A policy's trial: what it earns on paths that its lattice has not seen, beside what the lattice promised.
+
+The paths come in batches, a stage at a time, and only sums are kept. So memory does not grow with their number.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.inputs import whole_number
+from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.paths import checked_paths
+from torchlattice.processes.fresh import fresh_stages, process_for
+from torchlattice.processes.protocol import BATCH
+from torchlattice.tally import Tally
+
+# From a batch's values (N, d) at stage 0, 1, ... in turn: each path's discounted earnings, (N,).
+Earnings = Callable[[Iterable[Tensor]], Tensor]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What `evaluate` returns. All amounts are discounted to today."""
+
+    promised: float  # the value on the lattice
+    earned: float  # the mean over the paths
+    error: float  # the standard error of `earned`; NaN for a single path
+    paths: int
+
+
+@torch.no_grad()
+def run_trial(lattice: Lattice, promised: Tensor, earnings: Earnings, source: Any, count: Any, seed: int) -> Trial:
+    """Run a policy on `count` fresh paths of the process `source`, or on the array of paths that it is."""
+    tally = Tally()
+    for stages in _batches(lattice, source, count, seed):
+        tally.add(earnings(stages))
+    return Trial(float(promised), float(tally.mean), float(tally.error), tally.count)
+
+
+def _batches(lattice: Lattice, source: Any, count: Any, seed: int) -> Iterator[Iterable[Tensor]]:
+    device = lattice.nodes[0].device
+    if source is None and not isinstance(count, numbers.Number):
+        source = count  # `paths=array` reads so naturally that it is taken too
+    if source is None or isinstance(source, Lattice):
+        raise InputError(
+            "evaluate takes a process or an array of paths. For a lattice's own, give lattice.simulate(N)."
+        )
+    if hasattr(source, "__len__") and not hasattr(source, "step"):
+        paths = checked_paths(source, len(lattice.nodes), lattice.names)
+        if len(paths) == 0:
+            raise InputError("The array has no paths. Give at least one.")
+        for part in paths.split(BATCH):
+            yield part.to(device).unbind(1)
+        return
+    process_for(source, lattice.names, device)
+    count = whole_number(count, "With a process, paths", 2)
+    batches = math.ceil(count / BATCH)  # of even sizes, since each is moved onto the forwards by itself
+    for batch in range(batches):
+        yield fresh_stages(source, lattice.steps, (count + batch) // batches, seed, device, batch)
