@@ -123,9 +123,14 @@ def test_a_browser_opens_it_without_complaint(whole, tmp_path):
 
 
 def test_without_market_forwards_nothing_is_called_arbitrage_free(undrawn):
-    found = undrawn(random_lattice(dim=1))
-    assert found.within("h2")[0].startswith("Mean-preserving only")
-    assert "arbitrage-free" not in found.text.lower()
+    bare = random_lattice(dim=1)
+    for lattice, headline in [
+        (bare, "Untested"),
+        (replace(bare, forwards=list(bare.forwards)), "Mean-preserving only"),
+    ]:
+        found = undrawn(lattice)
+        assert found.within("h2")[0].startswith(headline)
+        assert "arbitrage-free" not in found.text.lower()
 
 
 def test_a_process_sets_the_forwards_and_the_yardstick(undrawn):

@@ -4,7 +4,10 @@ The audit trusts nothing but the lattice's arrays, so it works on one from any t
 
     check.py          `check`, which runs the audit
     constraints.py    measures each step's errors, and tests it for arbitrage
+    means.py          holds the lattice to the start and the means of the process
     model_errors.py   compares each stage with fresh paths of the process
+    payoffs.py        measures the errors of prices, on as many paths as that takes
+    options.py        the payoffs that are tried when the user names none
     verdicts.py       puts those numbers into words
     findings.py       the result, and how it prints
 """

@@ -5,8 +5,9 @@ It chooses the forwards to hold the lattice to, measures every step against them
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -14,11 +15,14 @@ from torch import Tensor
 
 from torchlattice.audit.constraints import audit_step
 from torchlattice.audit.findings import Findings
-from torchlattice.audit.model_errors import ModelErrors, compare, path_count
+from torchlattice.audit.means import Built, mean_problems, start_problems
+from torchlattice.audit.model_errors import ModelErrors, compare, further_batches, path_count
+from torchlattice.audit.payoffs import OwnPayoffs
 from torchlattice.audit.verdicts import (
     hull_problems,
     model_warnings,
     node_warnings,
+    price_warnings,
     row_problems,
     variable_problems,
     verdict,
@@ -28,7 +32,7 @@ from torchlattice.inputs import CPU, whole_number
 from torchlattice.lattice import fields
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.fresh import fresh_paths, process_for
-from torchlattice.processes.protocol import OWN_MEAN, call_forwards
+from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards
 
 Rule = Callable[[Tensor, int], Any]
 TOLERANCE = 1e-9  # far above float64 rounding, and far below any error that could be traded on
@@ -40,6 +44,7 @@ def check(
     process: Any = None,
     *,
     forwards: Rule | Sequence[Any] | None = None,
+    payoffs: Mapping[str, Rule] | None = None,
     tolerance: float = TOLERANCE,
     paths: int | None = None,
     seed: int = 0,
@@ -47,11 +52,14 @@ def check(
     """Audit a lattice from its arrays. A fault in the lattice is reported in the result, never raised.
 
     Args:
-        process: if given, the lattice is also compared with fresh paths of it.
+        process: if given, the lattice is held to its start and its means, and compared with fresh paths of it.
         forwards: a rule `(values, t) -> (K, d)`, or one array per step. By default the process's market forwards,
             and the lattice's own where there are none.
+        payoffs: functions `(values, t)` by name, whose errors against the process's paths are measured. By default,
+            options on the variables and on portfolios of them.
         tolerance: on rows, and on forwards as a share of each variable's size.
-        paths: how many fresh paths to draw; by default 20,000, and fewer for a very large lattice.
+        paths: how many fresh paths to draw; by default 20,000, fewer for a very large lattice, and more for a
+            price that is in doubt.
         seed: of the fresh paths.
     """
     if not isinstance(lattice, Lattice):
@@ -60,6 +68,9 @@ def check(
         )
     if not isinstance(tolerance, numbers.Real) or not 0 <= tolerance < math.inf:
         raise InputError(f"tolerance must be a number, at least 0; got {tolerance!r}.")
+    if payoffs is not None and process is None:
+        raise InputError("payoffs are measured against a process's paths. Call check(lattice, process, payoffs=...).")
+    book = None if payoffs is None else OwnPayoffs(payoffs)
     names = list(lattice.names)
     try:
         # The lists may have been edited since the lattice checked their shapes.
@@ -68,15 +79,31 @@ def check(
         stored = fields.as_forwards(lattice.forwards, nodes)
     except InputError as fault:
         return _malformed(names, list(lattice.rules), str(fault))
-    targets, rules = _forwards(lattice, nodes, stored, process, forwards)
+    checked = None if process is None else process_for(process, names, nodes[0].device)
+    targets, rules = _forwards(lattice, nodes, stored, checked, forwards)
+    reach = list(accumulate(transitions, torch.matmul, initial=nodes[0].new_ones(1)))
+    built = Built(nodes, transitions, reach, lattice.config)
+    tested = [checked is not None or forwards is not None or not filled for filled in fields.filled_in(stored)]
+    findings = _audit(lattice, built, targets, rules, tested, tolerance)
+    if checked is None:
+        return findings
 
+    count = path_count(len(transitions), len(names)) if paths is None else whole_number(paths, "paths", 2)
+    fresh = fresh_paths(process, len(transitions), count, seed, nodes[0].device)
+    if forwards is None and "invalid" not in findings.verdicts:
+        findings = _with_means(findings, built, checked, fresh, seed)
+    further = further_batches(process, fresh, seed) if paths is None else ()
+    return with_model(findings, compare(nodes, reach, names, fresh, further, book), lattice)
+
+
+def _audit(
+    lattice: Lattice, built: Built, targets: list[Tensor], rules: list[str], tested: list[bool], tolerance: float
+) -> Findings:
+    """Measure every step against its `targets`, and give each variable its verdict."""
+    names, (nodes, transitions, reach, _) = list(lattice.names), built
     # A variable with no market cannot be held in a position, so a martingale measure need not keep its mean.
     traded = [variable for variable, rule in enumerate(rules) if rule != OWN_MEAN] or list(range(len(rules)))
-    reach = [nodes[0].new_ones(1)]
-    steps = []
-    for row, successors, target in zip(transitions, nodes[1:], targets, strict=True):
-        steps.append(audit_step(reach[-1], row, successors, target, traded, tolerance))
-        reach.append(reach[-1] @ row)
+    steps = [audit_step(*step, traded, tolerance) for step in zip(reach, transitions, nodes[1:], targets, strict=False)]
     bound_errors = [torch.maximum(lattice.lower - stage, stage - lattice.upper).clamp_min(0) for stage in nodes]
     forward_error = torch.stack([step.forward_error.amax(0) for step in steps])
     bound_error = torch.stack([error.amax(0) for error in bound_errors])
@@ -90,9 +117,9 @@ def check(
         problems += variable_problems(name, errors, [error[:, variable] for error in bound_errors], tolerance)
         worst = float(forward_error[:, variable].max())
         valid = rows_hold and math.isfinite(worst) and bool((bound_error[:, variable] == 0).all())
-        verdicts.append(verdict(rule, valid, worst <= tolerance, not outside))
+        verdicts.append(verdict(rule, valid, worst <= tolerance, not outside, tested[variable]))
 
-    findings = Findings(
+    return Findings(
         names=names,
         rules=rules,
         verdicts=verdicts,
@@ -106,44 +133,59 @@ def check(
         riskless=[step.riskless for step in steps],
         interior=[step.interior for step in steps],
     )
-    if process is None:
-        return findings
-    count = path_count(len(steps), len(names)) if paths is None else whole_number(paths, "paths", 2)
-    return with_model(findings, compare(nodes, reach, fresh_paths(process, len(steps), count, seed, nodes[0].device)))
 
 
 def _forwards(
-    lattice: Lattice, nodes: list[Tensor], stored: list[Tensor], process: Any, given: Rule | Sequence[Any] | None
+    lattice: Lattice,
+    nodes: list[Tensor],
+    stored: list[Tensor],
+    process: CheckedProcess | None,
+    given: Rule | Sequence[Any] | None,
 ) -> tuple[list[Tensor], list[str]]:
     """The forwards to hold the lattice to, and the name of each variable's rule."""
-    rules = list(lattice.rules)
-    ruled = [False] * len(lattice.rules)
-    if process is not None:
-        checked = process_for(process, lattice.names, nodes[0].device)
-        ruled = [rule != OWN_MEAN for rule in checked.rules]
-        rules = [theirs if market else own for own, theirs, market in zip(rules, checked.rules, ruled, strict=True)]
     if given is not None:
         if callable(given):
             given = [call_forwards(given, stage, t) for t, stage in enumerate(nodes[:-1])]
-        return fields.as_forwards(given, nodes), ["given"] * len(rules)
-    if any(ruled):
-        # A stage that is not finite would make the process raise, and is reported with its stored forwards.
-        stored = [
-            checked.forwards(stage, t, own) if bool(stage.isfinite().all() & own.isfinite().all()) else own
-            for t, (stage, own) in enumerate(zip(nodes, stored, strict=False))
-        ]
-    return stored, rules
+        return fields.as_forwards(given, nodes), ["given"] * len(lattice.rules)
+    if process is None:
+        return stored, list(lattice.rules)
+    # A rule that the lattice names counts only if it has that rule's forwards.
+    rules = [
+        own if theirs == OWN_MEAN and not filled else theirs
+        for own, theirs, filled in zip(lattice.rules, process.rules, fields.filled_in(stored), strict=True)
+    ]
+    # A stage that is not finite would make the process raise, and is reported with its stored forwards.
+    return [
+        process.forwards(stage, t, own) if bool(stage.isfinite().all() & own.isfinite().all()) else own
+        for t, (stage, own) in enumerate(zip(nodes, stored, strict=False))
+    ], rules
 
 
-def with_model(findings: Findings, model: ModelErrors) -> Findings:
-    return replace(findings, model=model, warnings=findings.warnings + model_warnings(findings.names, model))
+def _with_means(findings: Findings, built: Built, process: CheckedProcess, paths: Tensor, seed: int) -> Findings:
+    """Hold the lattice to the process's start, and to its own means where it has no forward rule."""
+    own = [variable for variable, rule in enumerate(process.rules) if rule == OWN_MEAN]
+    missed = mean_problems(built, process, paths, findings.names, own, seed) if own else {}
+    missed |= start_problems(built, process, findings.names)
+    verdicts = [
+        "means not preserved" if variable in missed and variable in own else verdict
+        for variable, verdict in enumerate(findings.verdicts)
+    ]
+    return replace(findings, verdicts=verdicts, problems=findings.problems + list(missed.values()))
+
+
+def with_model(findings: Findings, model: ModelErrors, lattice: Lattice) -> Findings:
+    widths = [len(stage) for stage in lattice.nodes]
+    # More nodes do not mend a lattice of another model.
+    warnings = model_warnings(findings.names, model) + price_warnings(model, widths, advise=findings.ok)
+    return replace(findings, model=model, warnings=findings.warnings + warnings)
 
 
 def with_saved_model(findings: Findings, lattice: Lattice) -> Findings:
     """Add the comparison with the model that the command saved with the lattice, if there is one."""
     if not lattice.context.audit:
         return findings
-    return with_model(findings, ModelErrors.from_dict(lattice.context.audit, lattice.steps, len(lattice.names)))
+    model = ModelErrors.from_dict(lattice.context.audit, lattice.steps, len(lattice.names))
+    return with_model(findings, model, lattice)
 
 
 def _malformed(names: list[str], rules: list[str], problem: str) -> Findings:

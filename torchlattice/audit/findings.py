@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchlattice.audit.model_errors import ModelErrors
+from torchlattice.audit.verdicts import UNTESTED
 from torchlattice.tables import text_table
 
 PRINTED_STAGES = 14  # rows of a long lattice's table, so that it fits a screen
+PRINTED_PAYOFFS = 8  # the worst ones
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -37,11 +40,43 @@ class Findings:
         return self.ok
 
     def __repr__(self) -> str:
-        parts = ["The lattice holds its forwards, rows and bounds." if self.ok else "The lattice FAILS the check."]
+        parts = [self._headline()]
         if len(self.row_error):
-            parts += [self.variable_table(), self._step_table()]
+            parts += filter(None, [self.variable_table(), self._step_table(), self.payoff_table()])
         remarks = [f"Problem: {text}" for text in self.problems] + [f"Warning: {text}" for text in self.warnings]
         return "\n\n".join([*parts, "\n".join(remarks)]).rstrip()
+
+    def _headline(self) -> str:
+        if not self.ok:
+            return "The lattice FAILS the check."
+        if UNTESTED in self.verdicts:
+            return "The lattice holds its rows and bounds. Forwards are untested where it was given none."
+        return "The lattice holds its forwards, rows and bounds."
+
+    def payoff_rows(self) -> list[dict[str, str]]:
+        """Each payoff at the stage where its error matters most, the worst first."""
+        if self.model is None or not self.model.payoff_error:
+            return []
+        prices = self.model.by_payoff()
+        sizes, steps = torch.where(prices.judged(), prices.error.abs() - prices.noise, -torch.inf).max(0)
+        names = list(self.model.payoff_error)
+        return [
+            {
+                "payoff": names[payoff],
+                "worst stage": str(int(steps[payoff]) + 1),
+                "price error": format(prices.error[steps[payoff], payoff], "+.1%"),
+                "standard error": format(prices.noise[steps[payoff], payoff], ".1%"),
+                "at the last stage": format(prices.error[-1, payoff], "+.1%"),
+            }
+            for payoff in sizes.argsort(descending=True, stable=True).tolist()
+            if sizes[payoff] > -torch.inf
+        ]
+
+    def payoff_table(self) -> str:
+        if not (rows := self.payoff_rows()):
+            return ""
+        table = text_table({title: [row[title] for row in rows[:PRINTED_PAYOFFS]] for title in rows[0]}, left=1)
+        return table if len(rows) <= PRINTED_PAYOFFS else f"{table}\n(the worst {PRINTED_PAYOFFS} of {len(rows)})"
 
     def variable_table(self) -> str:
         columns = {

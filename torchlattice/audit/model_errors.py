@@ -1,25 +1,35 @@
 """Comparing a lattice with the process that it stands for.
 
 Fresh paths are paths of the process that the build has not seen. At each stage, the moments and quantiles of the
-lattice's nodes are compared with theirs.
+lattice's nodes, and the prices of payoffs, are compared with theirs.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchlattice.audit.options import Options
+from torchlattice.audit.payoffs import OwnPayoffs, PayoffErrors, payoff_errors
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor
 from torchlattice.lattice.context import LEVELS
+from torchlattice.processes.fresh import fresh_stages
 
 DISTORTION_PATHS = 4000  # distances cost paths x nodes, and their mean settles long before the tails do
 
 MOST_PATHS = 20_000  # enough for a standard deviation to 0.5%
 LEAST_PATHS = 2_000  # enough for one to 1.6%
 MOST_PATH_VALUES = 10_000_000  # 80 MB
+MOST_BATCHES = 25  # of paths in all, for prices; they tell one at the money to 0.2%
+MOST_BATCH_VALUES = 30_000_000  # in all of those: a few seconds of drawing
 ROUNDING = 1e-10  # a variable whose standard deviation is this share of its mean is constant
+
+_BY_PAYOFF = ("payoff_error", "payoff_noise", "payoff_limit")
+_STAND_INS = {"body_std_error": "std_error", "body_correlation_error": "correlation_error"}  # in an audit without them
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +43,40 @@ class ModelErrors:
     quantile_error: Tensor  # (steps, levels, d), in the paths' standard deviations
     quantiles: Tensor  # (steps, levels, d), of the paths
     distortion: Tensor  # (steps,), squared distance to the nearest node, as a share of the variance
+    body_std_error: Tensor  # as std_error, with all values held between the paths' outermost quantiles
+    body_correlation_error: Tensor
     levels: Tensor  # (levels,)
+    payoff_error: dict[str, Tensor]  # by name, (steps,): the mean on the lattice over that on the paths, minus 1
+    payoff_noise: dict[str, Tensor]  # the standard error of that
+    payoff_limit: dict[str, Tensor]  # the error that earns a warning; 0 where the payoff is worth too little
+
+    def by_payoff(self) -> PayoffErrors:
+        """The payoffs' figures as columns, in the order of their names."""
+        columns = ([*getattr(self, name).values()] for name in _BY_PAYOFF)
+        return PayoffErrors(*(torch.stack(each, 1) if each else self.std_error[:, :0] for each in columns))
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON data, to be saved with the lattice."""
-        return {name: errors.nan_to_num().tolist() for name, errors in vars(self).items()}
+        data = {name: errors.nan_to_num().tolist() for name, errors in vars(self).items() if name not in _BY_PAYOFF}
+        for name in _BY_PAYOFF:
+            data[name] = {payoff: row.nan_to_num().tolist() for payoff, row in getattr(self, name).items()}
+        return data
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], steps: int, dim: int) -> "ModelErrors":
-        errors = {name: as_tensor(data.get(name), f"The saved audit's {name}") for name in cls.__dataclass_fields__}
-        row = (steps, dim)
-        table = (steps, len(LEVELS), dim)
-        shapes = [row, (steps, dim, dim), row, row, table, table, (steps,), (len(LEVELS),)]
-        if [tensor.shape for tensor in errors.values()] != shapes:
+        data = {name: data.get(other) for name, other in _STAND_INS.items()} | data
+        arrays = [name for name in cls.__dataclass_fields__ if name not in _BY_PAYOFF]
+        errors: dict[str, Any] = {name: as_tensor(data.get(name), f"The saved audit's {name}") for name in arrays}
+        row, square, table = (steps, dim), (steps, dim, dim), (steps, len(LEVELS), dim)
+        shapes = [row, square, row, row, table, table, (steps,), row, square, (len(LEVELS),)]
+        fits = [tensor.shape for tensor in errors.values()] == shapes
+        for name in _BY_PAYOFF:
+            rows = data.get(name, {})
+            errors[name] = {
+                key: as_tensor(rows.get(key), f"The saved audit's {name}") for key in data.get("payoff_error", {})
+            }
+            fits = fits and all(tensor.shape == (steps,) for tensor in errors[name].values())
+        if not fits:
             raise InputError("The audit saved with this lattice does not fit its shape. Build the lattice again.")
         return cls(**errors)
 
@@ -55,19 +86,36 @@ def path_count(steps: int, dim: int) -> int:
     return min(MOST_PATHS, max(LEAST_PATHS, MOST_PATH_VALUES // (steps * dim)))
 
 
-def compare(nodes: list[Tensor], probabilities: list[Tensor], paths: Tensor) -> ModelErrors:
-    """Compare the nodes of stages 1, 2, ... with `paths` (N, steps + 1, d)."""
+def further_batches(process: Any, paths: Tensor, seed: int) -> Iterator[Iterable[Tensor]]:
+    """Batches like the fresh `paths` of this seed, each drawn only if it is asked for."""
+    for batch in range(1, min(MOST_BATCHES, MOST_BATCH_VALUES // paths.numel())):
+        yield fresh_stages(process, paths.shape[1] - 1, len(paths), seed, paths.device, batch)
+
+
+@torch.no_grad()
+def compare(
+    nodes: list[Tensor],
+    probabilities: list[Tensor],
+    names: list[str],
+    paths: Tensor,
+    further: Iterable[Iterable[Tensor]] = (),
+    payoffs: OwnPayoffs | None = None,
+) -> ModelErrors:
+    """Compare the nodes of stages 1, 2, ... with `paths` (N, steps + 1, d). Prices may take `further` batches too."""
     levels = paths.new_tensor(LEVELS)
     stages = [_stage(nodes[t], probabilities[t], paths[:, t].contiguous(), levels) for t in range(1, len(nodes))]
-    return ModelErrors(*(torch.stack(column) for column in zip(*stages, strict=True)), levels=levels)  # type: ignore[misc]
+    book = payoffs or Options(paths, names)
+    prices = payoff_errors(nodes, probabilities, book, chain([paths.unbind(1)], further))
+    by_name = [dict(zip(book.names, figures.T, strict=True)) for figures in prices]
+    return ModelErrors(*(torch.stack(column) for column in zip(*stages, strict=True)), levels, *by_name)  # type: ignore[call-arg, arg-type]
 
 
 def _stage(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
     equal = torch.full_like(values[:, 0], 1 / len(values))
+    probabilities = probabilities / probabilities.sum()
     std, *shape = _moments(values, equal)
-    own_std, *own_shape = _moments(nodes, probabilities / probabilities.sum())
+    own_std, *own_shape = _moments(nodes, probabilities)
     varies = std > 0
-    std_error = torch.where(varies | (own_std != 0), own_std / std - 1, 0.0)
     unit = torch.where(varies, std, torch.inf)
 
     quantiles = _quantiles(values, equal, levels)
@@ -76,7 +124,16 @@ def _stage(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor)
     nearest = torch.cdist((values[:DISTORTION_PATHS] - mean) / unit, (nodes - mean) / unit).amin(1)
     distortion = nearest.square().mean() / varies.sum().clamp_min(1)
     shape_errors = (own - true for own, true in zip(own_shape, shape, strict=True))
-    return std_error, *shape_errors, quantile_error, quantiles, distortion
+
+    wide = quantiles[-1] > quantiles[0]  # a variable that only ever jumps has no body to keep to
+    least, most = torch.where(wide, quantiles[0], -torch.inf), torch.where(wide, quantiles[-1], torch.inf)
+    body, own_body = _moments(values.clamp(least, most), equal), _moments(nodes.clamp(least, most), probabilities)
+    body_errors = _relative(own_body[0], body[0]), own_body[1] - body[1]
+    return _relative(own_std, std), *shape_errors, quantile_error, quantiles, distortion, *body_errors
+
+
+def _relative(own: Tensor, true: Tensor) -> Tensor:
+    return torch.where((true > 0) | (own != 0), own / true - 1, 0.0)
 
 
 def _moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -4,16 +4,22 @@ A problem is a broken constraint, and fails the audit. A warning is allowed, but
 variable, as docs/check.md lists.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchlattice.audit.constraints import Step
+from torchlattice.audit.constraints import RISKLESS, Step
 from torchlattice.audit.model_errors import ModelErrors
+from torchlattice.construction.sizes import MAX_NODES
 from torchlattice.processes.protocol import OWN_MEAN
 
 # Errors against the model that earn a warning. Both are well above the sampling error of the fresh paths.
 STD_WARNING = 0.05  # relative
 CORRELATION_WARNING = 0.1
+RISKLESS_SHARE = 0.01  # of a stage's probability; the outermost nodes of any lattice have little risk left
+_AIM = 2 / 3  # of a price's limit: the error for which nodes are advised, with room since the advice is rough
+UNTESTED = "untested"
 
 
 def _worst(errors: list[Tensor]) -> tuple[float, int, int]:
@@ -63,9 +69,11 @@ def hull_problems(steps: list[Step]) -> list[str]:
     return [f"At {nodes} the forward is not inside the hull of the successors: no reweighting of the arcs mends it."]
 
 
-def verdict(rule: str, valid: bool, exact: bool, inside: bool) -> str:
+def verdict(rule: str, valid: bool, exact: bool, inside: bool, tested: bool) -> str:
     if not valid:
         return "invalid"
+    if exact and not tested:
+        return UNTESTED
     if rule == OWN_MEAN:
         return "mean-preserving" if exact else "means not preserved"
     if exact:
@@ -80,12 +88,16 @@ def node_warnings(names: list[str], nodes: list[Tensor], reach: list[Tensor], st
     if duplicates := _count([_repeated(stage) for stage in nodes]):
         warnings.append(f"The same values stand at another node of the stage for {duplicates}.")
     for variable, name in enumerate(names):
-        flags = [step.riskless[:, variable] for step in steps]
-        constant = all(bool(flag.all()) for flag in flags)
-        if not constant and (riskless := _count(flags)):
-            share = max(float(probabilities[flag].sum()) for probabilities, flag in zip(reach, flags, strict=False))
+        constant = all(bool(step.riskless[:, variable].all()) for step in steps)
+        # A very low price moves little beside the others, and yet much beside itself.
+        flags = [
+            step.riskless[:, variable] & (step.conditional_variance[:, variable] <= RISKLESS * stage[:, variable] ** 2)
+            for step, stage in zip(steps, nodes, strict=False)
+        ]
+        share = max(float(probabilities[flag].sum()) for probabilities, flag in zip(reach, flags, strict=False))
+        if not constant and share > RISKLESS_SHARE:
             warnings.append(
-                f"{name!r} looks riskless at {riskless}, holding up to {share:.2%} of a stage's probability."
+                f"{name!r} looks riskless at {_count(flags)}, holding up to {share:.2%} of a stage's probability."
             )
     return warnings
 
@@ -95,16 +107,55 @@ def _repeated(nodes: Tensor) -> Tensor:
 
 
 def model_warnings(names: list[str], model: ModelErrors) -> list[str]:
+    """A gap must show in the body too: far tails are beyond the nodes, and a sample tells their variance poorly."""
     warnings = []
-    for name, errors in zip(names, model.std_error.T, strict=True):
-        step = int(errors.abs().argmax())
-        if abs(errors[step]) > STD_WARNING:
+    sizes = torch.minimum(model.std_error.abs(), model.body_std_error.abs())
+    for name, errors, size in zip(names, model.std_error.T, sizes.T, strict=True):
+        step = int(size.argmax())
+        if size[step] > STD_WARNING:
             warnings.append(
                 f"At stage {step + 1}, the standard deviation of {name!r} is {errors[step]:+.1%} off the model's."
             )
-    gaps = model.correlation_error.abs().triu(1)
+    gaps = torch.minimum(model.correlation_error.abs(), model.body_correlation_error.abs()).triu(1)
     if gaps.max() > CORRELATION_WARNING:
         step, first, second = (gaps == gaps.max()).nonzero()[0].tolist()
         pair = f"{names[first]!r} and {names[second]!r}"
-        warnings.append(f"The correlation of {pair} differs from the model's by {gaps.max():.2f} at stage {step + 1}.")
+        gap = model.correlation_error[step, first, second].abs()
+        warnings.append(f"The correlation of {pair} differs from the model's by {gap:.2f} at stage {step + 1}.")
     return warnings
+
+
+def price_warnings(model: ModelErrors, widths: list[int], advise: bool) -> list[str]:
+    """For each limit, the worst price that is past it. `widths` are the nodes of each stage."""
+    prices = model.by_payoff()
+    warnings = []
+    for limit in prices.limit[prices.far_off()].unique().tolist():
+        far_off = prices.far_off() & (prices.limit == limit)
+        surely = torch.where(far_off, prices.error.abs() - prices.noise, 0.0)
+        step, payoff = (surely == surely.max()).nonzero()[0].tolist()
+        error = float(prices.error[step, payoff])
+        name = list(model.payoff_error)[payoff]
+        text = f'The price of "{name}" is {error:+.1%} off the model\'s at stage {step + 1}'
+        others = int(far_off.any(0).sum()) - 1
+        text += f", and {others} more like it {'is' if others == 1 else 'are'} over {limit:.0%} off." if others else "."
+        varying = max(int((model.quantiles[step, -1] > model.quantiles[step, 0]).sum()), 1)
+        warnings.append(
+            f"{text} {_node_advice(widths[step + 1], abs(error), _AIM * limit, varying)}" if advise else text
+        )
+    return warnings
+
+
+def _node_advice(nodes: int, error: float, aim: float, dim: int) -> str:
+    """A quantizer's error falls like nodes^(-2/d)."""
+
+    def needed(fall: float) -> float:
+        count = nodes * math.exp(min(dim / 2 * math.log(fall), math.log(MAX_NODES + 1)))
+        return float(f"{count:.2g}")
+
+    enough, half = needed(error / aim), needed(2)
+    if enough <= MAX_NODES:
+        return f"About {enough:,.0f} nodes a stage, in place of {nodes:,}, would bring that to {aim:.0%}."
+    limit = f"would take more than the limit of {MAX_NODES:,} nodes a stage: use fewer variables."
+    if half <= MAX_NODES:
+        return f"About {half:,.0f} nodes a stage, in place of {nodes:,}, would halve that; {aim:.0%} {limit}"
+    return f"To halve that {limit}"

@@ -1,5 +1,6 @@
 """One job of the command: fit a model or read paths, build the lattice, audit it, and write it out."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchlattice.audit.check import check, with_model
 from torchlattice.audit.findings import Findings, stage_table
-from torchlattice.audit.model_errors import compare, path_count
+from torchlattice.audit.model_errors import compare, further_batches, path_count
 from torchlattice.cli import job_inputs, job_output
 from torchlattice.cli.console import say, shown
 from torchlattice.cli.job_solver import make_solver
@@ -37,13 +38,14 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
             "device": resolve_device(settings["device"]),
         }
         if settings["paths"]["file"] is None:
-            lattice, paths = _from_process(settings, options, folder)
+            lattice, paths, further = _from_process(settings, options, folder)
         else:
             lattice, paths = _from_paths(settings, options)
+            further = ()
 
         settings = settings | {"steps": lattice.steps}
-        model = compare(lattice.nodes, lattice.probabilities, paths)
-        findings = with_model(check(lattice), model)
+        model = compare(lattice.nodes, lattice.probabilities, lattice.names, paths, further)
+        findings = with_model(check(lattice), model, lattice)
         if not findings.ok:
             raise ConvergenceError(f"The lattice failed its audit, so nothing was written. {findings.problems[0]}")
         lattice = with_context(lattice, paths=paths, audit=model.to_dict())
@@ -62,7 +64,9 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
     }
 
 
-def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[Lattice, Tensor]:
+def _from_process(
+    settings: Settings, options: Settings, folder: Path
+) -> tuple[Lattice, Tensor, Iterable[Iterable[Tensor]]]:
     job_inputs.require_no_paths(settings)
     lengths = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
     steps = sizes.checked_steps([*lengths, DEFAULT_STEPS][0] if settings["steps"] is None else settings["steps"])
@@ -82,7 +86,8 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
         lattice = replace(lattice, dates=process.dates(steps), notes=notes)
         lattice = with_context(lattice, history=history, model=process.summary)
     count = path_count(steps, len(lattice.names))
-    return lattice, fresh_paths(process, steps, count, options["seed"], options["device"])
+    paths = fresh_paths(process, steps, count, options["seed"], options["device"])
+    return lattice, paths, further_batches(process, paths, options["seed"])
 
 
 def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]:
@@ -109,5 +114,10 @@ def _summary(lattice: Lattice, findings: Findings) -> str:
         columns["distortion"] = [f"{distortion:.4f}" for distortion in lattice.distortion]
     columns["worst forward error"] = [f"{error:.1e}" for error in findings.forward_error.amax(1).tolist()]
     remarks = [f"Note: {note}" for note in lattice.notes] + [f"Warning: {text}" for text in findings.warnings]
-    parts = [stage_table(columns, findings.forward_error), findings.variable_table(), "\n".join(remarks)]
+    parts = [
+        stage_table(columns, findings.forward_error),
+        findings.variable_table(),
+        findings.payoff_table(),
+        "\n".join(remarks),
+    ]
     return "\n" + "\n\n".join(filter(None, parts))

@@ -16,6 +16,7 @@ from torchlattice.errors import InputError
 from torchlattice.export import frames, markovian, mspformat, msppy
 from torchlattice.export.arrays import Arrays
 from torchlattice.export.text_files import read_json
+from torchlattice.lattice.fields import FilledForwards
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.protocol import OWN_MEAN, call_forwards
 
@@ -98,4 +99,4 @@ def _with_rule(lattice: Lattice, source: Any) -> Lattice:
         torch.where(ruled, call_forwards(rule, lattice.nodes[t], t), own_mean)
         for t, own_mean in enumerate(lattice.forwards)
     ]
-    return replace(lattice, forwards=forwards)
+    return replace(lattice, forwards=FilledForwards(forwards, (~ruled).tolist()))

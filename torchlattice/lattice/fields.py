@@ -20,6 +20,22 @@ ROW_TOLERANCE = 1e-6  # admits rows that another tool normalised in float32
 NEGATIVE_TOLERANCE = 1e-9  # admits what an LP solver calls zero
 
 
+class FilledForwards(list[Tensor]):
+    """Forwards that nobody gave for some variables, where they are the lattice's own means and so test nothing.
+
+    The mark is on the list, so that it follows these forwards through `dataclasses.replace` and leaves with them.
+    """
+
+    def __init__(self, forwards: Iterable[Tensor] = (), filled: Iterable[bool] = ()) -> None:
+        super().__init__(forwards)
+        self.filled = [bool(flag) for flag in filled]  # per variable
+
+
+def filled_in(forwards: list[Tensor]) -> list[bool]:
+    """Per variable, whether its forwards are only the lattice's own means."""
+    return forwards.filled if isinstance(forwards, FilledForwards) else [False] * forwards[0].shape[1]
+
+
 def as_nodes(value: Any) -> list[Tensor]:
     stages = _items(value, "nodes")
     if len(stages) < 2:
@@ -57,7 +73,7 @@ def as_forwards(value: Any, nodes: list[Tensor]) -> list[Tensor]:
     forwards = [_rows(step, f"forwards[{t}]", nodes[0].device) for t, step in enumerate(steps)]
     for t, step in enumerate(forwards):
         _require_shape(step, f"forwards[{t}]", tuple(nodes[t].shape), f"a row per node of stage {t}")
-    return forwards
+    return FilledForwards(forwards, value.filled) if isinstance(value, FilledForwards) else forwards
 
 
 def as_scale(value: Any, nodes: list[Tensor]) -> list[Tensor]:

@@ -78,7 +78,8 @@ class Lattice:
         if rules is None:
             rules = ["mean" if forwards is None else "given"] * dim
         if forwards is None:
-            forwards = [matrix @ successors for matrix, successors in zip(transitions, nodes[1:], strict=True)]
+            means = (matrix @ successors for matrix, successors in zip(transitions, nodes[1:], strict=True))
+            forwards = fields.FilledForwards(means, [True] * dim)
         vars(self).update(
             nodes=nodes,
             transitions=transitions,

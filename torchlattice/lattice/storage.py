@@ -20,6 +20,7 @@ from torchlattice.errors import InputError
 from torchlattice.files import replacing
 from torchlattice.inputs import resolve_device
 from torchlattice.lattice.context import Context
+from torchlattice.lattice.fields import FilledForwards, filled_in
 from torchlattice.lattice.lattice import Lattice
 
 FORMAT = 1
@@ -31,12 +32,15 @@ _STAGE_ARRAYS = ("nodes", "transitions", "forwards", "scale")
 _RECORD_FIELDS = ("names", "rules", "dates", "distortion", "notes", "config", "seed")
 _CONTEXT_ARRAYS = ("history", "quantiles", "covariances")
 _CONTEXT_FIELDS = ("history_dates", "model", "audit")
+_FILLED = "forwards_filled_in"
 
 
 def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
     arrays = _arrays(lattice)
     record = {"format": FORMAT, "steps": lattice.steps} | {name: getattr(lattice, name) for name in _RECORD_FIELDS}
     record["context"] = {name: getattr(lattice.context, name) for name in _CONTEXT_FIELDS}
+    if any(filled := filled_in(lattice.forwards)):
+        record[_FILLED] = filled
     try:
         record = json.loads(json.dumps(record, default=_plain))  # as `load` will see it, for the checksum
     except (TypeError, ValueError) as error:
@@ -83,10 +87,11 @@ def _assemble(record: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
     steps = record["steps"]
     context = {name: record["context"][name] for name in _CONTEXT_FIELDS}
     context |= {name: arrays.get(f"context.{name}") for name in _CONTEXT_ARRAYS}
+    forwards = stages("forwards", steps)
     return Lattice(
         nodes=stages("nodes", steps + 1),
         transitions=stages("transitions", steps),
-        forwards=stages("forwards", steps),
+        forwards=FilledForwards(forwards, record[_FILLED]) if _FILLED in record else forwards,
         scale=stages("scale", steps + 1) if "scale.0" in arrays else None,
         lower=arrays["lower"],
         upper=arrays["upper"],

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchlattice.audit.findings import Findings
+from torchlattice.audit.verdicts import UNTESTED
 from torchlattice.report.view import HIGH, LOW, View
 
 Row = dict[str, str]
@@ -29,6 +30,8 @@ def headline(findings: Findings) -> str:
         return "This lattice fails its check"
     free = findings.verdicts.count("arbitrage-free")
     count = len(findings.verdicts)
+    if UNTESTED in findings.verdicts:
+        return "Untested: no forwards were given" if free == 0 else f"Arbitrage-free in {free} of {count} variables"
     if free == count:
         return "Arbitrage-free" if count == 1 else "Arbitrage-free in every variable"
     if free == 0:

@@ -54,6 +54,7 @@ def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, h
         warnings=list(dict.fromkeys(findings.warnings + lattice.notes)),
         pictures=_pictures(view, findings) if view.drawable else None,
         stages=html_tables.stages(view, findings),
+        prices=findings.payoff_rows(),
         model={title: html_tables.model_table(part) for title, part in lattice.context.model.items()},
         command=command,
         config=yaml.dump(config, Dumper=_Compact, allow_unicode=True, sort_keys=False, width=110) if config else None,

@@ -1,0 +1,117 @@
+"""Holding a lattice to the means of a process.
+
+A market's forward rule fixes each step's mean exactly, so only the start is left to test. A variable with no market has
+the process's own mean, which is known from samples alone, both here and when the lattice was built. Its gap counts when
+it is far more than both sampling errors together. Those are taken as for independent draws, which Sobol points beat.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.inputs import random_source
+from torchlattice.processes.protocol import CheckedProcess
+
+_STREAM = 4  # tells this random stream from the others of the same seed
+_SAMPLES = 512  # fresh ones from each node
+_USUAL_SAMPLES = 256  # behind each node of a lattice that does not say: the least that `build` takes by default
+_SIGNIFICANT = 5  # standard errors, so that a long lattice of many variables still passes for its own model
+_ROUNDING = 1e-6  # of a variable's size; admits a process that works in float32
+_MEAN_ABSOLUTE = math.sqrt(2 / math.pi)  # of a standard normal variable
+_STD_OF_ABSOLUTE = math.sqrt(1 - 2 / math.pi)
+_LONG_TAIL = _SIGNIFICANT * (1 - _STD_OF_ABSOLUTE) - _MEAN_ABSOLUTE  # gives a single node its full allowance
+_REMEDY = "Pass the process that the lattice was built from, or build it again."
+
+
+class Built(NamedTuple):
+    """A lattice's arrays, and what it says of how it was built."""
+
+    nodes: list[Tensor]
+    transitions: list[Tensor]
+    reach: list[Tensor]  # per stage, the nodes' probabilities
+    config: dict[str, Any]
+
+    def samples(self, t: int) -> Tensor:
+        """About how many samples told the mean of each node's step from stage `t`."""
+        paths, samples = self.config.get("paths"), self.config.get("samples")
+        if isinstance(paths, int):
+            return (paths * self.reach[t]).clamp_min(1)
+        if isinstance(samples, list) and len(samples) == len(self.transitions):
+            samples = samples[t]
+        return torch.full_like(self.reach[t], samples if isinstance(samples, int) and samples > 0 else _USUAL_SAMPLES)
+
+
+def start_problems(built: Built, process: CheckedProcess, names: list[str]) -> dict[int, str]:
+    """By variable, where the lattice does not start from the process's values."""
+    root = built.nodes[0][0]
+    size = torch.maximum(process.start.abs(), built.reach[1] @ built.nodes[1].abs())
+    return {
+        variable: f"{name!r} starts at {own:.7g}, and the process at {true:.7g}. {_REMEDY}"
+        for variable, (name, own, true) in enumerate(zip(names, root, process.start, strict=True))
+        if abs(own - true) > _ROUNDING * size[variable]
+    }
+
+
+def mean_problems(
+    built: Built, process: CheckedProcess, paths: Tensor, names: list[str], variables: list[int], seed: int
+) -> dict[int, str]:
+    """By variable, where the lattice misses the process's own means. `paths` are fresh ones."""
+    # With a hidden state or the paper's construction, a node does not tell where its step starts.
+    from_nodes = process.hidden is None and built.config.get("construction") != "paper"
+    gaps = _step_gaps(built, process, seed) if from_nodes else None
+    gap, allowed = gaps or _stage_gaps(built, paths)
+    allowed = allowed + _ROUNDING * paths[:, 1:].abs().mean(0)
+    problems = {}
+    for variable in variables:
+        step = int((gap / allowed)[:, variable].nan_to_num(0.0).argmax())
+        if gap[step, variable] > allowed[step, variable]:
+            problems[variable] = (
+                f"The means of {names[variable]!r} are not the process's: {'up to' if gaps else 'at'} stage {step + 1} "
+                f"they are off by {gap[step, variable]:.3g}, where sampling explains {allowed[step, variable]:.2g}. "
+                + _REMEDY
+            )
+    return problems
+
+
+def _step_gaps(built: Built, process: CheckedProcess, seed: int) -> tuple[Tensor, Tensor] | None:
+    """The gaps (steps, d) between each node's expected successor and the process's, and what sampling explains.
+
+    A wrong level shows in their signed sum over the steps so far. A wrong speed of reversion cancels in that, and shows
+    in their sizes. None if the process cannot step from the nodes.
+    """
+    signed, variances, sizes, size_limits = [], [], [], []
+    for t, (parents, reach, rows) in enumerate(zip(built.nodes, built.reach, built.transitions, strict=False)):
+        random = random_source(seed, _STREAM, t)
+        try:
+            samples = process.step(parents.repeat_interleave(_SAMPLES, 0), None, t, random, _SAMPLES)[0]
+        except InputError:
+            return None
+        samples = samples.view(len(parents), _SAMPLES, -1)
+        expected = rows @ built.nodes[t + 1]
+        gaps = expected - samples.mean(1)
+        # A rare jump may be in the lattice's samples and not in these.
+        spread = torch.maximum(samples.var(1), rows @ built.nodes[t + 1].square() - expected.square())
+        noise = spread * (1 / built.samples(t) + 1 / _SAMPLES)[:, None]
+        signed.append(reach @ gaps)
+        variances.append(reach.square() @ noise)
+        sizes.append(reach @ gaps.abs())
+        # The sum of the sizes is near normal when many nodes share it, and has a longer tail when one dominates.
+        each = reach[:, None] * noise.sqrt()
+        usual = _MEAN_ABSOLUTE * each.sum(0) + _SIGNIFICANT * _STD_OF_ABSOLUTE * variances[-1].sqrt()
+        size_limits.append(usual + _LONG_TAIL * each.amax(0))
+    level, level_limit = torch.stack(signed).cumsum(0).abs(), _SIGNIFICANT * torch.stack(variances).cumsum(0).sqrt()
+    size, size_limit = torch.stack(sizes), torch.stack(size_limits)
+    worse = size * level_limit > level * size_limit
+    return torch.where(worse, size, level), torch.where(worse, size_limit, level_limit)
+
+
+def _stage_gaps(built: Built, paths: Tensor) -> tuple[Tensor, Tensor]:
+    """The gaps (steps, d) between each stage's mean and that of the paths, and what sampling explains."""
+    means = torch.stack([reach @ nodes for reach, nodes in zip(built.reach, built.nodes, strict=True)])[1:]
+    shares = torch.stack([(built.reach[t].square() / built.samples(t)).sum() for t in range(len(means))])
+    # Each step's error is carried on, and is at most that of the least sampled step so far.
+    noise = paths[:, 1:].var(0) * (shares.cummax(0).values[:, None] + 1 / len(paths))
+    return (means - paths[:, 1:].mean(0)).abs(), _SIGNIFICANT * noise.sqrt()

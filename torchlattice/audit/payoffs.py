@@ -1,0 +1,92 @@
+"""How far a payoff's mean on the lattice is from its mean on the model's paths, and which gaps matter.
+
+A far option needs many paths, and most lattices are plainly good or plainly poor. So further batches of paths are drawn
+only while the answer is in doubt.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlattice.audit.options import LIMIT, Options
+from torchlattice.decisions.contracts import Payoff, per_row
+from torchlattice.errors import InputError
+from torchlattice.tally import Tally
+
+_SURELY_SEEN = 4 / 3  # of a limit; paths are drawn until no larger error can have been missed
+_SIGNIFICANT = 4  # standard errors, since one lattice has hundreds of prices
+_MISSED = 2  # standard errors by which a measured error may fall short of the true one
+_PRECISION = 0.003  # the standard error to which the user's own payoffs are measured, if the paths allow
+_WORTH_JUDGING = 0.5  # of a payoff's greatest worth. Early on, a far option is worth nothing and its error is huge
+
+
+class PayoffErrors(NamedTuple):
+    """Each field has a row for each step, and a column for each payoff."""
+
+    error: Tensor  # the mean on the lattice over that on the paths, minus 1
+    noise: Tensor  # the standard error of that
+    limit: Tensor  # the error that earns a warning; 0 at a stage where the payoff is worth too little to judge
+
+    def judged(self) -> Tensor:
+        return self.limit > 0
+
+    def far_off(self) -> Tensor:
+        return self.judged() & (self.error.abs() > torch.maximum(self.limit, _SIGNIFICANT * self.noise))
+
+    def in_doubt(self) -> bool:
+        """Whether more paths could turn up a first error past one of the limits."""
+        unsure = self.judged() & (self.error.abs() + _MISSED * self.noise > _SURELY_SEEN * self.limit)
+        return not set(self.limit[unsure].tolist()) <= set(self.limit[self.far_off()].tolist())
+
+
+class OwnPayoffs:
+    """The user's payoffs, called as `Options` is."""
+
+    def __init__(self, payoffs: Any) -> None:
+        named = isinstance(payoffs, Mapping) and all(isinstance(name, str) for name in payoffs)
+        if not named or not all(map(callable, payoffs.values())):
+            raise InputError(
+                f'payoffs must give a name to each function (values, t), as in {{"put": put}}; got {payoffs!r:.60}.'
+            )
+        self._payoffs: dict[str, Payoff] = dict(payoffs)
+        self.names = list(payoffs)
+        self.limits = [LIMIT] * len(payoffs)
+
+    def __call__(self, values: Tensor, t: int) -> Tensor:
+        columns = [per_row(payoff, f"payoffs[{name!r}]", values, t, "row") for name, payoff in self._payoffs.items()]
+        return torch.stack(columns, 1) if columns else values[:, :0]
+
+
+def payoff_errors(
+    nodes: list[Tensor], probabilities: list[Tensor], book: Options | OwnPayoffs, batches: Iterator[Iterable[Tensor]]
+) -> PayoffErrors:
+    """Price `book` at stages 1, 2, ... Each of the `batches` gives its paths' values at stage 0, 1, ... in turn."""
+    stages = range(1, len(nodes))
+    # A node that is not finite is the audit's to report, and must not be blamed on a payoff.
+    on_lattice = torch.stack(
+        [
+            probabilities[t] @ book(nodes[t], t) if nodes[t].isfinite().all() else nodes[t].new_zeros(len(book.names))
+            for t in stages
+        ]
+    )
+    tallies = {t: Tally() for t in stages}
+    for batch in batches:
+        for t, values in enumerate(batch):
+            if t:
+                tallies[t].add(book(values, t))
+        value = torch.stack([tally.mean for tally in tallies.values()])
+        noise = (torch.stack([tally.error for tally in tallies.values()]) / value.abs()).nan_to_num(0.0)
+        error = torch.where(on_lattice == value, 0.0, on_lattice / value - 1)
+        errors = PayoffErrors(error, noise, _worth_judging(value.abs()) * value.new_tensor(book.limits))
+        imprecise = isinstance(book, OwnPayoffs) and bool((noise[errors.judged()] > _PRECISION).any())
+        if not (imprecise or errors.in_doubt()):
+            break
+    return errors
+
+
+def _worth_judging(worth: Tensor) -> Tensor:
+    """The stages at which a payoff is worth much, and the last at which it is worth anything."""
+    last = (worth > 0).flip(0).cumsum(0).flip(0) == 1
+    return (worth > 0) & ((worth >= _WORTH_JUDGING * worth.amax(0)) | last)
