@@ -4,7 +4,7 @@ build, from_paths    the two public functions
 matched, paper       the constructions: "matched" and "means", and the paper's steps A-J
 stages               the loop that all of them share: pose a stage, solve it, attach its gradient, keep it
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node
-gradients            the derivatives of a stage
+gradients, dilation  the derivatives of a stage; the part of them that moves the nodes
 shortfalls           notes on where the lattice missed its aims
 variance             variance matching
 sampling             stepping a process from each node, and choosing the samples that its hidden state goes on from

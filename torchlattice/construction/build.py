@@ -69,5 +69,6 @@ def build(
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     settings = Settings(counts, _CONSTRUCTIONS[construction], solver, seed, min_probability, saved, progress)
     stages = Stages(model.start, model.names, model.lower, model.upper, settings)
-    settings.construction.grow(Sampler(model, draws, seed), stages)
-    return stages.lattice(model.rules, (), {"steps": steps, "samples": draws})
+    sampler = Sampler(model, draws, seed)
+    settings.construction.grow(sampler, stages)
+    return stages.lattice(model.rules, (), {"steps": steps, "samples": draws}, sampler.parameters)

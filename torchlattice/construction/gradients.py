@@ -1,13 +1,12 @@
 """The gradient of a lattice: a stage's derivatives in its samples, its forwards and its parents' probabilities.
 
-Autograd chains the stages, and the process, together. `stage/derivatives/` has the gradient of `quantize`, which lets
-the nodes move; this one does not.
+Autograd chains the stages, and the process, together. The gradient of `quantize` is another, in `stage/derivatives/`.
 
 A node that moved with the samples would slide over a payoff's kink, and the derivative of a price would be off by up
 to half a node's probability. So the nodes stay where they are, as on a finite-difference grid, and probability flows
-across the cell boundaries, by the smoothed assignments. A last linear correction, which moves nodes only where
-transitions cannot do it, makes the derivatives of the forwards and of the covariance exact. As in
-`stage/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t).
+across the cell boundaries, by the smoothed assignments. In several variables the nodes also spread out together, for
+the reason in `dilation.py`. A last linear correction makes the derivatives of the forwards and of the covariance exact.
+As in `stage/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t).
 """
 
 from dataclasses import replace
@@ -17,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlattice.autograd import first_order, solved_on_return
+from torchlattice.construction.dilation import Dilation
 from torchlattice.construction.variance import MomentGoal
 from torchlattice.linalg import identity
 from torchlattice.stage.coordinates import Frame
@@ -24,7 +24,11 @@ from torchlattice.stage.feasibility.restoration import Restoration
 from torchlattice.stage.plan import soft_plan
 from torchlattice.stage.problem import Problem
 
-_MOBILITY = 1e-3  # how readily the correction moves a node: only where no transition can do the work
+# How readily the correction moves a node. On a line, only where no transition can do the work. In several variables a
+# parent has too few arcs for that, and tilts that are forced on them put deltas a third off.
+_MOBILITY_ON_A_LINE = 1e-3
+_MOBILITY = 30.0
+_CORRECTIONS = 2  # each makes one more order of derivatives exact, and gamma is the second
 _DAMPING = 1e-9  # the covariance's derivative is exact to this share, even where the forwards leave it no freedom
 _RIDGE = 0.02  # in units of a cloud's own variance: a parent with few arcs is left to the last correction
 _LEAST_VARIANCE = 1e-30  # for a parent whose samples are all alike
@@ -34,31 +38,41 @@ _MOST_SHARED = 12  # nodes that share a sample; further ones get too little to c
 
 
 def differentiable_stage(
-    problem: Problem, target: Tensor | None, nodes: Tensor, transitions: Tensor, distortion: float
+    problem: Problem, target: Tensor, floor: Tensor, nodes: Tensor, transitions: Tensor, distortion: float
 ) -> tuple[Tensor, Tensor]:
-    """The same nodes and transitions, joined to the autograd graph of `problem` and `target`."""
+    """The same nodes and transitions, joined to the autograd graph of `problem` and of the covariance `target`.
+
+    `floor` is the variables' own lower bound, which the problem's may lie above.
+    """
     fixed = problem.detach()
-    restoration = Restoration(fixed, nodes, transitions, _MOBILITY)
+    restoration = Restoration(fixed, nodes, transitions, _MOBILITY_ON_A_LINE)
     frame, points = restoration.frame, restoration.nodes
+    mass = fixed.weights @ transitions
     # Where the nodes do not vary, as in a constant variable, they follow the mean forward.
     drift = first_order(problem.weights @ problem.forwards)
-    following = nodes + (drift - drift @ frame.into @ frame.back)
+    moving = nodes + (drift - drift @ frame.into @ frame.back)
     if frame.rank == 0:
-        return following, transitions
+        return moving, transitions
 
-    flows = first_order(_soft_flows(problem, nodes, distortion)) * (transitions > 0)
+    samples = problem.samples
+    if frame.rank > 1:
+        restoration = Restoration(fixed, nodes, transitions, _MOBILITY)
+        dilation = Dilation(problem, frame, floor, nodes, mass)
+        moving, samples = moving + dilation(nodes), samples - dilation(samples)
+    flows = first_order(_soft_flows(replace(problem, samples=samples), nodes, distortion)) * (transitions > 0)
     flowing = transitions + flows - transitions * flows.sum(1, keepdim=True)
-    if target is not None:
+    if frame.rank == 1:
         flowing = flowing + transitions * _own_tilts(problem, frame, points, flowing)
 
-    mass = fixed.weights @ transitions
-    goal = MomentGoal(frame, points, mass, None if target is None else target.detach(), 0.0)
-    errors = (flowing @ points - frame.enter(problem.forwards)).flatten()
-    if target is not None:
-        errors = torch.cat([errors, goal.covariance_errors(points, problem.weights @ flowing, target)])
+    goal = MomentGoal(frame, points, mass, target.detach(), 0.0)
     correction = restoration.least_change(goal(points, mass)[0], _DAMPING)
-    tilts, moves = correction.change(solved_on_return(-errors, correction.solve))
-    return following + moves @ frame.back, flowing + transitions * tilts
+    for _ in range(_CORRECTIONS):
+        at = frame.enter(moving)
+        of_forwards = (flowing @ at - frame.enter(problem.forwards)).flatten()
+        errors = torch.cat([of_forwards, goal.covariance_errors(at, problem.weights @ flowing, target)])
+        tilts, moves = correction.change(solved_on_return(-errors, correction.solve))
+        moving, flowing = moving + moves @ frame.back, flowing + transitions * tilts
+    return moving, flowing
 
 
 def _own_tilts(problem: Problem, frame: Frame, points: Tensor, flowing: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 
 SAMPLING_STREAM = 2  # tells this random stream from the others of the same seed
+_PROBE_ROWS = 4  # more than one, which a batch normalisation would refuse
 _STRATUM_MARGIN = 0.001  # keeps rounding from carrying a draw over to the next node's samples
 
 
@@ -39,6 +40,10 @@ class Sampler:
         self._seed = seed
         self._values = process.start.expand(counts[0], len(process.start))
         self._hidden = map_hidden(lambda part: part.expand(counts[0], *part.shape[1:]), process.hidden)
+        # If a gamma may be asked for: a number that depends on all that the steps do, but for today's values.
+        self.parameters = (
+            process.start.new_zeros(()) if process.start.requires_grad and torch.is_grad_enabled() else None
+        )
 
     @property
     def has_hidden_state(self) -> bool:
@@ -50,11 +55,22 @@ class Sampler:
 
     def step(self, t: int, parents: Tensor) -> Clouds:
         """Step each pattern once, from stage `t`, whose nodes are the `parents`."""
+        if self.parameters is not None:
+            self.parameters = self.parameters + self._probe(t, parents)
         random = random_source(self._seed, SAMPLING_STREAM, t + 1)
         self._values, self._hidden = self.process.step(self._values, self._hidden, t, random, self.count(t))
         samples = self._values.view(-1, self.count(t), parents.shape[1])
         means = samples[:, 0] + (samples - samples[:, :1]).mean(1)  # exact for a constant variable
         return Clouds(samples, means, self.process.forwards(parents, t, means))
+
+    def _probe(self, t: int, parents: Tensor) -> Tensor:
+        """Step a few patterns that are cut off from the earlier stages, so that only the parameters are left."""
+        values = self._values[:_PROBE_ROWS].detach()
+        hidden = map_hidden(lambda part: part[:_PROBE_ROWS].detach() if t else part[:_PROBE_ROWS], self._hidden)
+        values, hidden = self.process.step(values, hidden, t, random_source(self._seed))
+        parts = [values, self.process.forwards(parents.detach(), t, parents.detach())]
+        map_hidden(lambda part: parts.append(part) or part, hidden)  # type: ignore[func-returns-value]
+        return sum((part.sum() for part in parts), values.new_zeros(()))
 
     def go_on_from(self, chosen: Tensor, values: Tensor | None = None) -> None:
         """Keep the patterns whose numbers are `chosen`. `values`, if given, replace the samples' own."""

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.autograd import derivative_guard
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage
 from torchlattice.construction.one_stage import StageTask, start_from_forwards
@@ -103,12 +104,26 @@ class Stages:
             self._settings.progress(stage, len(self._settings.counts))
         return chosen
 
-    def lattice(self, rules: Sequence[str], notes: Sequence[str], config: dict[str, Any]) -> Lattice:
+    def lattice(
+        self, rules: Sequence[str], notes: Sequence[str], config: dict[str, Any], parameters: Tensor | None = None
+    ) -> Lattice:
+        """`parameters` depends on all that the stages do but the root. Without it, no second derivative is allowed."""
         settings = self._settings
+        nodes, transitions = self.nodes, self._transitions
+        if tracked := [
+            matrix.sum() + stage.sum()
+            for matrix, stage in zip(transitions, nodes[1:], strict=True)
+            if stage.requires_grad
+        ]:
+            guard = (
+                derivative_guard(torch.stack(tracked)) if parameters is None else derivative_guard(parameters, nodes[0])
+            )
+            nodes = [nodes[0], *(stage + guard for stage in nodes[1:])]
+            transitions = [matrix + guard for matrix in transitions]
         described = {"construction": settings.construction.name, "solver": repr(settings.solver)}
         return Lattice(
-            nodes=self.nodes,
-            transitions=self._transitions,
+            nodes=nodes,
+            transitions=transitions,
             forwards=self._forwards,
             names=self._names,
             rules=rules,
@@ -140,7 +155,7 @@ class Stages:
 
         if torch.is_grad_enabled() and variance.requires_grad:
             weighted = replace(problem, weights=self.probabilities)
-            nodes, transitions = differentiable_stage(weighted, target, nodes, transitions, distortion)
+            nodes, transitions = differentiable_stage(weighted, variance, lower, nodes, transitions, distortion)
         self.nodes.append(nodes)
         self._transitions.append(transitions)
         self._forwards.append(forwards)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, SupportsIndex
 import torch
 from torch import Tensor
 
+from torchlattice.decisions.slopes import cell_moves, nodes_spread, warn_of_a_jump
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import as_tensor, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
@@ -49,6 +50,19 @@ class Contract:
 
     def payoff(self, t: int) -> Tensor:
         return self._at_nodes("payoff", t)
+
+    def payoff_over_cells(self, t: int) -> Tensor:
+        """The same numbers, with the derivative that suits a payoff which is taken whatever its size."""
+        if nodes_spread(self.lattice, t) and (moves := cell_moves(self.lattice, t, self._between_nodes(t))) is not None:
+            return per_row(self._functions["payoff"], "payoff", self.lattice.nodes[t].detach(), t) + moves
+        return self.payoff(t)
+
+    def warn_of_a_jump(self) -> None:
+        if nodes_spread(self.lattice, t := self.stages[-1]):
+            warn_of_a_jump(self.lattice.nodes[t], self._between_nodes(t))
+
+    def _between_nodes(self, t: int) -> Callable[[Tensor], Tensor]:
+        return lambda values: per_row(self._functions["payoff"], "payoff", values, t)
 
     def roll_back(self, values: Tensor, t: int) -> Tensor:
         """The discounted expectation at stage `t` of `values`, which have a row for each node of the next stage."""

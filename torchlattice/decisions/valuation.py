@@ -115,7 +115,7 @@ class SwingValue(_Policy):
 def european(lattice: Lattice, payoff: Payoff, *, discount: Any = 1.0, stage: int | None = None) -> Tensor:
     """Return today's value of `payoff` paid at `stage`, by default the last."""
     contract = Contract(lattice, payoff, discount, None if stage is None else [stage])
-    values = contract.payoff(contract.stages[-1])
+    values = contract.payoff_over_cells(contract.stages[-1])
     for t in reversed(range(contract.stages[-1])):
         values = contract.roll_back(values, t)
     return values[0]
@@ -126,6 +126,7 @@ def bermudan(
 ) -> BermudanValue:
     """Value the right to take `payoff` once, at one of `stages` (by default 1 to the last), or never."""
     contract = Contract(lattice, payoff, discount, stages)
+    contract.warn_of_a_jump()
     values = [nodes.new_zeros(len(nodes)) for nodes in lattice.nodes]
     exercise = [torch.zeros_like(stage, dtype=torch.bool) for stage in values]
     allowed = set(contract.stages)
@@ -161,6 +162,7 @@ def swing(
         cost: Paid on each unit moved, either way.
     """
     contract = Contract(lattice, payoff, discount, stages)
+    contract.warn_of_a_jump()
     limits = volume_limits(contract.stages, volume, total, capacity, inventory)
     device = lattice.nodes[0].device
     fee = as_tensor(cost, "cost", device)

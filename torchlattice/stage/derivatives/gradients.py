@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import first_order, solved_on_return
+from torchlattice.autograd import derivative_guard, first_order, solved_on_return
 from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.derivatives.curvature import Curvature
 from torchlattice.stage.plan import Plan, soft_plan
@@ -110,11 +110,13 @@ def differentiable(problem: Problem, solution: Solution, temperature: float) -> 
         value = objective(problem, moving_nodes, replace(soft.plan, share=soft.plan.share + flows.share))
     else:
         value = _lagrangian(problem, solution, shifts)
+    guard = derivative_guard(problem.samples.sum() + problem.forwards.sum() + problem.weights.sum())
+    flows = replace(flows, share=flows.share + guard)
     return replace(
         solution,
-        nodes=moving_nodes,
+        nodes=moving_nodes + guard,
         transitions=solution.transitions + flows.transitions(),
-        objective=solution.objective + first_order(value),
+        objective=solution.objective + first_order(value) + guard,
         _flows=flows,
     )
 

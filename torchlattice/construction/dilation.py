@@ -1,0 +1,48 @@
+"""The part of a stage's derivative that moves its nodes: they all spread out from their mean, as the samples do.
+
+In several variables the nodes lie near a shell, with few inside it or outside. Probability then has nowhere to flow as
+the variance grows, and a vega taken from flows alone is up to twice too large. So the nodes carry the growth of the
+stage's total variance, and flows carry the rest. A price spreads in its logarithm, which gives its skew's growth too.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlattice.autograd import first_order
+from torchlattice.construction.variance import model_covariance
+from torchlattice.linalg import TINY, matrix_power
+from torchlattice.stage.coordinates import Frame
+from torchlattice.stage.problem import Problem
+
+_LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the model does not vary
+
+
+class Dilation:
+    """Calling it gives the moves of points (..., d): zeros, with the derivative of the spreading."""
+
+    def __init__(self, problem: Problem, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor) -> None:
+        """`floor` is each variable's own lower bound. One that has such a bound is taken for a price."""
+        self._frame = frame
+        self._mean = mass @ nodes
+        self._is_price = floor.isfinite() & (self._mean > floor)
+        self._floor = torch.where(self._is_price, floor, self._mean - 1)
+        heights = self._heights(nodes)
+        self._mean_log = mass @ torch.xlogy(heights, heights)  # taking it out leaves the mean where it is
+
+        # Variance that comes of the parents' probabilities has flowed there, as a delta's does, and goes on flowing.
+        variance = frame.into.T @ model_covariance(problem.samples, problem.forwards, problem.weights.detach())
+        variance = variance @ frame.into
+        precision = matrix_power(variance.detach(), -1.0, least=_LEAST_VARIANCE)
+        effect = 2 * mass @ (frame.enter(nodes) @ precision * self._velocities(nodes)).sum(1)
+        self._rate = first_order((precision * variance).sum()) / effect.clamp_min(TINY) * (effect > _LEAST_VARIANCE)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self._rate * (self._velocities(points.detach()) @ self._frame.back)
+
+    def _heights(self, points: Tensor) -> Tensor:
+        return ((points - self._floor) / (self._mean - self._floor)).clamp_min(0)
+
+    def _velocities(self, points: Tensor) -> Tensor:
+        heights = self._heights(points)
+        in_logs = (torch.xlogy(heights, heights) - self._mean_log * heights) * (self._mean - self._floor)
+        return torch.where(self._is_price, in_logs, points - self._mean) @ self._frame.into
