@@ -13,10 +13,10 @@ from torch import Tensor
 from torchlattice.errors import LatticeError
 
 _REFUSAL = (
-    "This higher derivative would be wrong, so it is refused. A lattice from build has first derivatives in everything, "
-    "and second ones in today's values alone (gamma); from_paths and quantize have first ones. Take the first "
-    "derivative at two values, such as a volatility 0.02 up and 0.02 down, and divide the difference by the distance. "
-    "For gamma, name the spot alone: torch.autograd.grad(delta, spot), and not delta.backward()."
+    "This higher derivative would be wrong, so it is refused. The only one on offer is gamma: the second in today's "
+    "values alone, through build, in one or two variables. For another, take the first derivative at two values, such "
+    "as a volatility or a spot 10% up and 10% down, and divide the difference by their distance. For gamma, name the "
+    "spot alone: torch.autograd.grad(delta, spot), and not delta.backward()."
 )
 
 
@@ -25,26 +25,15 @@ def first_order(value: Tensor) -> Tensor:
     return value - value.detach()
 
 
-class _SolvedOnReturn(torch.autograd.Function):
+class _Solved(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, errors: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(context: Any, vector: Tensor, solve: Callable[[Tensor], Tensor], now: bool) -> Tensor:
         context.solve = solve
-        return torch.zeros_like(errors)
+        return solve(vector) if now else torch.zeros_like(vector)
 
     @staticmethod
-    def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None]:
-        return _Linear.apply(cotangent, context.solve), None
-
-
-class _Linear(torch.autograd.Function):
-    """A symmetric linear map that autograd cannot see into."""
-
-    @staticmethod
-    def forward(context: Any, vector: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
-        context.solve = apply
-        return apply(vector)
-
-    backward = _SolvedOnReturn.backward
+    def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        return _Solved.apply(cotangent, context.solve, True), None, None
 
 
 def solved_on_return(errors: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
@@ -52,7 +41,7 @@ def solved_on_return(errors: Tensor, solve: Callable[[Tensor], Tensor]) -> Tenso
 
     A second derivative holds A constant, and is right only if A is symmetric. Where that will not do, add a guard.
     """
-    return _SolvedOnReturn.apply(errors, solve)
+    return _Solved.apply(errors, solve, False)
 
 
 def derivative_guard(once: Tensor, twice: Tensor | None = None) -> Tensor:

@@ -1,10 +1,13 @@
 import math
+import warnings
 
 import pytest
 import torch
 
 import torchlattice as tl
 from experiments.baselines import binomial, black_scholes
+from torchlattice.inputs import random_source
+from torchlattice.processes.noise import SobolNoise
 
 
 def leaf(*values):
@@ -54,3 +57,84 @@ def test_gradients_change_no_value_and_cost_nothing_unasked():
     plain, tracked = (tl.build(tl.GeometricBrownian(spot, 0.2, dt=0.1), 2, 6) for spot in ([1.0], leaf(1.0)))
     assert all(map(torch.equal, plain.nodes + plain.transitions, tracked.nodes + tracked.transitions))
     assert tracked.transitions[1].requires_grad and not plain.transitions[1].requires_grad
+
+
+PAYOFFS = {
+    "best": lambda x: (x.amax(1) - 100).relu(),
+    "worst": lambda x: (100 - x.amin(1)).relu(),
+}
+
+
+def assets(spot, volatility, steps):
+    correlation = torch.full((len(spot), len(spot)), 0.4, dtype=torch.float64).fill_diagonal_(1)
+    return tl.GeometricBrownian(spot, volatility, dt=1 / steps, correlation=correlation)
+
+
+def on_sobol_paths(payoff, spot, volatility):
+    noise = SobolNoise(2**16, 2**16, random_source(0), spot.device, torch.float64)
+    return payoff(assets(spot, volatility, 1).step(spot.expand(2**16, -1), None, 0, noise)[0]).mean()
+
+
+@pytest.mark.parametrize(("count", "nodes", "tolerance"), [(2, 50, 0.03), (4, 80, 0.07)])
+def test_vega_is_right_in_several_variables(count, nodes, tolerance):
+    spot, volatility = leaf(*[100.0] * count), leaf(*[0.3] * count)
+    lattice = tl.build(assets(spot, volatility, 6), 6, nodes)
+    for name in ("best", "worst"):
+        price = tl.european(lattice, lambda x, t, name=name: PAYOFFS[name](x))
+        delta, vega = torch.autograd.grad(price, (spot, volatility), retain_graph=True)
+        true_delta, true_vega = torch.autograd.grad(on_sobol_paths(PAYOFFS[name], spot, volatility), (spot, volatility))
+        assert float(vega.sum()) == pytest.approx(float(true_vega.sum()), rel=tolerance)
+        assert delta.tolist() == pytest.approx(true_delta.tolist(), rel=2 * tolerance)
+
+
+def test_a_jump_between_the_nodes_has_its_vega():
+    volatility = leaf(0.3, 0.3)
+    lattice = tl.build(assets(leaf(100.0, 100.0).detach(), volatility, 4), 4, 60)
+    tl.european(lattice, lambda x, t: x[:, 0].detach().numpy() > 140).backward()
+    lower = (math.log(100 / 140) - 0.3**2 / 2) / 0.3
+    true = -math.exp(-(lower**2) / 2) / math.sqrt(2 * math.pi) * (lower + 0.3) / 0.3
+    assert float(volatility.grad.sum()) == pytest.approx(true, rel=0.15)
+    with pytest.warns(UserWarning, match="payoff jumps"):
+        tl.bermudan(lattice, lambda x, t: x[:, 0] * (x[:, 0] > 140))
+    with warnings.catch_warnings(action="error"):
+        tl.bermudan(lattice, lambda x, t: PAYOFFS["best"](x))
+
+
+def test_a_payoff_that_is_a_table_by_node_keeps_its_own_derivative():
+    volatility = leaf(0.3, 0.3)
+    lattice = tl.build(assets(leaf(100.0, 100.0).detach(), volatility, 2), 2, 12)
+    table = lattice.nodes[2][:, 0].square()
+    (found,) = torch.autograd.grad(tl.european(lattice, lambda x, t: table), volatility)
+    assert found.tolist() == pytest.approx([1e4 * 0.6 * math.exp(0.09), 0], abs=200)
+
+
+def twice(price, first, second):
+    (slope,) = torch.autograd.grad(price, first, create_graph=True)
+    return torch.autograd.grad(slope[0], second, create_graph=True)[0]
+
+
+@pytest.mark.parametrize(("count", "steps", "tolerance"), [(1, 1, 0.03), (1, 6, 0.01), (2, 4, 0.08)])
+def test_gamma_is_black_and_scholes(count, steps, tolerance):
+    spot = leaf(*[100.0] * count)
+    price = tl.european(tl.build(assets(spot, leaf(0.2), steps), steps), lambda x, t: (x[:, 0] - 100).relu())
+    gamma = twice(price, spot, spot)[0]
+    assert gamma.item() == pytest.approx(math.exp(-0.005) / math.sqrt(2 * math.pi) / 20, rel=tolerance)
+    with pytest.raises(tl.LatticeError, match="refused"):
+        torch.autograd.grad(gamma, spot)
+
+
+@pytest.mark.parametrize(("count", "first", "second"), [(1, 1, 1), (1, 0, 1), (1, 1, 0), (2, 1, 1), (3, 0, 0)])
+def test_other_second_derivatives_are_refused_with_the_remedy(count, first, second):
+    inputs = leaf(*[100.0] * count), leaf(0.2)
+    price = tl.european(tl.build(assets(*inputs, 2), 2, 10), lambda x, t: PAYOFFS["best"](x))
+    with pytest.raises(tl.LatticeError, match="first derivative at two values"):
+        twice(price, inputs[first], inputs[second])
+
+
+def test_paths_and_single_stages_refuse_a_second_derivative():
+    scale = leaf(1.0)
+    paths = scale * torch.randn(200, 3, generator=torch.Generator().manual_seed(0)).cumsum(1)
+    lattice, solution = tl.from_paths(paths, 5), tl.quantize(paths[None, :, 2:], nodes=4)
+    for value in (tl.european(lattice, lambda x, t: x.relu()), solution.objective, solution.nodes.square().sum()):
+        with pytest.raises(tl.LatticeError, match="refused"):
+            twice(value, scale, scale)

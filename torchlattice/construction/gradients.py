@@ -13,9 +13,8 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchlattice.autograd import first_order, solved_on_return
+from torchlattice.autograd import derivative_guard, first_order, solved_on_return
 from torchlattice.construction.dilation import Dilation
 from torchlattice.construction.variance import MomentGoal
 from torchlattice.linalg import identity
@@ -31,6 +30,7 @@ _MOBILITY = 30.0
 _CORRECTIONS = 2  # each makes one more order of derivatives exact, and gamma is the second
 _DAMPING = 1e-9  # the covariance's derivative is exact to this share, even where the forwards leave it no freedom
 _RIDGE = 0.02  # in units of a cloud's own variance: a parent with few arcs is left to the last correction
+_ROOT_MOMENTS = 4  # the root has the samples and the arcs for more than a mean and a variance
 _LEAST_VARIANCE = 1e-30  # for a parent whose samples are all alike
 _LEAST_DISTORTION = 1e-12
 _BLUR = 4  # times the distortion over d^1.5 is the temperature; it blurs a boundary over about a third of a cell
@@ -59,7 +59,9 @@ def differentiable_stage(
         restoration = Restoration(fixed, nodes, transitions, _MOBILITY)
         dilation = Dilation(problem, frame, floor, nodes, mass)
         moving, samples = moving + dilation(nodes), samples - dilation(samples)
-    flows = first_order(_soft_flows(replace(problem, samples=samples), nodes, distortion)) * (transitions > 0)
+    # A gamma arises in the step from the root. On a line the cells are too narrow for it, and the moments give it.
+    curved = len(samples) == 1 and frame.rank > 1
+    flows = first_order(_soft_flows(replace(problem, samples=samples), nodes, distortion, curved)) * (transitions > 0)
     flowing = transitions + flows - transitions * flows.sum(1, keepdim=True)
     if frame.rank == 1:
         flowing = flowing + transitions * _own_tilts(problem, frame, points, flowing)
@@ -75,31 +77,51 @@ def differentiable_stage(
     return moving, flowing
 
 
+def guarded(
+    nodes: list[Tensor], transitions: list[Tensor], parameters: Tensor | None
+) -> tuple[list[Tensor], list[Tensor]]:
+    """A lattice's arrays, which now refuse a second derivative.
+
+    Given `parameters`, which depends on all that the steps do but for the root, they allow one in the root alone.
+    """
+    tracked = [array.sum() for array in (*nodes[1:], *transitions) if array.requires_grad]
+    if not tracked:
+        return nodes, transitions
+    guard = derivative_guard(torch.stack(tracked)) if parameters is None else derivative_guard(parameters, nodes[0])
+    return [nodes[0], *(stage + guard for stage in nodes[1:])], [matrix + guard for matrix in transitions]
+
+
 def _own_tilts(problem: Problem, frame: Frame, points: Tensor, flowing: Tensor) -> Tensor:
-    """Tilts (K, n) that give each parent's mean and total variance the derivatives of its samples', if they can.
+    """On a line, tilts (K, n) that give each parent's moments the derivatives of its samples', if they can.
 
     A variance's derivative comes from the few samples in the tails, so the smoothed assignments tell it poorly.
     """
-    forwards = frame.enter(problem.forwards)
     transitions = flowing.detach()
-    wanted = ((problem.samples - problem.forwards[:, None]) @ frame.into).square().sum(2).mean(1)
-    unit = (wanted.detach() / frame.rank + _LEAST_VARIANCE).sqrt()[:, None, None]
-    offsets = (points - forwards[:, None]) / unit
-    features = torch.cat([offsets, offsets.square().sum(2, keepdim=True)], 2)
-    errors = first_order((flowing[:, None] @ features)[:, 0] - pad(wanted[:, None] / unit[:, 0] ** 2, (frame.rank, 0)))
+    own = (problem.samples - problem.forwards[:, None]) @ frame.into
+    unit = (own.detach().square().mean(1, keepdim=True) + _LEAST_VARIANCE).sqrt()
+    order = _ROOT_MOMENTS if len(own) == 1 else 2
+    features = _powers((points - frame.enter(problem.forwards)[:, None]) / unit, order)
+    wanted = _powers((own - own.mean(1, keepdim=True)) / unit, order).mean(1)
+    errors = first_order((flowing[:, None] @ features)[:, 0] - wanted)
     features = features.detach() - transitions[:, None] @ features.detach()
-    gram = (features * transitions[..., None]).mT @ features + _RIDGE * identity(frame.rank + 1, points)
+    gram = (features * transitions[..., None]).mT @ features + _RIDGE * identity(order, points)
     return -(features @ (torch.linalg.inv(gram) @ errors[..., None]))[..., 0]
 
 
-def _soft_flows(problem: Problem, nodes: Tensor, distortion: float) -> Tensor:
-    """Zeros, with the derivative of the transitions that soft assignments give."""
+def _powers(values: Tensor, order: int) -> Tensor:
+    return torch.cat([values**power for power in range(1, order + 1)], -1)
+
+
+def _soft_flows(problem: Problem, nodes: Tensor, distortion: float, curved: bool) -> Tensor:
+    """Zeros, with the derivative of the transitions that soft assignments give; and the second one, if `curved`."""
     dim = nodes.shape[1]
     samples = (problem.samples - nodes[0]) @ problem.metric_root
     offsets = ((nodes - nodes[0]) @ problem.metric_root).expand(len(samples), -1, -1)
     temperature = _BLUR * max(distortion, _LEAST_DISTORTION) / dim**1.5
     plan = soft_plan(samples.detach(), offsets, temperature, min(2 + 2 * dim, _MOST_SHARED))
-    # To first order in the samples' moves; that needs no exponentials and little memory.
+    # A series in the samples' moves needs no exponentials and little memory.
     pulls = (offsets[0][plan.index] @ first_order(samples)[..., None])[..., 0] * (2 / temperature)
-    shares = plan.share * (pulls - (plan.share * pulls).sum(2, keepdim=True))
-    return replace(plan, share=shares).transitions()
+    pulls = pulls - (plan.share * pulls).sum(2, keepdim=True)
+    if curved:
+        pulls = pulls + (pulls.square() - (plan.share * pulls.square()).sum(2, keepdim=True)) / 2
+    return replace(plan, share=plan.share * pulls).transitions()

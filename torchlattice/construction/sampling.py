@@ -5,7 +5,7 @@ hidden state together are what the paper calls a pattern. Each node goes on from
 samples that were assigned to it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 
 SAMPLING_STREAM = 2  # tells this random stream from the others of the same seed
+_GAMMA_VARIABLES = 2  # in three, a gamma can be 30% off
 _PROBE_ROWS = 4  # more than one, which a batch normalisation would refuse
 _STRATUM_MARGIN = 0.001  # keeps rounding from carrying a draw over to the next node's samples
 
@@ -41,9 +42,8 @@ class Sampler:
         self._values = process.start.expand(counts[0], len(process.start))
         self._hidden = map_hidden(lambda part: part.expand(counts[0], *part.shape[1:]), process.hidden)
         # If a gamma may be asked for: a number that depends on all that the steps do, but for today's values.
-        self.parameters = (
-            process.start.new_zeros(()) if process.start.requires_grad and torch.is_grad_enabled() else None
-        )
+        gamma = torch.is_grad_enabled() and process.start.requires_grad and len(process.start) <= _GAMMA_VARIABLES
+        self.parameters = process.start.new_zeros(()) if gamma else None
 
     @property
     def has_hidden_state(self) -> bool:
@@ -68,15 +68,19 @@ class Sampler:
         values = self._values[:_PROBE_ROWS].detach()
         hidden = map_hidden(lambda part: part[:_PROBE_ROWS].detach() if t else part[:_PROBE_ROWS], self._hidden)
         values, hidden = self.process.step(values, hidden, t, random_source(self._seed))
-        parts = [values, self.process.forwards(parents.detach(), t, parents.detach())]
-        map_hidden(lambda part: parts.append(part) or part, hidden)  # type: ignore[func-returns-value]
-        return sum((part.sum() for part in parts), values.new_zeros(()))
+        forwards = self.process.forwards(parents.detach(), t, parents.detach())
+        return _total((values, forwards, hidden))
 
     def go_on_from(self, chosen: Tensor, values: Tensor | None = None) -> None:
         """Keep the patterns whose numbers are `chosen`. `values`, if given, replace the samples' own."""
         rows = chosen.flatten()
         self._values = self._values[rows] if values is None else values
         self._hidden = map_hidden(lambda part: part[rows], self._hidden)
+
+
+def _total(parts: Any) -> Any:
+    """The sum of all the entries of nested tensors."""
+    return parts.sum() if isinstance(parts, Tensor) else sum(map(_total, parts or ()))
 
 
 def draw_patterns(problem: Problem, nodes: Tensor, plan: Plan, count: int, random: np.random.Generator) -> Tensor:

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import derivative_guard
 from torchlattice.construction.checkpoint import Checkpoint
-from torchlattice.construction.gradients import differentiable_stage
+from torchlattice.construction.gradients import differentiable_stage, guarded
 from torchlattice.construction.one_stage import StageTask, start_from_forwards
 from torchlattice.construction.sampling import Sampler, draw_patterns
 from torchlattice.construction.shortfalls import Shortfalls
@@ -107,19 +106,8 @@ class Stages:
     def lattice(
         self, rules: Sequence[str], notes: Sequence[str], config: dict[str, Any], parameters: Tensor | None = None
     ) -> Lattice:
-        """`parameters` depends on all that the stages do but the root. Without it, no second derivative is allowed."""
         settings = self._settings
-        nodes, transitions = self.nodes, self._transitions
-        if tracked := [
-            matrix.sum() + stage.sum()
-            for matrix, stage in zip(transitions, nodes[1:], strict=True)
-            if stage.requires_grad
-        ]:
-            guard = (
-                derivative_guard(torch.stack(tracked)) if parameters is None else derivative_guard(parameters, nodes[0])
-            )
-            nodes = [nodes[0], *(stage + guard for stage in nodes[1:])]
-            transitions = [matrix + guard for matrix in transitions]
+        nodes, transitions = guarded(self.nodes, self._transitions, parameters)
         described = {"construction": settings.construction.name, "solver": repr(settings.solver)}
         return Lattice(
             nodes=nodes,

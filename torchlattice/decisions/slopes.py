@@ -1,8 +1,9 @@
 """How a payoff answers the moves of the nodes, which carry most of a vega in several variables.
 
-A node stands for a whole cell. Autograd sees the payoff's slope at the node alone, and misses a kink or a jump that lies
+A node stands for a whole cell. Autograd sees the payoff's slope at the node alone, and misses a kink or a jump
 elsewhere in the cell. So a European payoff's slope is taken over a normal cloud about each node, by likelihood ratios,
-which need no derivative of the payoff. With decisions, the cloud would straddle their boundary; there a jump is warned of.
+which need no derivative of the payoff. Where the holder decides, a cloud would straddle the decision's boundary. There
+the slope stays the node's own, and a jump earns a warning.
 """
 
 import warnings
@@ -58,12 +59,9 @@ def cell_moves(lattice: Lattice, t: int, payoff: Callable[[Tensor], Tensor]) -> 
     shrink, width = (1 - share) ** 0.5, share**0.5
     normal = _normal_points(rank, fixed)
     points, moves = (fixed - mean) @ into, first_order(nodes) @ into
-    clouds = (mean + (shrink * points[:, None] + width * normal) @ back).clamp(
-        fixed.amin(0).minimum(lattice.lower), lattice.upper
-    )
+    clouds = (mean + (shrink * points[:, None] + width * normal) @ back).clamp(lattice.lower, lattice.upper)
     try:
-        with torch.no_grad():
-            values = payoff(clouds.flatten(0, 1)).view(len(nodes), -1)
+        values = payoff(clouds.flatten(0, 1)).view(len(nodes), -1)
     except InputError:
         return None
     drift = mass @ moves
