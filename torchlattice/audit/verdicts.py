@@ -17,7 +17,7 @@ from torchlattice.processes.protocol import OWN_MEAN
 # Errors against the model that earn a warning. Both are well above the sampling error of the fresh paths.
 STD_WARNING = 0.05  # relative
 CORRELATION_WARNING = 0.1
-RISKLESS_SHARE = 0.01  # of a stage's probability; the outermost nodes of any lattice have little risk left
+RISKLESS_SHARE = 0.05  # of a stage's probability; the outermost nodes of any lattice have little risk left
 _AIM = 2 / 3  # of a price's limit: the error for which nodes are advised, with room since the advice is rough
 UNTESTED = "untested"
 

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torchlattice.autograd import derivative_guard, first_order, solved_on_return
 from torchlattice.construction.dilation import Dilation
+from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import MomentGoal
 from torchlattice.linalg import identity
-from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.feasibility.restoration import Restoration
 from torchlattice.stage.plan import soft_plan
 from torchlattice.stage.problem import Problem
@@ -38,11 +38,11 @@ _MOST_SHARED = 12  # nodes that share a sample; further ones get too little to c
 
 
 def differentiable_stage(
-    problem: Problem, target: Tensor, floor: Tensor, nodes: Tensor, transitions: Tensor, distortion: float
+    problem: Problem, body: Body, floor: Tensor, nodes: Tensor, transitions: Tensor, distortion: float
 ) -> tuple[Tensor, Tensor]:
-    """The same nodes and transitions, joined to the autograd graph of `problem` and of the covariance `target`.
+    """The same nodes and transitions, joined to the autograd graph of `problem` and of its `body`.
 
-    `floor` is the variables' own lower bound, which the problem's may lie above.
+    `floor` is the variables' own lower bound, which the problem's may lie above. `distortion` is the body's.
     """
     fixed = problem.detach()
     restoration = Restoration(fixed, nodes, transitions, _MOBILITY_ON_A_LINE)
@@ -59,19 +59,22 @@ def differentiable_stage(
         restoration = Restoration(fixed, nodes, transitions, _MOBILITY)
         dilation = Dilation(problem, frame, floor, nodes, mass)
         moving, samples = moving + dilation(nodes), samples - dilation(samples)
+    placed = replace(body.problem, samples=body.enter(samples))
     # A gamma arises in the step from the root. On a line the cells are too narrow for it, and the moments give it.
     curved = len(samples) == 1 and frame.rank > 1
-    flows = first_order(_soft_flows(replace(problem, samples=samples), nodes, distortion, curved)) * (transitions > 0)
+    flows = first_order(_soft_flows(placed, body.enter(nodes), distortion, curved)) * (transitions > 0)
     flowing = transitions + flows - transitions * flows.sum(1, keepdim=True)
     if frame.rank == 1:
-        flowing = flowing + transitions * _own_tilts(problem, frame, points, flowing)
+        seen = _square_roots(problem.samples, nodes, floor) if len(samples) == 1 and body.compression is None else None
+        seen = seen or (body.problem.samples, body.enter(nodes))
+        flowing = flowing + transitions * _own_tilts(*seen, frame.into, flowing)
 
-    goal = MomentGoal(frame, points, mass, target.detach(), 0.0)
+    goal = MomentGoal(frame, points, mass, body.detach(), 0.0)
     correction = restoration.least_change(goal(points, mass)[0], _DAMPING)
     for _ in range(_CORRECTIONS):
         at = frame.enter(moving)
         of_forwards = (flowing @ at - frame.enter(problem.forwards)).flatten()
-        errors = torch.cat([of_forwards, goal.covariance_errors(at, problem.weights @ flowing, target)])
+        errors = torch.cat([of_forwards, goal.covariance_errors(at, problem.weights @ flowing, body.covariance)])
         tilts, moves = correction.change(solved_on_return(-errors, correction.solve))
         moving, flowing = moving + moves @ frame.back, flowing + transitions * tilts
     return moving, flowing
@@ -91,20 +94,29 @@ def guarded(
     return [nodes[0], *(stage + guard for stage in nodes[1:])], [matrix + guard for matrix in transitions]
 
 
-def _own_tilts(problem: Problem, frame: Frame, points: Tensor, flowing: Tensor) -> Tensor:
+def _square_roots(samples: Tensor, nodes: Tensor, floor: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Those of prices; None for other variables. Their powers are the mean, the variance and two that tell the body."""
+    if not bool(floor.isfinite().all() & (samples > floor).all() & (nodes > floor).all()):
+        return None
+    return (samples - floor).sqrt(), (nodes - floor).sqrt()
+
+
+def _own_tilts(samples: Tensor, nodes: Tensor, into: Tensor, flowing: Tensor) -> Tensor:
     """On a line, tilts (K, n) that give each parent's moments the derivatives of its samples', if they can.
 
     A variance's derivative comes from the few samples in the tails, so the smoothed assignments tell it poorly.
     """
     transitions = flowing.detach()
-    own = (problem.samples - problem.forwards[:, None]) @ frame.into
+    means = samples.mean(1, keepdim=True)
+    if len(samples) == 1:  # moments about a fixed point are linear in the transitions, so gamma's come out right too
+        means = means.detach()
+    own = (samples - means) @ into
     unit = (own.detach().square().mean(1, keepdim=True) + _LEAST_VARIANCE).sqrt()
     order = _ROOT_MOMENTS if len(own) == 1 else 2
-    features = _powers((points - frame.enter(problem.forwards)[:, None]) / unit, order)
-    wanted = _powers((own - own.mean(1, keepdim=True)) / unit, order).mean(1)
-    errors = first_order((flowing[:, None] @ features)[:, 0] - wanted)
+    features = _powers((nodes - means) @ into / unit, order)
+    errors = first_order((flowing[:, None] @ features)[:, 0] - _powers(own / unit, order).mean(1))
     features = features.detach() - transitions[:, None] @ features.detach()
-    gram = (features * transitions[..., None]).mT @ features + _RIDGE * identity(order, points)
+    gram = (features * transitions[..., None]).mT @ features + _RIDGE * identity(order, nodes)
     return -(features @ (torch.linalg.inv(gram) @ errors[..., None]))[..., 0]
 
 

@@ -4,6 +4,7 @@ The solver makes a draft, on samples that `variance.Stretch` widens. A last corr
 transitions as little as it can, until the forwards hold exactly and the other two aims as nearly as they allow.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import MomentGoal, Stretch
 from torchlattice.linalg import covariance, identity, transport
 from torchlattice.stage.coordinates import Frame, FramedProblem
@@ -46,17 +48,24 @@ class StageTask:
     """A stage problem, with the lattice's two further aims."""
 
     problem: Problem
-    target: Tensor | None  # the covariance to hold, if any
+    body: Body  # what the solver sees
+    matches_variance: bool
     min_probability: float
 
     def solve(
-        self, solver: Solver, count: int, start: Tensor | None, added: Tensor, random: np.random.Generator
-    ) -> Stage:
-        """A stage of at most `count` nodes. `added` is the last stage's, as a guess at the stretch."""
+        self, solver: Solver, count: int, added: Tensor, random: np.random.Generator, weights: Tensor
+    ) -> Stage | None:
+        """A stage of at most `count` nodes; None if no draft on compressed samples could be made to hold the forwards.
+
+        `added` is the last stage's, as a guess at the stretch, and `weights` are the parents' probabilities.
+        """
         framed = FramedProblem(self.problem)
         exact = exact_solution(framed, count)
         if exact is not None and float((self.problem.weights @ exact.transitions).min()) >= self.min_probability:
             return Stage(exact.nodes, exact.transitions, torch.zeros_like(added), lambda: exact._plan)
+        if self.body.compression is not None:
+            framed = FramedProblem(self.body.problem)
+        start = _start_from_forwards(self.body, weights) if len(weights) <= count else None
         stage = self._attempt(framed, solver, count, start, added, random)
         # With few nodes to a direction, the gap is their own and no other start would close it.
         if count > 2 * framed.frame.rank and self._variance_gap(stage) > _GAP_WORTH_A_RETRY:
@@ -72,29 +81,33 @@ class StageTask:
         start: Tensor | None,
         added: Tensor,
         random: np.random.Generator,
-    ) -> Stage:
-        """The solver's first draft that can be corrected, or else its last as it stands."""
+    ) -> Stage | None:
+        """The solver's first draft that can be corrected, or else its last, if that holds the forwards as it stands."""
 
         def stretch(frame: Frame, centred: Tensor) -> Stretch:
             return Stretch(frame, centred, self.problem.weights, added)
 
         # Stretching would never end in a direction that the nodes cannot span.
-        stretches = self.target is not None and 0 < framed.frame.rank < count
+        stretches = self.matches_variance and 0 < framed.frame.rank < count
         aims = Aims(self.min_probability, stretch if stretches else None)
         for draft in solver.drafts(framed, count, start, random, aims):
-            if corrected := self._corrected(draft.nodes, draft.transitions):
+            if corrected := self._corrected(self.body.leave(draft.nodes), draft.transitions):
                 break
+        if corrected is None and self.body.compression is not None:
+            return None
         nodes, transitions, kept = corrected or nodes_in_use(draft.nodes, draft.transitions)
         now_added = added if draft.stretch is None else draft.stretch.added
         return Stage(nodes, transitions, now_added, partial(draft.plan, kept))
 
-    def _variance_gap(self, stage: Stage) -> float:
-        """How far the covariance is from its target, in the problem's metric."""
-        if self.target is None:
+    def _variance_gap(self, stage: Stage | None) -> float:
+        """How far the body's covariance is from the model's, in its metric."""
+        if stage is None:
+            return math.inf
+        if not self.matches_variance:
             return 0.0
-        root = self.problem.metric_root
-        reached = covariance(stage.nodes, self.problem.weights @ stage.transitions)
-        return float((root.T @ (reached - self.target) @ root).abs().max())
+        root = self.body.problem.metric_root
+        reached = covariance(self.body.enter(stage.nodes), self.problem.weights @ stage.transitions)
+        return float((root.T @ (reached - self.body.covariance) @ root).abs().max())
 
     def _corrected(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         """A feasible point close by, and the numbers of the nodes that stay.
@@ -112,7 +125,7 @@ class StageTask:
             rare = self.problem.weights @ transitions < self.min_probability
             if not bool(rare.any()) or bool(rare.all()):
                 break
-            points = nodes @ self.problem.metric_root
+            points = self.body.enter(nodes) @ self.body.problem.metric_root
             nearest_kept = torch.cdist(points, points[~rare]).argmin(1)
             nodes, kept = nodes[~rare], kept[~rare]
             transitions = transitions.new_zeros(len(transitions), len(nodes)).index_add(1, nearest_kept, transitions)
@@ -120,18 +133,20 @@ class StageTask:
 
     def _restored(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor] | None:
         """Exact forwards, with the further aims if that works, and else without."""
-        if self.target is not None or self.min_probability > 0:
+        if self.matches_variance or self.min_probability > 0:
             restoration = Restoration(self.problem, nodes, transitions, _MOBILITY)
             mass = self.problem.weights @ transitions
-            goal = MomentGoal(restoration.frame, restoration.nodes, mass, self.target, self.min_probability)
+            body = self.body if self.matches_variance else None
+            goal = MomentGoal(restoration.frame, restoration.nodes, mass, body, self.min_probability)
             restoration.approach(goal, _GOAL_TOLERANCE, _GOAL_STEPS)
             if (restored := restoration.finish(_NEGLIGIBLE_ARC)) is not None:
                 return restored
         return restore(self.problem, nodes, transitions, _NEGLIGIBLE_ARC)
 
 
-def start_from_forwards(problem: Problem, weights: Tensor, target: Tensor, scale: Tensor) -> Tensor | None:
+def _start_from_forwards(body: Body, weights: Tensor) -> Tensor | None:
     """The forwards, spread out to the next stage's covariance: a good start, unless some direction is mostly new."""
+    problem, target, scale, _ = body
     forwards = problem.forwards
     spread = scale.diagonal().sqrt()
     ridge = _START_RIDGE * identity(len(spread), spread)

@@ -1,10 +1,11 @@
-"""The notes on a finished lattice: where it fell short of the model's variance or of the least probability."""
+"""The notes on a finished lattice: where it fell short of the variance, the tails or the least probability."""
 
 from collections import defaultdict
 
 import torch
 from torch import Tensor
 
+from torchlattice.construction.one_stage import StageTask
 from torchlattice.linalg import covariance, matrix_power
 
 _OFF = 0.1  # a gap in variance worth a note
@@ -20,15 +21,19 @@ class Shortfalls:
         self._names = names
         self._ratios: dict[str, dict[int, float]] = defaultdict(dict)  # per variable and stage: kept over wanted
         self._worst_direction: dict[int, tuple[float, str]] = {}
+        self._compressed: dict[str, int] = {}  # per variable, the first stage at which it was
         self._rarest: dict[int, float] = {}
 
-    def observe(
-        self, stage: int, nodes: Tensor, mass: Tensor, target: Tensor | None, scale: Tensor, least: float
-    ) -> None:
-        if float(mass.min()) < least:
+    def observe(self, stage: int, nodes: Tensor, mass: Tensor, task: StageTask) -> None:
+        if float(mass.min()) < task.min_probability:
             self._rarest[stage] = float(mass.min())
-        if target is None:
+        if not task.matches_variance:
             return
+        _, target, scale, compression = task.body
+        if compression is not None:
+            for variable in compression.heavy.nonzero()[:, 0].tolist():
+                self._compressed.setdefault(self._names[variable], stage)
+            nodes = compression(nodes)
         spread = scale.diagonal().sqrt()
         wanted, kept = (matrix / spread / spread[:, None] for matrix in (target, covariance(nodes, mass)))
         ratios = torch.where(wanted.diagonal() > 0.5, kept.diagonal() / wanted.diagonal(), 1.0).tolist()
@@ -55,6 +60,12 @@ class Shortfalls:
             )
         if (unshown := len(worst_first) - _MOST_NOTES) > 0:
             notes.append(f"The variance is off in {unshown} more variables; check(lattice, process) has more.")
+        if self._compressed:
+            listed = ", ".join(f"{name!r} from stage {first}" for name, first in self._compressed.items())
+            notes.append(
+                f"The tails are too heavy for the nodes to carry: {listed}. The lattice keeps the forwards and the "
+                "body of the distribution, but may lack variance far out; check(lattice, process) measures how much."
+            )
         if self._rarest:
             stage = min(self._rarest, key=self._rarest.__getitem__)
             notes.append(

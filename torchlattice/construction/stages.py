@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.autograd import first_order
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage, guarded
-from torchlattice.construction.one_stage import StageTask, start_from_forwards
+from torchlattice.construction.one_stage import StageTask
 from torchlattice.construction.sampling import Sampler, draw_patterns
 from torchlattice.construction.shortfalls import Shortfalls
+from torchlattice.construction.tails import Body, Compression
 from torchlattice.construction.variance import model_covariance
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import random_source
@@ -125,49 +127,57 @@ class Stages:
         )
 
     def _add(self, stage: int, samples: Tensor, forwards: Tensor, patterns: int, lower: Tensor) -> Tensor:
-        construction = self._settings.construction
-        count = self._settings.counts[stage - 1]
+        settings, weights = self._settings, self.probabilities
+        count = settings.counts[stage - 1]
         forwards = within_bounds(forwards, lower, self._upper, self._names)
-        variance = model_covariance(samples, forwards, self.probabilities)
-        if not bool(variance.isfinite().all()):
-            raise InputError("The samples are too large to have a variance. Check that the process does not explode.")
-        problem, scale = construction.pose(samples, forwards, self.probabilities, variance, lower, self._upper, count)
-        target = variance if construction.matches_variance else None
+        plain = body = self._posed(samples, forwards, lower, self._upper, count)
+        matches = settings.construction.matches_variance
+        if matches and (compression := Compression.needed(samples.detach(), weights.detach())) is not None:
+            compressed = compression(samples)
+            means = compressed[:, 0] + (compressed - compressed[:, :1]).mean(1)  # exact for a constant variable
+            least, most = compression(lower), compression(self._upper)
+            means = means.detach().clamp(least, most) + first_order(means)
+            body = self._posed(compressed, means, least, most, count)._replace(compression=compression)
 
-        least = self._settings.least_probability(count)
-        task = StageTask(problem.detach(), None if target is None else target.detach(), least)
-        nodes, transitions, self._added, chosen = self._solve_or_load(stage, task, variance, scale, patterns)
-        require_feasible(task.problem, nodes, transitions, type(self._settings.solver).__name__)
+        task = StageTask(plain.problem.detach(), body.detach(), matches, settings.least_probability(count))
+        nodes, transitions, self._added, chosen = self._solve_or_load(stage, task, plain.detach(), patterns)
+        require_feasible(task.problem, nodes, transitions, type(settings.solver).__name__)
         distortion = _nearest_node_distortion(task.problem, nodes)
-        self._shortfalls.observe(stage, nodes, self.probabilities.detach() @ transitions, task.target, scale, least)
+        self._shortfalls.observe(stage, nodes, weights.detach() @ transitions, task)
 
-        if torch.is_grad_enabled() and variance.requires_grad:
-            weighted = replace(problem, weights=self.probabilities)
-            nodes, transitions = differentiable_stage(weighted, variance, lower, nodes, transitions, distortion)
+        if torch.is_grad_enabled() and plain.covariance.requires_grad:
+            blur = distortion if body is plain else _nearest_node_distortion(task.body.problem, body.enter(nodes))
+            weighted = replace(plain.problem, weights=weights)
+            nodes, transitions = differentiable_stage(weighted, body, lower, nodes, transitions, blur)
         self.nodes.append(nodes)
         self._transitions.append(transitions)
         self._forwards.append(forwards)
-        self.scale.append(scale)
+        self.scale.append(plain.scale)
         self._distortion.append(distortion)
         self.probabilities = self.probabilities @ transitions
         return chosen
 
+    def _posed(self, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor, count: int) -> Body:
+        variance = model_covariance(samples, forwards, self.probabilities)
+        if not bool(variance.isfinite().all()):
+            raise InputError("The samples are too large to have a variance. Check that the process does not explode.")
+        pose = self._settings.construction.pose
+        problem, scale = pose(samples, forwards, self.probabilities, variance, lower, upper, count)
+        return Body(problem, variance, scale)
+
     @torch.no_grad()
-    def _solve_or_load(
-        self, stage: int, task: StageTask, variance: Tensor, scale: Tensor, patterns: int
-    ) -> list[Tensor]:
+    def _solve_or_load(self, stage: int, task: StageTask, plain: Body, patterns: int) -> list[Tensor]:
         """The nodes, transitions, added covariance and chosen patterns: from the checkpoint, or solved now."""
         settings, problem = self._settings, task.problem
         count = settings.counts[stage - 1]
         if count * task.min_probability > _MOST_RESERVED:
-            count = max(int(_MOST_RESERVED / task.min_probability), min(count, len(scale) + 1))
+            count = max(int(_MOST_RESERVED / task.min_probability), min(count, len(plain.scale) + 1))
 
         def solve() -> dict[str, Tensor]:
             random = random_source(settings.seed, _SOLVING_STREAM, stage)
-            start = None
-            if len(problem.forwards) <= count:
-                start = start_from_forwards(problem, self.probabilities, variance, scale)
-            found = task.solve(settings.solver, count, start, self._added, random)
+            arguments = settings.solver, count, self._added, random, self.probabilities
+            found = task.solve(*arguments) or replace(task, body=plain).solve(*arguments)
+            assert found is not None
             chosen = found.nodes.new_zeros(len(found.nodes), 0, dtype=torch.int64)
             if patterns:
                 chosen = draw_patterns(problem, found.nodes, found.plan(), patterns, random)
@@ -177,7 +187,8 @@ class Stages:
             result = solve()
         else:
             inputs = (problem.samples, problem.forwards, problem.weights, problem.lower, problem.upper, self._added)
-            result = settings.checkpoint.load_or_solve(stage, f"{settings.key()} {patterns}", inputs, solve)
+            key = f"{settings.key()} {patterns}" + ("" if task.body.compression is None else " compressed")
+            result = settings.checkpoint.load_or_solve(stage, key, inputs, solve)
         # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.
         names = ("nodes", "transitions", "added", "chosen")
         return [result[name].clone(memory_format=torch.contiguous_format) for name in names]

@@ -11,6 +11,7 @@ stages. `model_covariance` is what the stage should have. It is reached in two s
 import torch
 from torch import Tensor
 
+from torchlattice.construction.tails import Body
 from torchlattice.linalg import covariance, identity, matrix_power, transport
 from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.feasibility.restoration import Features
@@ -95,24 +96,32 @@ class MomentGoal:
     Both are means over the nodes: of the products of whitened coordinates, and of a rare node's indicator.
     """
 
-    def __init__(self, frame: Frame, nodes: Tensor, mass: Tensor, target: Tensor | None, least: float) -> None:
-        """`nodes` are in the frame, and the `target` covariance is in the user's units."""
+    def __init__(self, frame: Frame, nodes: Tensor, mass: Tensor, body: Body | None, least: float) -> None:
+        """`nodes` are in the frame. The covariance to hold is that of `body`, if there is one."""
         self._rare = (mass < _WATCHED_MASS * least).nonzero()[:, 0]
         self._raised = _RAISED_MASS * least
-        self._axes = nodes.new_zeros(frame.rank, 0)
-        if target is not None and frame.rank:
-            whiten = matrix_power(frame.into.T @ target @ frame.into, -0.5, least=_LEAST_VARIANCE)
-            kept, axes = torch.linalg.eigh(covariance(nodes @ whiten, mass))
+        self._frame = self._own_frame = frame
+        self._compression = None if body is None else body.compression
+        if body is not None and self._compression is not None:
+            self._own_frame = Frame.whitening(body.problem, body.enter(frame.leave(nodes)))
+        self._axes = nodes.new_zeros(self._own_frame.rank, 0)
+        if body is not None and self._own_frame.rank:
+            into = self._own_frame.into
+            whiten = matrix_power(into.T @ body.covariance @ into, -0.5, least=_LEAST_VARIANCE)
+            kept, axes = torch.linalg.eigh(covariance(self._seen(nodes) @ whiten, mass))
             self._axes = whiten @ axes[:, (kept > _LOST) & (kept < 1 / _LOST)]
         self._rows, self._columns = torch.triu_indices(*[self._axes.shape[1]] * 2, device=nodes.device)
-        self._into = frame.into @ self._axes
+        self._into = self._own_frame.into @ self._axes
 
     def __call__(self, nodes: Tensor, mass: Tensor) -> tuple[Features, Tensor]:
         rows, columns = self._rows, self._columns
         # The frame is centred on the mean of the forwards, which is the nodes' mean once they hold.
-        points = nodes @ self._axes
+        points, axes = self._seen(nodes) @ self._axes, self._axes
+        if self._compression is not None:  # no forward holds the mean of compressed nodes
+            points = points - mass @ points
+            axes = self._frame.back * self._compression.slope(self._frame.leave(nodes))[:, None] @ self._into
         values = points[:, rows] * points[:, columns]
-        slopes = self._axes[:, rows] * points[:, None, columns] + self._axes[:, columns] * points[:, None, rows]
+        slopes = axes[..., rows] * points[:, None, columns] + axes[..., columns] * points[:, None, rows]
         excess = mass @ values - (rows == columns).to(mass.dtype)
         if len(self._rare):
             indicators = _MASS_WEIGHT / self._raised * identity(len(nodes), nodes)[:, self._rare]
@@ -123,4 +132,10 @@ class MomentGoal:
 
     def covariance_errors(self, nodes: Tensor, mass: Tensor, target: Tensor) -> Tensor:
         """The errors in the covariance alone, as a function of the target too."""
-        return (covariance(nodes @ self._axes, mass) - self._into.T @ target @ self._into)[self._rows, self._columns]
+        reached = covariance(self._seen(nodes) @ self._axes, mass)
+        return (reached - self._into.T @ target @ self._into)[self._rows, self._columns]
+
+    def _seen(self, nodes: Tensor) -> Tensor:
+        if self._compression is None:
+            return nodes
+        return self._own_frame.enter(self._compression(self._frame.centre + nodes @ self._frame.back))
