@@ -17,8 +17,9 @@ from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import resolve_device, whole_number
 
 STAGE, LATTICE = ("parents", "samples", "nodes", "dim"), ("option", "steps", "nodes")
+TRIAL = (*LATTICE, "paths")
 SETTINGS = ("solver", "kernel", "dtype", "device")
-_SYMBOLS = {"parents": "K=", "samples": "L=", "nodes": "n=", "dim": "d=", "option": "", "steps": "T="}
+_SYMBOLS = {"parents": "K=", "samples": "L=", "nodes": "n=", "dim": "d=", "option": "", "steps": "T=", "paths": "N="}
 _FIGURES = ("seconds", "peak_mb", "objective", "residual", "price_error")
 
 Row = dict[str, Any]
@@ -60,7 +61,7 @@ def _require(value: Any, key: str, choices: Any) -> None:
 
 def _cases(name: str, config: Any) -> Iterator[Row]:
     preset = config.presets[name]
-    keys = STAGE if preset["methods"][0] == "quantize" else LATTICE
+    keys = {"quantize": STAGE, "evaluate": TRIAL}.get(preset["methods"][0], LATTICE)
     threads = _as_list(config.threads or preset.get("threads") or machine()["cores"])
     choices = [_as_list(getattr(config, key)) for key in SETTINGS]
     for values, size, count in itertools.product(itertools.product(*choices), config.sizes or preset["sizes"], threads):
@@ -86,9 +87,9 @@ def _cases(name: str, config: Any) -> Iterator[Row]:
 
 def _measured(case: Row, config: Any) -> list[Row]:
     preset = config.presets[case["preset"]]
-    size = {key: case[key] for key in (*STAGE, *LATTICE) if key in case}
+    size = {key: case[key] for key in (*STAGE, *TRIAL) if key in case}
     arguments = {key: case[key] for key in SETTINGS} | {
-        "size": size | ({"paths": config.paths} if "option" in size else {}),
+        "size": ({"paths": config.paths} if "option" in size else {}) | size,
         "repeats": {method: 1 if method in preset.get("once", ()) else config.repeats for method in preset["methods"]},
     }
     return isolated("experiments.timings:measure", arguments, case["threads"])
@@ -120,9 +121,7 @@ def verdicts(rows: list[Row], presets: dict[str, Any]) -> list[Row]:
 
 
 def _alike(one: Row, other: Row, but: str = "") -> bool:
-    return all(
-        one.get(key) == other.get(key) for key in ("preset", *SETTINGS, "threads", *STAGE, *LATTICE) if key != but
-    )
+    return all(one.get(key) == other.get(key) for key in ("preset", *SETTINGS, "threads", *STAGE, *TRIAL) if key != but)
 
 
 def scaling_plot(table: pd.DataFrame) -> Figure:
@@ -138,7 +137,7 @@ def scaling_plot(table: pd.DataFrame) -> Figure:
             label = label + ", " + rows["setting"]
         if rows["threads"].nunique() > 1:
             label = label + ", threads=" + rows["threads"].astype(str)
-        varied = [key for key in dict.fromkeys((*STAGE, *LATTICE)) if key in rows and rows[key].nunique() > 1]
+        varied = [key for key in dict.fromkeys((*STAGE, *TRIAL)) if key in rows and rows[key].nunique() > 1]
         is_line = len(varied) == 1 and varied != ["option"]
         seconds = rows.assign(label=label).pivot_table("seconds", varied if is_line else "case", "label", sort=False)
         if is_line:

@@ -14,6 +14,9 @@ from torchlattice.lattice.moments import moments
 FORMATS = {
     "price": ".4f",
     "price_error": "+.2%",
+    "earned": ".3f",
+    "standard_error": ".3f",
+    "european_error": "+.1%",
     "forward_error": ".0e",
     "variance_ratio": ".3f",
     "phantom_profit": ".2g",
@@ -34,6 +37,16 @@ def measure(option: Option, lattice: Lattice) -> dict[str, float]:
     }
 
 
+def on_fresh_paths(option: Option, lattice: Lattice, config: Any) -> dict[str, float]:
+    """What the policy earns, and the error of the same payoff taken at the last date alone: errors may cancel."""
+    trial = option.valued(lattice).evaluate(option.process(), config.paths, config.seed)
+    payoffs = {"european": lambda values, t: option.payoff(values, t).relu() * (t == option.steps)}
+    model = tl.check(lattice, option.process(), payoffs=payoffs, paths=config.paths, seed=config.seed).model
+    assert model is not None
+    european = model.payoff_error["european"][-1].item()
+    return {"earned": trial.earned, "standard_error": trial.error, "european_error": european}
+
+
 def experiment(config: Any, output: harness.Output) -> None:
     cases = [(put, config.put_nodes) for put in PUTS[: config.puts]]
     cases += [(call, config.max_call_nodes) for call in MAX_CALLS[: config.max_calls]]
@@ -46,7 +59,7 @@ def experiment(config: Any, output: harness.Output) -> None:
         lattice = tl.build(option.process(), option.steps, nodes, samples=config.samples, seed=config.seed)
         seconds = time.perf_counter() - began
         head = {"option": option.name, "nodes": nodes, "published": option.published}
-        rows.append(head | measure(option, lattice) | {"seconds": seconds})
+        rows.append(head | measure(option, lattice) | on_fresh_paths(option, lattice, config) | {"seconds": seconds})
     table = output.table("prices", rows, FORMATS | {"published": ".3f"})
     figure, axes = harness.subplots(figsize=(6.5, 1.4 + 0.25 * len(table)))
     axes.barh(table["option"], 100 * table["price_error"])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlattice.decisions.valuation import bermudan
+from torchlattice.decisions.valuation import BermudanValue, bermudan
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.models.brownian import GeometricBrownian
 
@@ -37,8 +37,11 @@ class Option(NamedTuple):
     def payoff(self, values: Tensor, t: int) -> Tensor:
         return self.strike - values[:, 0] if self.kind == "put" else values.amax(1) - self.strike
 
+    def valued(self, lattice: Lattice) -> BermudanValue:
+        return bermudan(lattice, self.payoff, discount=math.exp(-self.rate * self.years / self.steps))
+
     def price(self, lattice: Lattice) -> float:
-        return bermudan(lattice, self.payoff, discount=math.exp(-self.rate * self.years / self.steps)).value.item()
+        return self.valued(lattice).value.item()
 
     def variance(self) -> float:
         """Of each asset at the last stage."""

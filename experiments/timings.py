@@ -14,7 +14,9 @@ from torch import Tensor
 import torchlattice as tl
 from experiments.isolation import peak_megabytes
 from experiments.published import MAX_CALLS, PUTS
-from torchlattice.inputs import resolve_device
+from torchlattice.inputs import random_source, resolve_device
+from torchlattice.processes.noise import Noise
+from torchlattice.processes.protocol import BATCH
 from torchlattice.stage.problem import make_problem
 from torchlattice.stage.programs.assignment import assign
 
@@ -147,6 +149,24 @@ class LatticeCase:
         price = self._tracked_price(seed)
         with self.clock():
             price.backward()
+        return {}
+
+    def evaluate(self, seed: int) -> Figures:
+        process = self.option.process()
+        option = self.option.valued(self._lattice(process, seed))
+        with self.clock():
+            trial = option.evaluate(process, self.paths, seed)
+        return {"price_error": abs(trial.earned / self.option.published - 1)}
+
+    def draw(self, seed: int) -> Figures:
+        """The process's bare steps, with no checks, in batches that fit the cache."""
+        process, random = self.option.process(), random_source(seed)
+        with self.clock():
+            for first in range(0, self.paths, BATCH):
+                rows = min(BATCH, self.paths - first)
+                values = process.initial()[0].to(self.clock.device).expand(rows, -1)
+                for t in range(self.option.steps):
+                    values, _ = process.step(values, None, t, Noise(rows, random, self.clock.device))
         return {}
 
     def _judged(self, lattice: Any) -> Figures:

@@ -60,3 +60,7 @@ presets:
     sizes: [[put, 50, 40], [max-call, 9, 50]]
     methods: [build, forward, backward]
     targets: [{of: backward, over: forward, most: 1}, {of: forward, over: build}]
+  evaluate:  # a size here ends with the number of paths
+    sizes: [[put, 50, 100, 100000], [put, 50, 100, 1000000]]
+    methods: [evaluate, draw]
+    targets: [{of: evaluate, over: draw, most: 5}, {of: evaluate, figure: peak_mb, along: paths, most: 1.05}]

@@ -71,6 +71,11 @@ def test_a_path_is_paid_at_its_own_values_and_never_exercises_at_a_loss():
     assert math.isnan(option.evaluate([[10, 7.5, 1]]).error)
 
 
+def test_an_option_on_two_assets_that_never_pays_earns_nothing():
+    process = tl.GeometricBrownian([1.0, 2.0], 0.2, dt=0.5)
+    assert tl.bermudan(tl.build(process, 2, 6), lambda x, t: x[:, 0] - 1000).evaluate(process, 100).earned == 0
+
+
 def test_a_store_earns_about_what_was_promised():
     gas = tl.MeanReverting(30.0, 0.8, 4.0, dt=1 / 12, curve=[28, 26, 27, 31, 36, 38], positive=True)
     terms = {"volume": (-30, 50), "capacity": 100, "inventory": 20, "total": (0, 0), "cost": 0.2}

@@ -26,7 +26,7 @@ class Visit(NamedTuple):
     """N paths at a stage where the holder may act."""
 
     t: int
-    nodes: Tensor  # (N,): the number of each path's nearest node
+    values: Tensor  # (N, d)
     payoff: Tensor  # (N,): at the path's own values
     discount: Tensor  # from this stage to today: one factor, or (N,)
 
@@ -76,10 +76,13 @@ class Contract:
         discount = self.lattice.nodes[0].new_ones(())
         for t, values in zip(range(self.stages[-1] + 1), stages, strict=False):
             if t in chosen:
-                nodes = nearest_nodes(values, self.lattice.nodes[t], self.lattice._metric_root(t))
-                yield Visit(t, nodes, per_row(self._functions["payoff"], "payoff", values, t, "path"), discount)
+                yield Visit(t, values, per_row(self._functions["payoff"], "payoff", values, t, "path"), discount)
             if t < self.stages[-1]:
                 discount = discount * self._factors_on_paths(values, t)
+
+    def nearest(self, values: Tensor, t: int) -> Tensor:
+        """The number of the node nearest to each row."""
+        return nearest_nodes(values, self.lattice.nodes[t], self.lattice._metric_root(t))
 
     @torch.no_grad()
     def require_unchanged(self) -> None:

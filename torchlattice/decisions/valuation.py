@@ -66,9 +66,12 @@ class BermudanValue(_Policy):
 
     def _earnings(self, contract: Contract, stages: Iterable[Tensor]) -> Tensor:
         earned = self.value.new_zeros(())
-        for t, nodes, payoff, discount in contract.along(stages):
+        for t, values, payoff, discount in contract.along(stages):
             # Whatever its node does, a path neither exercises at a loss nor lets a gain expire.
-            exercises = (earned == 0) & (payoff > 0) & (self.exercise[t][nodes] | (t == contract.stages[-1]))
+            exercises = (earned == 0) & (payoff > 0)
+            if t < contract.stages[-1]:
+                rows = exercises.nonzero()[:, 0]
+                exercises[rows] = self.exercise[t][contract.nearest(values[rows], t)]
             earned = torch.where(exercises, discount * payoff, earned)
         return earned
 
@@ -103,8 +106,8 @@ class SwingValue(_Policy):
     def _earnings(self, contract: Contract, stages: Iterable[Tensor]) -> Tensor:
         earned = self.value.new_zeros(())
         total = torch.zeros_like(earned, dtype=torch.int64)  # in units of the grid, so the limits hold exactly
-        for t, nodes, payoff, discount in contract.along(stages):
-            low, high = self._targets[t][nodes].unbind(1)
+        for t, values, payoff, discount in contract.along(stages):
+            low, high = self._targets[t][contract.nearest(values, t)].unbind(1)
             moves = (total.clamp(low, high) - total).clamp(*self._limits.moves[t])
             taken = moves.double() * self._limits.unit
             earned = earned + discount * (payoff * taken - self._cost * taken.abs())

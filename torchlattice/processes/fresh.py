@@ -14,12 +14,16 @@ from torchlattice.inputs import random_source, whole_number
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, map_hidden
 
 _FRESH_STREAM = 1  # tells this random stream from the others of the same seed
+_ROWS_PER_FEATURE = 20  # with fewer, a fit would take the noise out of the step
+_CONSTANT = 1e-12  # of its mean; a feature that varies by less is rounding
+_DEPENDENT = 1e-10  # and so is a combination of features with this share of their variance
 
 
 def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor) -> Tensor:
     """Move values from `mean` to `target`: by a factor above a lower bound, as prices move, else by a shift."""
-    floor = torch.where(lower.isfinite(), lower, 0.0)
-    scaled = lower.isfinite() & (mean > floor) & (target > floor)
+    bounded = lower > -torch.inf
+    floor = torch.where(bounded, lower, 0.0)
+    scaled = bounded & (torch.minimum(mean, target) > floor)
     factor = torch.where(scaled, (target - floor) / torch.where(scaled, mean - floor, 1.0), 1.0)
     return target + factor * (values - mean)
 
@@ -58,25 +62,30 @@ def fresh_stages(
     count, lower = whole_number(count, "count"), checked.lower
     values = checked.start.expand(count, -1)
     hidden = map_hidden(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
+    # The features must be known before the step, which a variable's own mean is not.
+    ruled = [variable for variable, rule in enumerate(checked.rules) if rule != OWN_MEAN]
     yield values
     for t in range(whole_number(steps, "steps")):
         stepped, hidden = checked.step(values, hidden, t, random)
         forwards = checked.forwards(values, t, stepped)
-        scaled = lower.isfinite() & (forwards > lower).all(0)
+        scaled = (lower > -torch.inf) & (forwards.amin(0) > lower)
         unit = torch.where(scaled, forwards - lower, 1.0)
-        gap = unit * _fitted((stepped - forwards) / unit, torch.cat([values, forwards - values], 1), checked)
+        gap = unit * _fitted((stepped - forwards) / unit, torch.cat([values.T, (forwards - values).T[ruled]]))
         values = move_mean(stepped, forwards + gap, forwards, lower).clamp(lower, checked.upper)
         yield values
 
 
-def _fitted(response: Tensor, features: Tensor, checked: CheckedProcess) -> Tensor:
-    """Least squares on the features that are known before the step."""
-    known = [True] * len(checked.rules) + [rule != OWN_MEAN for rule in checked.rules]
-    features = features[:, torch.tensor(known, device=checked.device)]
-    spread = features.std(0, correction=0)
-    varies = spread > 1e-12 * features.abs().amax(0)
-    if len(features) < 20 * features.shape[1]:  # too few rows: a fit would take the noise out
+def _fitted(response: Tensor, features: Tensor) -> Tensor:
+    """Least squares of `response` (N, d) on `features` (F, N), in which layout their sums are quick."""
+    count = len(response)
+    if count < _ROWS_PER_FEATURE * len(features):
         return torch.zeros_like(response)
-    basis = ((features - features.mean(0)) / spread)[:, varies]
-    slopes = torch.linalg.pinv(basis.T @ basis, rtol=1e-10, hermitian=True) @ (basis.T @ response)
-    return response.mean(0) + basis @ slopes
+    means = features.mean(1, keepdim=True)
+    features = features - means
+    gram = features @ features.T
+    spread = (gram.diagonal() / count).sqrt()
+    weights = torch.where(spread > _CONSTANT * means[:, 0].abs(), 1 / spread, 0.0)[:, None]
+    slopes = torch.linalg.pinv(weights * gram * weights.T, rtol=_DEPENDENT, hermitian=True) @ (
+        weights * (features @ response)
+    )
+    return response.mean(0) + ((weights * slopes).T @ features).T
