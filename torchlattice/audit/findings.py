@@ -58,7 +58,9 @@ class Findings:
         if self.model is None or not self.model.payoff_error:
             return []
         prices = self.model.by_payoff()
-        sizes, steps = torch.where(prices.judged(), prices.error.abs() - prices.noise, -torch.inf).max(0)
+        sizes, steps = torch.where(prices.judged(), (prices.error.abs() - prices.noise) / prices.limit, -torch.inf).max(
+            0
+        )
         names = list(self.model.payoff_error)
         return [
             {

@@ -24,6 +24,10 @@ _MEAN_ABSOLUTE = math.sqrt(2 / math.pi)  # of a standard normal variable
 _STD_OF_ABSOLUTE = math.sqrt(1 - 2 / math.pi)
 _LONG_TAIL = _SIGNIFICANT * (1 - _STD_OF_ABSOLUTE) - _MEAN_ABSOLUTE  # gives a single node its full allowance
 _REMEDY = "Pass the process that the lattice was built from, or build it again."
+_HIDDEN_REMEDY = (
+    "If the lattice was built from this process, its nodes miss too much of the hidden state: use more nodes, or a "
+    "model with less memory."
+)
 
 
 class Built(NamedTuple):
@@ -71,7 +75,7 @@ def mean_problems(
             problems[variable] = (
                 f"The means of {names[variable]!r} are not the process's: {'up to' if gaps else 'at'} stage {step + 1} "
                 f"they are off by {gap[step, variable]:.3g}, where sampling explains {allowed[step, variable]:.2g}. "
-                + _REMEDY
+                + (_REMEDY if gaps else _HIDDEN_REMEDY)
             )
     return problems
 
