@@ -43,6 +43,11 @@ def test_a_calm_variable_beside_a_wide_one_keeps_its_variance():
     assert "'wide'" in lattice.notes[-1] and "calm" not in lattice.notes[-1]
 
 
+def test_a_rare_jump_that_the_nodes_hold_exactly_gets_no_note():
+    lattice = tl.from_paths([[10.0, 10.0]] * 199 + [[10.0, 2.0]], 5)
+    assert lattice.nodes[1][:, 0].tolist() == pytest.approx([2, 10]) and lattice.notes == []
+
+
 def test_a_stage_that_cannot_be_corrected_is_solved_plainly(monkeypatch):
     corrected = StageTask._corrected
     monkeypatch.setattr(

@@ -9,6 +9,7 @@ from torchlattice.construction.one_stage import StageTask
 from torchlattice.linalg import covariance, matrix_power
 
 _OFF = 0.1  # a gap in variance worth a note
+_EXACT = 1e-20  # a distortion under this is rounding: the nodes are the model's own values
 _MOST_NOTES = 3  # on single variables; the rest are counted
 _LEAST_VARIANCE = 1e-6  # of the variables' own; a direction in which the model varies less cannot fall short
 _MAIN_LOADING = 0.4  # of the largest; a variable with less is not named as part of a direction
@@ -24,10 +25,10 @@ class Shortfalls:
         self._compressed: dict[str, int] = {}  # per variable, the first stage at which it was
         self._rarest: dict[int, float] = {}
 
-    def observe(self, stage: int, nodes: Tensor, mass: Tensor, task: StageTask) -> None:
+    def observe(self, stage: int, nodes: Tensor, mass: Tensor, task: StageTask, distortion: float) -> None:
         if float(mass.min()) < task.min_probability:
             self._rarest[stage] = float(mass.min())
-        if not task.matches_variance:
+        if not task.matches_variance or distortion < _EXACT:
             return
         _, target, scale, compression = task.body
         if compression is not None:

@@ -143,7 +143,7 @@ class Stages:
         nodes, transitions, self._added, chosen = self._solve_or_load(stage, task, plain.detach(), patterns)
         require_feasible(task.problem, nodes, transitions, type(settings.solver).__name__)
         distortion = _nearest_node_distortion(task.problem, nodes)
-        self._shortfalls.observe(stage, nodes, weights.detach() @ transitions, task)
+        self._shortfalls.observe(stage, nodes, weights.detach() @ transitions, task, distortion)
 
         if torch.is_grad_enabled() and plain.covariance.requires_grad:
             blur = distortion if body is plain else _nearest_node_distortion(task.body.problem, body.enter(nodes))
