@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator, PercentFormatter
+from matplotlib.ticker import NullLocator
 from torch import Tensor
 
 import torchlattice as tl
@@ -20,6 +20,8 @@ from torchlattice.inputs import whole_number
 SPOT = 100.0
 VOLATILITY_SPREAD = 0.15  # the assets' volatilities run this share to each side of the middle one's
 AT_THE_MONEY, FAR = "at the money", "far"
+SHOWN_ERRORS = (1e-4, 3)  # the range of the plot; below it, the reference is no better
+WIDE = 1.0  # total variances above this are reported apart
 ACCURACIES = (0.05, 0.02, 0.01)  # for which the nodes that they take are tabulated
 
 # What an option is written on, its strike at the money, and 1 for a call or -1 for a put.
@@ -40,6 +42,8 @@ FIGURES = {
     "vega": (AT_THE_MONEY, "vega_error"),
 }
 
+CASE = ["model", "variables", "nodes"]
+
 Row = dict[str, Any]
 
 
@@ -50,7 +54,11 @@ def experiment(config: Any, output: harness.Output) -> None:
         rows += measured(config, whole_number(dim, "variables"), volatility)
     if not rows:
         raise tl.InputError("There is nothing to build. Give at least one each of variables, nodes and volatility.")
-    table = output.table("accuracy", rows, show=False)
+    write(pd.DataFrame(rows), output)
+
+
+def write(table: pd.DataFrame, output: harness.Output) -> None:
+    output.table("accuracy", table, show=False)
     errors = summary(table)
     output.table("summary", errors, dict.fromkeys(errors, ".1%"))
     output.table("nodes_needed", nodes_needed(errors))
@@ -72,9 +80,10 @@ def measured(config: Any, dim: int, middle: float) -> Iterator[Row]:
 
     payoffs = dict(_payoffs(reference.plain, config.far))
     truths = {key: greeks(reference.mean(payoff)) for key, payoff in payoffs.items()}
-    for nodes in config.nodes:
+    for nodes in (count for count in config.nodes if count * dim <= config.most_values):
         lattice = tl.build(process, config.steps, nodes, seed=config.seed)
-        case = {"variables": dim, "nodes": nodes, "volatility": middle}
+        case: Row = {"variables": dim, "nodes": nodes, "volatility": middle}
+        case["model"] = "wide" if middle**2 * config.years > WIDE else "usual"
         case["warned"] = bool(tl.check(lattice, process, seed=config.seed).warnings)
         for (name, strike), payoff in payoffs.items():
             price, delta, vega = greeks(tl.european(lattice, lambda values, t, payoff=payoff: payoff(values)))  # type: ignore[misc]
@@ -102,7 +111,7 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     """The median and the worst size of each error, over volatilities and payoffs."""
     columns: dict[str, pd.Series] = {}
     for title, (strike, error) in FIGURES.items():
-        sizes = table[table["strike"] == strike].set_index(["variables", "nodes"])[error].abs().groupby(level=[0, 1])
+        sizes = table[table["strike"] == strike].set_index(CASE)[error].abs().groupby(CASE)
         columns |= {f"{title}, median": sizes.median(), f"{title}, worst": sizes.max()}
     return pd.DataFrame(columns)
 
@@ -110,13 +119,13 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
 def nodes_needed(errors: pd.DataFrame) -> list[Row]:
     """The fewest nodes tried, from which on every price at the money is within each accuracy."""
     rows = []
-    for dim, by_nodes in errors["price at the money, worst"].groupby("variables"):
-        worst = by_nodes.droplevel("variables").sort_index(ascending=False).cummax()
+    for (model, dim), by_nodes in errors["price at the money, worst"].groupby(CASE[:2]):
+        worst = by_nodes.droplevel(CASE[:2]).sort_index(ascending=False).cummax()
         enough = {accuracy: worst.index[worst <= accuracy] for accuracy in ACCURACIES}
         cells = {
             f"{key:.0%}": str(min(found)) if len(found) else f"over {max(worst.index)}" for key, found in enough.items()
         }
-        rows.append({"variables": dim} | cells)
+        rows.append({"model": model, "variables": dim} | cells)
     return rows
 
 
@@ -135,17 +144,20 @@ def warnings(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def plot(errors: pd.DataFrame) -> Figure:
-    figure, panels = harness.subplots(2, 2, sharex=True, sharey=True)
+    models = list(errors.groupby("model"))
+    figure, panels = harness.subplots(
+        len(models), len(FIGURES), figsize=(12, 6.4), sharex=True, sharey=True, squeeze=False
+    )
     counts = sorted(set(errors.index.get_level_values("nodes")))
-    for panel, title in zip(panels.flat, FIGURES, strict=True):
-        for dim, rows in errors.groupby("variables"):
+    for panel, ((model, part), title) in zip(panels.flat, itertools.product(models, FIGURES), strict=True):
+        for dim, rows in part.groupby("variables"):
             nodes = rows.index.get_level_values("nodes")
             (line,) = panel.plot(nodes, rows[f"{title}, median"], marker="o", markersize=4, label=str(dim))
             panel.plot(nodes, rows[f"{title}, worst"], linestyle=":", color=line.get_color())
-        panel.set(title=title.capitalize(), xscale="log", yscale="log")
+        panel.set(title=f"{title.capitalize()}, {model}", xscale="log", yscale="log", ylim=SHOWN_ERRORS)
         panel.set_xticks(counts, map(str, counts))
         panel.xaxis.set_minor_locator(NullLocator())
-        panel.yaxis.set_major_formatter(PercentFormatter(1, 2))
+        panel.yaxis.set_major_formatter(lambda error, _: f"{100 * error:g}%")
         panel.grid(alpha=0.3)
     figure.supxlabel("nodes a stage")
     figure.supylabel("size of the error: median (solid) and worst (dotted)")

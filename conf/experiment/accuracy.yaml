@@ -7,4 +7,5 @@ years: 2
 steps: 8
 far: 0.15                      # a far option pays with this probability
 points: 131072                 # Sobol points for a reference, for each asset and once more
-seed: 1
+most_values: 2000              # nodes x variables; a larger lattice is left out, since it takes many minutes
+seed: 2

@@ -35,6 +35,16 @@ def test_a_wide_price_has_its_greeks():
     assert [delta.item(), vega.item(), torch.autograd.grad(delta, spot)[0].item()] == pytest.approx(true, rel=0.04)
 
 
+@pytest.mark.parametrize(("count", "nodes", "tolerance"), [(2, 80, 0.08), (3, 50, 0.2)])
+def test_several_wide_prices_have_their_greeks_and_a_note(count, nodes, tolerance):
+    spot, volatility = (torch.full((count,), value, dtype=torch.float64, requires_grad=True) for value in (100, 1.9))
+    lattice = tl.build(tl.GeometricBrownian(spot, volatility, dt=1 / 6), 6, nodes)
+    delta, vega = torch.autograd.grad(call(lattice, 100), (spot, volatility))
+    true = [(1 + math.erf(0.95 / math.sqrt(2))) / 2, 100 * math.exp(-(0.95**2) / 2) / math.sqrt(2 * math.pi)]
+    assert [delta[0].item(), vega.sum().item()] == pytest.approx(true, rel=tolerance)
+    assert "derivatives can be" in lattice.notes[-1]
+
+
 def test_a_calm_variable_beside_a_wide_one_keeps_its_variance():
     lattice = tl.build(tl.GeometricBrownian([100.0, 100.0], [2.0, 0.2], dt=0.25, names=["wide", "calm"]), 4, 60)
     assert call(lattice, 100).item() == pytest.approx(black_scholes(100, 100, 0, 2.0, 1), rel=0.02)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchlattice.autograd import first_order
+from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import model_covariance
 from torchlattice.linalg import TINY, matrix_power
 from torchlattice.stage.coordinates import Frame
-from torchlattice.stage.problem import Problem
 
 _LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the model does not vary
 
@@ -20,7 +20,7 @@ _LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the mod
 class Dilation:
     """Calling it gives the moves of points (..., d): zeros, with the derivative of the spreading."""
 
-    def __init__(self, problem: Problem, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor) -> None:
+    def __init__(self, body: Body, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor) -> None:
         """`floor` is each variable's own lower bound. One that has such a bound is taken for a price."""
         self._frame = frame
         self._mean = mass @ nodes
@@ -30,14 +30,21 @@ class Dilation:
         self._mean_log = mass @ torch.xlogy(heights, heights)  # taking it out leaves the mean where it is
 
         # Variance that comes of the parents' probabilities has flowed there, as a delta's does, and goes on flowing.
-        variance = frame.into.T @ model_covariance(problem.samples, problem.forwards, problem.weights.detach())
-        variance = variance @ frame.into
+        problem = body.problem
+        placed = body.enter(nodes)
+        into = Frame.whitening(problem.detach(), placed).into
+        variance = into.T @ model_covariance(problem.samples, problem.forwards, problem.weights.detach()) @ into
         precision = matrix_power(variance.detach(), -1.0, least=_LEAST_VARIANCE)
-        effect = 2 * mass @ (frame.enter(nodes) @ precision * self._velocities(nodes)).sum(1)
+        speeds = self._velocities(nodes) @ frame.back * body.slope(nodes)
+        effect = 2 * mass @ ((placed - mass @ placed) @ into @ precision * (speeds @ into)).sum(1)
         self._rate = first_order((precision * variance).sum()) / effect.clamp_min(TINY) * (effect > _LEAST_VARIANCE)
 
     def __call__(self, points: Tensor) -> Tensor:
         return self._rate * (self._velocities(points.detach()) @ self._frame.back)
+
+    def ease(self, nodes: Tensor) -> Tensor:
+        """How far any further move may take each node, (n, d): a low price must move in proportion to itself."""
+        return torch.where(self._is_price, self._heights(nodes).clamp_max(1), 1.0)
 
     def _heights(self, points: Tensor) -> Tensor:
         return ((points - self._floor) / (self._mean - self._floor)).clamp_min(0)

@@ -54,10 +54,11 @@ def differentiable_stage(
     if frame.rank == 0:
         return moving, transitions
 
-    samples = problem.samples
+    samples, ease = problem.samples, None
     if frame.rank > 1:
         restoration = Restoration(fixed, nodes, transitions, _MOBILITY)
-        dilation = Dilation(problem, frame, floor, nodes, mass)
+        dilation = Dilation(body, frame, floor, nodes, mass)
+        ease = None if body.compression is None else dilation.ease(nodes)
         moving, samples = moving + dilation(nodes), samples - dilation(samples)
     placed = replace(body.problem, samples=body.enter(samples))
     # A gamma arises in the step from the root. On a line the cells are too narrow for it, and the moments give it.
@@ -70,7 +71,7 @@ def differentiable_stage(
         flowing = flowing + transitions * _own_tilts(*seen, frame.into, flowing)
 
     goal = MomentGoal(frame, points, mass, body.detach(), 0.0)
-    correction = restoration.least_change(goal(points, mass)[0], _DAMPING)
+    correction = restoration.least_change(goal(points, mass)[0], _DAMPING, ease)
     for _ in range(_CORRECTIONS):
         at = frame.enter(moving)
         of_forwards = (flowing @ at - frame.enter(problem.forwards)).flatten()

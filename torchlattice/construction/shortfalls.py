@@ -47,7 +47,7 @@ class Shortfalls:
             if float(gaps[0]) < -_OFF:
                 self._worst_direction[stage] = max(1 + float(gaps[0]), 0.0), self._described(whiten @ axes[:, 0])
 
-    def notes(self) -> list[str]:
+    def notes(self, differentiated: bool) -> list[str]:
         notes = []
         worst_first = sorted(self._ratios.items(), key=lambda item: min(item[1].values()))
         shown = worst_first[:_MOST_NOTES]
@@ -67,6 +67,8 @@ class Shortfalls:
                 f"The tails are too heavy for the nodes to carry: {listed}. The lattice keeps the forwards and the "
                 "body of the distribution, but may lack variance far out; check(lattice, process) measures how much."
             )
+            if differentiated and len(self._names) > 1:
+                notes.append("With such tails in several variables, derivatives can be tens of percent off.")
         if self._rarest:
             stage = min(self._rarest, key=self._rarest.__getitem__)
             notes.append(

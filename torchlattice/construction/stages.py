@@ -121,7 +121,7 @@ class Stages:
             upper=self._upper,
             scale=[self.scale[0], *self.scale],
             distortion=self._distortion,
-            notes=[*notes, *self._shortfalls.notes()],
+            notes=[*notes, *self._shortfalls.notes(self.nodes[-1].requires_grad)],
             config={**config, "nodes": settings.counts, **described, "min_probability": settings.min_probability},
             seed=settings.seed,
         )

@@ -78,5 +78,8 @@ class Body(NamedTuple):
     def leave(self, values: Tensor) -> Tensor:
         return values if self.compression is None else self.compression.undo(values)
 
+    def slope(self, values: Tensor) -> Tensor:
+        return torch.ones_like(values) if self.compression is None else self.compression.slope(values)
+
     def detach(self) -> "Body":
         return Body(self.problem.detach(), self.covariance.detach(), self.scale, self.compression)

@@ -21,8 +21,10 @@ from torchlattice.processes.noise import SobolNoise
 
 _CLOUD_PAIRS = 128  # of opposite points about each node; at least the next number for each variable
 _PAIRS_PER_VARIABLE = 8
-_CLOUD_VARIANCE = 0.7  # of a cell's; wider clouds are smoother, and lose more of the stage's skew
-_MOST_CLOUD_SHARE = 0.6  # of the stage's variance
+# Of the squared distance between neighbouring nodes, which is about a cell's own variance. Wider clouds are smoother,
+# and lose more of the stage's shape.
+_CLOUD_VARIANCE = 0.06
+_MOST_CLOUD_SHARE = 0.2  # of the stage's variance
 _FLAT = 1e-10  # a direction with less of the variance than this has no cloud
 _LINE_POINTS = 32  # between two nodes; a kink among them leaves a thirtieth of the payoff's range unexplained
 _JUMP = 0.2  # of the payoff's range
@@ -30,8 +32,8 @@ _JUMP = 0.2  # of the payoff's range
 
 def nodes_spread(lattice: Lattice, t: int) -> bool:
     """Whether a gradient is being taken through the spreading of stage `t`, as `construction/dilation.py` gives it."""
-    built = lattice.scale is not None and lattice.distortion is not None
-    return built and t > 0 and len(lattice.names) > 1 and torch.is_grad_enabled() and lattice.nodes[t].requires_grad
+    tracked = t > 0 and len(lattice.names) > 1 and torch.is_grad_enabled() and lattice.nodes[t].requires_grad
+    return tracked and lattice.distortion is not None and lattice.distortion[t - 1] > _FLAT  # or there are no cells
 
 
 def cell_moves(lattice: Lattice, t: int, payoff: Callable[[Tensor], Tensor]) -> Tensor | None:
@@ -39,36 +41,54 @@ def cell_moves(lattice: Lattice, t: int, payoff: Callable[[Tensor], Tensor]) -> 
 
     None if the payoff cannot be taken between the nodes, as one that is a table by node cannot.
     """
-    assert lattice.distortion is not None
     nodes, mass = lattice.nodes[t], lattice.probabilities[t].detach()
-    fixed = nodes.detach()
-    mean = mass @ fixed
-    spread = covariance(fixed, mass).diagonal().sqrt()
-    unit = torch.where(spread > 0, spread, 1.0)
-    variances, axes = torch.linalg.eigh(covariance(fixed / unit, mass))
-    variances, axes = variances[variances > _FLAT], axes[:, variances > _FLAT]
-    rank = len(variances)
-    if rank < 2:
+    # A price's cloud is normal in its logarithm, or a low node's would reach far below zero.
+    is_price = lattice.lower.isfinite() & (nodes > lattice.lower).all(0)
+    floor = torch.where(is_price, lattice.lower, 0.0)
+    placed = torch.where(is_price, torch.where(is_price, nodes - floor, 1.0).log(), nodes)
+    mean = mass @ placed.detach()
+    into, back = _whitening(placed.detach(), mass)
+    if len(back) < 2:
         return None
-    into, back = axes / variances.sqrt() / unit[:, None], (axes * variances.sqrt()).T * unit
-    share = min(_CLOUD_VARIANCE * lattice.distortion[t - 1] / rank, _MOST_CLOUD_SHARE)
-    if share < _FLAT:  # the nodes are the model's own values
-        return None
+    points, moves = (placed.detach() - mean) @ into, first_order(placed) @ into
+    spacing = torch.cdist(points, points).fill_diagonal_(torch.inf).amin(1).clamp_min(_FLAT)
+    share = min(_CLOUD_VARIANCE * float((2 * mass @ spacing.log()).exp()), _MOST_CLOUD_SHARE)
 
     # The clouds' centres are drawn in towards the mean, so that the whole keeps the stage's covariance (Liu and West).
     shrink, width = (1 - share) ** 0.5, share**0.5
-    normal = _normal_points(rank, fixed)
-    points, moves = (fixed - mean) @ into, first_order(nodes) @ into
-    clouds = (mean + (shrink * points[:, None] + width * normal) @ back).clamp(lattice.lower, lattice.upper)
+    normal = _normal_points(len(back), mean)
+    clouds = mean + (shrink * points[:, None] + width * normal) @ back
+    clouds = torch.where(is_price, floor + clouds.exp(), clouds).clamp(lattice.lower, lattice.upper)
     try:
         values = payoff(clouds.flatten(0, 1)).view(len(nodes), -1)
     except InputError:
         return None
+    # The payoff's linear part needs no cloud, and its mean must stay the forwards' to the last digit.
+    slope = _linear_part(clouds, values, mass)
+    values = values - clouds @ slope
     drift = mass @ moves
     widening = (points.T * mass) @ moves  # half the covariance's derivative, once made symmetric
     centres = drift + shrink * (moves - drift)
     scores = centres @ normal.T / width + (normal @ widening * normal).sum(1) - widening.trace()
-    return (scores * (values - values.mean(1, keepdim=True))).mean(1)
+    return first_order(nodes) @ slope + (scores * (values - values.mean(1, keepdim=True))).mean(1)
+
+
+def _whitening(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrices into and back from the directions in which the points vary, with unit variance in each."""
+    variance = covariance(points, weights)
+    spread = variance.diagonal().sqrt()
+    unit = torch.where(spread > 0, spread, 1.0)
+    variances, axes = torch.linalg.eigh(variance / unit / unit[:, None])
+    widths, axes = variances[variances > _FLAT].sqrt(), axes[:, variances > _FLAT]
+    return axes / widths / unit[:, None], (axes * widths).T * unit
+
+
+def _linear_part(clouds: Tensor, values: Tensor, mass: Tensor) -> Tensor:
+    """The slope (d,) of least squares, over all the clouds."""
+    points = clouds.flatten(0, 1)
+    weights = (mass[:, None] / values.shape[1]).expand_as(values).flatten()
+    into, _ = _whitening(points, weights)
+    return into @ ((weights * values.flatten()) @ (points - weights @ points) @ into)
 
 
 def _normal_points(rank: int, like: Tensor) -> Tensor:

@@ -138,9 +138,16 @@ class Restoration:
                 break
         return best
 
-    def least_change(self, features: Features | None, damping: float) -> "LeastChange":
-        """The linear step at this point, with the nodes that are on a bound held there."""
+    def least_change(self, features: Features | None, damping: float, ease: Tensor | None = None) -> "LeastChange":
+        """The linear step at this point, with the nodes that are on a bound held there.
+
+        `ease` (n, d) scales how far each node may move in each of the user's variables.
+        """
         free = self.frame.free_moves(self.frame.touching(self.nodes))
+        if ease is not None:
+            root = self.frame.back * ease[:, None] @ self.frame.into
+            root = root if free is None else root @ free
+            free = root.mT @ root
         return LeastChange(self.nodes, self.transitions, self._problem.weights, self._mobility, free, features, damping)
 
     def _converge(self, transitions: Tensor) -> bool:
@@ -225,7 +232,7 @@ class LeastChange:
         transitions: Tensor,
         weights: Tensor,
         mobility: Tensor,  # (n,)
-        free: Tensor | None,  # (n, r, r): projectors on the moves that the bounds leave
+        free: Tensor | None,  # (n, r, r): the covariance of each node's moves; a projector where bounds hold it
         features: Features | None,
         damping: float,  # lets the features fall short
     ) -> None:
