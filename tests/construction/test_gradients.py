@@ -108,6 +108,12 @@ def test_a_payoff_that_is_a_table_by_node_keeps_its_own_derivative():
     assert found.tolist() == pytest.approx([1e4 * 0.6 * math.exp(0.09), 0], abs=200)
 
 
+def test_too_few_nodes_for_derivatives_get_a_note():
+    spot = leaf(100.0, 100.0, 100.0)
+    assert "derivatives can be wholly wrong. Use at least 30" in tl.build(assets(spot, 0.2, 1), 1, 12).notes[-1]
+    assert not tl.build(assets(spot.detach(), 0.2, 1), 1, 12).notes
+
+
 def twice(price, first, second):
     (slope,) = torch.autograd.grad(price, first, create_graph=True)
     return torch.autograd.grad(slope[0], second, create_graph=True)[0]

@@ -13,6 +13,7 @@ from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import model_covariance
 from torchlattice.linalg import TINY, matrix_power
 from torchlattice.stage.coordinates import Frame
+from torchlattice.stage.problem import Problem
 
 _LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the model does not vary
 
@@ -20,7 +21,7 @@ _LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the mod
 class Dilation:
     """Calling it gives the moves of points (..., d): zeros, with the derivative of the spreading."""
 
-    def __init__(self, body: Body, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor) -> None:
+    def __init__(self, problem: Problem, body: Body, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor) -> None:
         """`floor` is each variable's own lower bound. One that has such a bound is taken for a price."""
         self._frame = frame
         self._mean = mass @ nodes
@@ -29,11 +30,13 @@ class Dilation:
         heights = self._heights(nodes)
         self._mean_log = mass @ torch.xlogy(heights, heights)  # taking it out leaves the mean where it is
 
-        # Variance that comes of the parents' probabilities has flowed there, as a delta's does, and goes on flowing.
-        problem = body.problem
+        # What a delta does goes on flowing: the variance that comes of the parents' probabilities or of a price's level.
+        weights = problem.weights.detach()
+        level = torch.where(self._is_price, weights @ problem.forwards - self._floor, 1.0)
+        samples = body.enter(problem.samples - first_order(level.log()) * (problem.samples - self._floor).detach())
         placed = body.enter(nodes)
-        into = Frame.whitening(problem.detach(), placed).into
-        variance = into.T @ model_covariance(problem.samples, problem.forwards, problem.weights.detach()) @ into
+        into = Frame.whitening(body.problem.detach(), placed).into
+        variance = into.T @ model_covariance(samples, samples.mean(1), weights) @ into
         precision = matrix_power(variance.detach(), -1.0, least=_LEAST_VARIANCE)
         speeds = self._velocities(nodes) @ frame.back * body.slope(nodes)
         effect = 2 * mass @ ((placed - mass @ placed) @ into @ precision * (speeds @ into)).sum(1)

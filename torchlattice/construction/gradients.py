@@ -57,7 +57,7 @@ def differentiable_stage(
     samples, ease = problem.samples, None
     if frame.rank > 1:
         restoration = Restoration(fixed, nodes, transitions, _MOBILITY)
-        dilation = Dilation(body, frame, floor, nodes, mass)
+        dilation = Dilation(problem, body, frame, floor, nodes, mass)
         ease = None if body.compression is None else dilation.ease(nodes)
         moving, samples = moving + dilation(nodes), samples - dilation(samples)
     placed = replace(body.problem, samples=body.enter(samples))

@@ -10,6 +10,7 @@ from torchlattice.linalg import covariance, matrix_power
 
 _OFF = 0.1  # a gap in variance worth a note
 _EXACT = 1e-20  # a distortion under this is rounding: the nodes are the model's own values
+_NODES_FOR_DERIVATIVES = 10  # for each variable; with fewer, a parent has too few arcs for its flows
 _MOST_NOTES = 3  # on single variables; the rest are counted
 _LEAST_VARIANCE = 1e-6  # of the variables' own; a direction in which the model varies less cannot fall short
 _MAIN_LOADING = 0.4  # of the largest; a variable with less is not named as part of a direction
@@ -23,9 +24,11 @@ class Shortfalls:
         self._ratios: dict[str, dict[int, float]] = defaultdict(dict)  # per variable and stage: kept over wanted
         self._worst_direction: dict[int, tuple[float, str]] = {}
         self._compressed: dict[str, int] = {}  # per variable, the first stage at which it was
+        self._widest = 0
         self._rarest: dict[int, float] = {}
 
     def observe(self, stage: int, nodes: Tensor, mass: Tensor, task: StageTask, distortion: float) -> None:
+        self._widest = max(self._widest, len(nodes))
         if float(mass.min()) < task.min_probability:
             self._rarest[stage] = float(mass.min())
         if not task.matches_variance or distortion < _EXACT:
@@ -67,7 +70,10 @@ class Shortfalls:
                 f"The tails are too heavy for the nodes to carry: {listed}. The lattice keeps the forwards and the "
                 "body of the distribution, but may lack variance far out; check(lattice, process) measures how much."
             )
-            if differentiated and len(self._names) > 1:
+        if differentiated and len(self._names) > 1:
+            if self._widest < (enough := _NODES_FOR_DERIVATIVES * len(self._names)):
+                notes.append(f"With so few nodes, derivatives can be wholly wrong. Use at least {enough} a stage.")
+            elif self._compressed:
                 notes.append("With such tails in several variables, derivatives can be tens of percent off.")
         if self._rarest:
             stage = min(self._rarest, key=self._rarest.__getitem__)
