@@ -30,7 +30,7 @@ class Dilation:
         heights = self._heights(nodes)
         self._mean_log = mass @ torch.xlogy(heights, heights)  # taking it out leaves the mean where it is
 
-        # What a delta does goes on flowing: the variance that comes of the parents' probabilities or of a price's level.
+        # A delta must flow in full. So leave out the variance that comes of parents' weights or of a price's level.
         weights = problem.weights.detach()
         level = torch.where(self._is_price, weights @ problem.forwards - self._floor, 1.0)
         samples = body.enter(problem.samples - first_order(level.log()) * (problem.samples - self._floor).detach())
