@@ -58,9 +58,8 @@ class Findings:
         if self.model is None or not self.model.payoff_error:
             return []
         prices = self.model.by_payoff()
-        sizes, steps = torch.where(prices.judged(), (prices.error.abs() - prices.noise) / prices.limit, -torch.inf).max(
-            0
-        )
+        shares = (prices.error.abs() - prices.noise) / prices.limit
+        sizes, steps = torch.where(prices.judged(), shares, -torch.inf).max(0)
         names = list(self.model.payoff_error)
         return [
             {

@@ -60,7 +60,7 @@ class Sampler:
         random = random_source(self._seed, SAMPLING_STREAM, t + 1)
         self._values, self._hidden = self.process.step(self._values, self._hidden, t, random, self.count(t))
         samples = self._values.view(-1, self.count(t), parents.shape[1])
-        means = samples[:, 0] + (samples - samples[:, :1]).mean(1)  # exact for a constant variable
+        means = cloud_means(samples)
         return Clouds(samples, means, self.process.forwards(parents, t, means))
 
     def _probe(self, t: int, parents: Tensor) -> Tensor:
@@ -76,6 +76,11 @@ class Sampler:
         rows = chosen.flatten()
         self._values = self._values[rows] if values is None else values
         self._hidden = map_hidden(lambda part: part[rows], self._hidden)
+
+
+def cloud_means(samples: Tensor) -> Tensor:
+    """Each parent's mean (K, d), exact for a constant variable."""
+    return samples[:, 0] + (samples - samples[:, :1]).mean(1)
 
 
 def _total(parts: Any) -> Any:

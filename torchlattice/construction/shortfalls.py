@@ -37,7 +37,7 @@ class Shortfalls:
         if compression is not None:
             for variable in compression.heavy.nonzero()[:, 0].tolist():
                 self._compressed.setdefault(self._names[variable], stage)
-            nodes = compression(nodes)
+        nodes = task.body.enter(nodes)
         spread = scale.diagonal().sqrt()
         wanted, kept = (matrix / spread / spread[:, None] for matrix in (target, covariance(nodes, mass)))
         ratios = torch.where(wanted.diagonal() > 0.5, kept.diagonal() / wanted.diagonal(), 1.0).tolist()

@@ -13,7 +13,7 @@ from torchlattice.autograd import first_order
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage, guarded
 from torchlattice.construction.one_stage import StageTask
-from torchlattice.construction.sampling import Sampler, draw_patterns
+from torchlattice.construction.sampling import Sampler, cloud_means, draw_patterns
 from torchlattice.construction.shortfalls import Shortfalls
 from torchlattice.construction.tails import Body, Compression
 from torchlattice.construction.variance import model_covariance
@@ -134,7 +134,7 @@ class Stages:
         matches = settings.construction.matches_variance
         if matches and (compression := Compression.needed(samples.detach(), weights.detach())) is not None:
             compressed = compression(samples)
-            means = compressed[:, 0] + (compressed - compressed[:, :1]).mean(1)  # exact for a constant variable
+            means = cloud_means(compressed)
             least, most = compression(lower), compression(self._upper)
             means = means.detach().clamp(least, most) + first_order(means)
             body = self._posed(compressed, means, least, most, count)._replace(compression=compression)

@@ -54,7 +54,7 @@ class Contract:
     def payoff_over_cells(self, t: int) -> Tensor:
         """The same numbers, with the derivative that suits a payoff which is taken whatever its size."""
         if nodes_spread(self.lattice, t) and (moves := cell_moves(self.lattice, t, self._between_nodes(t))) is not None:
-            return per_row(self._functions["payoff"], "payoff", self.lattice.nodes[t].detach(), t) + moves
+            return self._between_nodes(t)(self.lattice.nodes[t].detach()) + moves
         return self.payoff(t)
 
     def warn_of_a_jump(self) -> None:

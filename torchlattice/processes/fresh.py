@@ -85,7 +85,6 @@ def _fitted(response: Tensor, features: Tensor) -> Tensor:
     gram = features @ features.T
     spread = (gram.diagonal() / count).sqrt()
     weights = torch.where(spread > _CONSTANT * means[:, 0].abs(), 1 / spread, 0.0)[:, None]
-    slopes = torch.linalg.pinv(weights * gram * weights.T, rtol=_DEPENDENT, hermitian=True) @ (
-        weights * (features @ response)
-    )
+    inverse = torch.linalg.pinv(weights * gram * weights.T, rtol=_DEPENDENT, hermitian=True)
+    slopes = inverse @ (weights * (features @ response))
     return response.mean(0) + ((weights * slopes).T @ features).T
