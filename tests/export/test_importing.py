@@ -8,7 +8,7 @@ import torch
 
 import torchlattice as tl
 from tests.lattice.examples import AWKWARD_NAMES, random_lattice, uneven
-from torchlattice.export import mspformat, text_files
+from torchlattice.export import mspformat, unpacking
 
 
 def node(stage, state, successors=()):
@@ -67,7 +67,8 @@ def test_msppy_files_as_pandas_writes_them_keep_their_faults(tmp_path):
     ("name", "content", "message"),
     [
         ("transition_matrix_1.csv", None, "transition_matrix_1.csv cannot be read"),
-        ("transition_matrix_0.csv", ",0,1\n0,0.5,0.5\n", r"is not \[\[1\]\]"),
+        ("transition_matrix_0.csv", ",0,1\n0,0.5,0.5\n", "leads to 2 nodes, but stage 0"),
+        ("transition_matrix_0.csv", ",0\n0,0.5\n", "not one row of probabilities"),
         ("transition_matrix_1.csv", "0.5,0.5\n", "pandas header and index"),
         ("transition_matrix_1.csv", ",0,1\n0,half,0.5\n", "line 2.*'half'"),
         ("transition_matrix_1.csv", ",0,1\n\n0,0.5\n", "line 3 has 2 cells"),
@@ -106,10 +107,9 @@ def test_an_empty_first_state_takes_the_mean_unless_a_rule_needs_it(tmp_path):
         ({"a": node(0, {"x": 1})}, "at least two stages"),
         ({"a": node(0, {}, {"b": 1}), "b": node(1, {})}, "no node has a value"),
         ({"a": node(0, {"x": 1}), "b": node(10**12, {"x": 1})}, "stage 1 has no nodes"),
-        ({"a": node(0, {"x": 1}), "b": node(0, {"x": 2})}, "stage 0 has 2 nodes"),
+        ({"a": node(0, {"x": 1}), "b": node(0, {"x": 2})}, "at least two stages"),
         ({"a": node(0, {"x": 1}, {"c": 1}), "b": node(1, {"x": 2})}, "leads to 'c'"),
         ({"a": node(0, {"x": 1}, {"b": 1}), "b": node(1, {"x": 2}, {"a": 1})}, "leads to 'a'"),
-        ({"a": node(0, {"x": 1}, {"b": 1}), "b": node(1, {"y": 2})}, "'b' has no value for 'x'"),
         ({"transition_matrices": [[[1]]]}, "the key 'nodes'"),
     ],
 )
@@ -118,7 +118,7 @@ def test_other_json_is_refused_with_the_reason(tmp_path, content, message):
         tl.import_lattice(written(tmp_path, content))
 
 
-@pytest.mark.parametrize(("module", "limit"), [(text_files, "MAX_BYTES"), (mspformat, "MAX_ENTRIES")])
+@pytest.mark.parametrize(("module", "limit"), [(unpacking, "MAX_BYTES"), (mspformat, "MAX_ENTRIES")])
 def test_limits(tmp_path, monkeypatch, module, limit):
     (path,) = uneven().export(tmp_path / "a.json.gz")
     monkeypatch.setattr(module, limit, 9)

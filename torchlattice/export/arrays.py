@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
+from torchlattice.lattice.fields import NEGATIVE_TOLERANCE, ROW_TOLERANCE, require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
 
 _ROUNDING = 1e-14  # a row this near to 1 is not divided again, which would change all its digits
@@ -17,11 +17,14 @@ _ROUNDING = 1e-14  # a row this near to 1 is not divided again, which would chan
 
 @dataclass(frozen=True)
 class Arrays:
-    """What every format holds."""
+    """What every format holds. The last three fields are set only by an import."""
 
     nodes: list[np.ndarray]
     transitions: list[np.ndarray]
     names: list[str] | None
+    start: np.ndarray | None = None  # the probabilities of the first nodes, if there are several
+    filled: np.ndarray | None = None  # (stages, variables): the share of nodes whose value was filled in
+    shift: int = 0  # 1 if a root was put before the file's stage 0
 
     def incoming(self) -> list[np.ndarray]:
         """Per stage, the matrix that leads into it, as msppy and SDDP.jl count them."""
@@ -30,12 +33,18 @@ class Arrays:
 
 def from_incoming(nodes: list[np.ndarray], matrices: list[np.ndarray], names: list[str] | None) -> Arrays:
     """Make `Arrays` from matrices that lead into each stage. This is the inverse of `Arrays.incoming`."""
-    if matrices[0].shape != (1, 1) or not math.isclose(matrices[0].item(), 1):
+    first = matrices[0]
+    if first.ndim != 2 or len(first) != 1 or not are_probabilities(first[0]):
         raise InputError(
-            f"the first transition matrix, of shape {matrices[0].shape}, is not [[1]]. A lattice starts from one "
-            "node, today's values: put such a stage in front."
+            f"the first transition matrix, of shape {first.shape}, is not one row of probabilities. It leads into "
+            "stage 0: put [[1]] in front for a single first node, or a row with the probability of each."
         )
-    return Arrays(nodes, matrices[1:], names)
+    return Arrays(nodes, matrices[1:], names, start=first[0].clip(min=0) if first.size > 1 else None)
+
+
+def are_probabilities(row: np.ndarray) -> bool:
+    """Tell whether `stochastic_rows` would accept the row."""
+    return bool(abs(row.sum() - 1) <= ROW_TOLERANCE and row.min() >= -NEGATIVE_TOLERANCE)
 
 
 def to_arrays(lattice: Lattice) -> Arrays:

@@ -10,11 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchlattice.errors import InputError
 from torchlattice.export import frames, markovian, mspformat, msppy
 from torchlattice.export.arrays import Arrays
+from torchlattice.export.first_stage import with_one_start
+from torchlattice.export.missing_values import absent_at_first, with_fill_note, with_first_values
 from torchlattice.export.text_files import read_json
 from torchlattice.lattice.fields import FilledForwards
 from torchlattice.lattice.lattice import Lattice
@@ -40,7 +43,10 @@ def import_lattice(
     forwards: Any = None,
     names: Sequence[str] | None = None,
 ) -> Lattice:
-    """Read an `mspformat` or `markovian` file, or an `msppy` folder, as it is: faults are left for `check` to find.
+    """Read an `mspformat` or `markovian` file, or an `msppy` folder. Faults are left for `check` to find.
+
+    The file may be in a zip or tar archive. Several first nodes are merged or given a root, and missing values are
+    filled in; the lattice's `notes` say what was done.
 
     These formats hold no forwards. Give the market's as `forwards`, a rule `(values, t) -> (K, d)` or a process that
     has one, and `check` audits against them. `names` renames the variables, in the file's order.
@@ -51,10 +57,14 @@ def import_lattice(
     if not path.exists():
         raise InputError(f"{path} does not exist. Give an MSPFormat or markovian file, or msppy's folder.")
     try:
-        arrays = _read(path, format)
+        arrays, notes = with_one_start(_read(path, format))
         names = arrays.names if names is None else names
-        lattice = Lattice(nodes=arrays.nodes, transitions=arrays.transitions, names=names)
-        return _with_first_values(lattice) if forwards is None else _with_rule(lattice, forwards)
+        lattice = Lattice(nodes=arrays.nodes, transitions=arrays.transitions, names=names, notes=notes)
+        filled = np.zeros((len(lattice.nodes), len(lattice.names))) if arrays.filled is None else arrays.filled
+        lattice = with_fill_note(lattice, filled)
+        if forwards is None:
+            return with_first_values(lattice, arrays.shift)
+        return _with_rule(lattice, forwards, arrays.shift, filled)
     except (ValueError, OverflowError) as error:
         raise InputError(f"Cannot import {path}: {error}") from None
 
@@ -68,35 +78,29 @@ def _read(path: Path, format: str | None) -> Arrays:
     return mspformat.read(document)
 
 
-def _absent_at_first(lattice: Lattice) -> list[str]:
-    return [name for name, value in zip(lattice.names, lattice.nodes[0][0], strict=True) if value.isnan()]
+def _with_rule(lattice: Lattice, source: Any, shift: int, filled: np.ndarray) -> Lattice:
+    """Take the forwards from a rule, which counts stages as the file does.
 
-
-def _with_first_values(lattice: Lattice) -> Lattice:
-    """MSPFormat often leaves the first node's state empty, since nothing is random yet."""
-    if not (absent := _absent_at_first(lattice)):
-        return lattice
-    first = torch.where(lattice.nodes[0].isnan(), lattice.forwards[0], lattice.nodes[0])
-    note = f"The file has no stage-0 value for {', '.join(absent)}; the mean of stage 1 stands in for it."
-    return replace(lattice, nodes=[first, *lattice.nodes[1:]], notes=[note])
-
-
-def _with_rule(lattice: Lattice, source: Any) -> Lattice:
+    A step from an added root, or from or to a stage that lacks the variable, is no market's and keeps its own mean.
+    """
     rule = getattr(source, "forwards", source)
     if not callable(rule):
         raise InputError(f"forwards must be a rule (values, t) or a process that has one; got {source!r:.60}.")
-    if absent := _absent_at_first(lattice):
+    if absent := absent_at_first(lattice, shift):
         raise InputError(f"stage 0 has no value for {absent[0]!r}, and the forward rule needs it. Add it to the file.")
     expected = [str(name) for name in getattr(source, "names", None) or lattice.names]
     if expected != lattice.names and set(expected) == set(lattice.names):
         order = [lattice.names.index(name) for name in expected]  # JSON objects have no order to rely on
-        lattice = Lattice(nodes=[n[:, order] for n in lattice.nodes], transitions=lattice.transitions, names=expected)
+        nodes = [stage[:, order] for stage in lattice.nodes]
+        lattice = Lattice(nodes=nodes, transitions=lattice.transitions, names=expected, notes=lattice.notes)
+        filled = filled[:, order]
     if len(expected) != len(lattice.names):
         raise InputError(f"it has the variables {lattice.names}, but the process has {expected}.")
     lattice = replace(lattice, rules=getattr(source, "rules", None) or ["given"] * len(expected))
     ruled = torch.tensor([name != OWN_MEAN for name in lattice.rules], device=lattice.lower.device)
-    forwards = [
-        torch.where(ruled, call_forwards(rule, lattice.nodes[t], t), own_mean)
-        for t, own_mean in enumerate(lattice.forwards)
-    ]
+    present = torch.as_tensor(filled < 1, device=ruled.device)
+    forwards = list(lattice.forwards)
+    for t in range(shift, lattice.steps):
+        given = call_forwards(rule, lattice.nodes[t], t - shift)
+        forwards[t] = torch.where(ruled & present[t] & present[t + 1], given, forwards[t])
     return replace(lattice, forwards=FilledForwards(forwards, (~ruled).tolist()))

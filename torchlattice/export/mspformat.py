@@ -14,10 +14,11 @@ import numpy as np
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import Arrays, to_arrays
+from torchlattice.export.missing_values import FILL
 from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
 
-MAX_ENTRIES = 200_000_000  # of the dense transition matrices, which a small file of sparse arcs could inflate
+MAX_ENTRIES = 200_000_000  # of the dense transitions, and of the values, which a small sparse file could inflate
 
 
 def write(lattice: Lattice, path: Path) -> list[Path]:
@@ -35,7 +36,10 @@ def write(lattice: Lattice, path: Path) -> list[Path]:
 
 
 def read(document: dict[str, Any]) -> Arrays:
-    """Nodes are in the order of their ids if all are numbers, else of the file. A value that stage 0 lacks is NaN."""
+    """Nodes are in the order of their ids if all are numbers, else of the file.
+
+    As in SDDP.jl, the first nodes are equally likely. A missing value is NaN at stage 0, and `FILL` after it.
+    """
     if all(key.isdecimal() for key in document):  # a tool that sorts keys puts "10" before "2"
         document = {key: document[key] for key in sorted(document, key=int)}
     stages = _stages(document)
@@ -44,9 +48,14 @@ def read(document: dict[str, Any]) -> Arrays:
         raise InputError("no node has a value in its state.")
     if sum(len(parents) * len(successors) for parents, successors in pairwise(stages)) > MAX_ENTRIES:
         raise InputError(f"its transition matrices would pass the limit of {MAX_ENTRIES:,} entries.")
-    nodes = [np.array([_values(key, node, names) for key, node in stage.items()]) for stage in stages]
+    if len(document) * len(names) > MAX_ENTRIES:
+        raise InputError(f"its {len(names):,} variables would pass the limit of {MAX_ENTRIES:,} values at the nodes.")
+    nodes = [np.array([_values(node, names) for node in stage.values()]) for stage in stages]
     transitions = [_matrix(parents, successors) for parents, successors in pairwise([*stages, {}])]
-    return Arrays(nodes, transitions[:-1], names)
+    starts = len(stages[0])
+    start = np.full(starts, 1 / starts) if starts > 1 else None
+    filled = np.array([np.zeros(len(names)), *(_share_missing(stage, names) for stage in stages[1:])])
+    return Arrays(nodes, transitions[:-1], names, start=start, filled=filled)
 
 
 def _stages(document: dict[str, Any]) -> list[dict[str, Any]]:
@@ -60,11 +69,6 @@ def _stages(document: dict[str, Any]) -> list[dict[str, Any]]:
         stages[int(node["stage"])][key] = node
     if missing := [stage for stage in range(len(stages)) if stage not in stages]:
         raise InputError(f"stage {missing[0]} has no nodes. Number the stages from 0, with no gaps.")
-    if len(stages[0]) > 1:
-        raise InputError(
-            f"stage 0 has {len(stages[0])} nodes, which SDDP.jl takes as equally likely starts. A lattice starts "
-            "from one node, today's values: keep one, or put a stage with a single node in front."
-        )
     return [stages[stage] for stage in range(len(stages))]
 
 
@@ -82,10 +86,13 @@ def _fault(node: Any) -> str | None:
     return None
 
 
-def _values(key: str, node: dict[str, Any], names: list[str]) -> list[float]:
-    if node["stage"] > 0 and (missing := [name for name in names if name not in node["state"]]):
-        raise InputError(f"node {key!r} has no value for {missing[0]!r}. Give every variable at every node.")
-    return [float(node["state"].get(name, math.nan)) for name in names]
+def _values(node: dict[str, Any], names: list[str]) -> list[float]:
+    default = FILL if node["stage"] > 0 else math.nan
+    return [float(node["state"].get(name, default)) for name in names]
+
+
+def _share_missing(stage: dict[str, Any], names: list[str]) -> np.ndarray:
+    return np.mean([[name not in node["state"] for name in names] for node in stage.values()], axis=0)
 
 
 def _matrix(parents: dict[str, Any], successors: dict[str, Any]) -> np.ndarray:

@@ -6,7 +6,6 @@ A failed write leaves no half of a file, and a name is written so that no spread
 import codecs
 import gzip
 import json
-import zlib
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -14,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from torchlattice.errors import InputError
+from torchlattice.export.unpacking import read_bytes
 from torchlattice.files import replacing
 
-MAX_BYTES = 500_000_000  # of one imported file, unpacked
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -33,17 +32,10 @@ def write_files(texts: Mapping[Path, str]) -> list[Path]:
 
 
 def read_text(path: Path) -> str:
+    content = read_bytes(path)
+    marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell redirects
     try:
-        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-            content = bytearray()
-            while block := file.read(1 << 20):
-                content += block
-                if len(content) > MAX_BYTES:
-                    raise InputError(f"{path.name} passes the limit of {MAX_BYTES:,} bytes.")
-        marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell redirects
         return content.decode("utf-16" if marked else "utf-8-sig")
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path.name} cannot be read ({getattr(error, 'strerror', None) or error}).") from None
     except UnicodeDecodeError:
         raise InputError(
             f"{path.name} is not UTF-8 text. Save it as UTF-8; a lattice that was saved is opened with `load`."
