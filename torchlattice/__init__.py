@@ -17,6 +17,7 @@ __all__ = [
     "Alternating",
     "ArimaGarch",
     "AugmentedLagrangian",
+    "CVaR",
     "ConvergenceError",
     "GeometricBrownian",
     "InfeasibleError",
@@ -39,6 +40,8 @@ __all__ = [
     "from_paths",
     "import_lattice",
     "load",
+    "load_policy",
+    "optimize",
     "quantize",
     "read_history",
     "swing",
@@ -61,6 +64,9 @@ _HOMES = {
     "european": "decisions.valuation",
     "bermudan": "decisions.valuation",
     "swing": "decisions.valuation",
+    "optimize": "decisions.sddp.optimize",
+    "load_policy": "decisions.sddp.optimize",
+    "CVaR": "decisions.sddp.risk",
     "check": "audit.check",
     "import_lattice": "export.formats",
     "read_history": "history.reading",
@@ -76,6 +82,8 @@ if TYPE_CHECKING:
     from torchlattice.audit.check import check
     from torchlattice.construction.build import build
     from torchlattice.construction.from_paths import from_paths
+    from torchlattice.decisions.sddp.optimize import load_policy, optimize
+    from torchlattice.decisions.sddp.risk import CVaR
     from torchlattice.decisions.valuation import bermudan, european, swing
     from torchlattice.export.formats import import_lattice
     from torchlattice.history.reading import read_history

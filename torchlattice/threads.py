@@ -1,8 +1,11 @@
-"""Sharing the CPU's threads between torch and the default solver's compiled kernel, which has threads of its own."""
+"""Sharing the CPU's threads between torch and the compiled loops, which have threads of their own."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -33,3 +36,17 @@ def threads_for(samples: Tensor, nodes: int) -> Iterator[None]:
     finally:
         torch.set_num_threads(threads)
         _available.reset(token)
+
+
+def on_threads(run: Callable[[int], None], threads: int) -> None:
+    """Call `run(thread)` on that many threads at once, this one among them, and wait for all."""
+    others = [_pool(os.getpid()).submit(run, thread) for thread in range(1, threads)]
+    run(0)
+    for other in others:
+        other.result()
+
+
+@lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchlattice")

@@ -44,7 +44,7 @@ class Contract:
             stochastic_rows(lattice.transitions[step], step)
         self.lattice = lattice
         self._functions = {"payoff": payoff, "discount": discount}
-        self._factors = None if callable(discount) else _factors(discount, lattice).clone()
+        self._factors = None if callable(discount) else step_factors(discount, lattice).clone()
         self._at_valuation: dict[tuple[str, int], Tensor] = {}
         self.stages = _stages(stages, lattice.steps)
 
@@ -66,7 +66,7 @@ class Contract:
 
     def roll_back(self, values: Tensor, t: int) -> Tensor:
         """The discounted expectation at stage `t` of `values`, which have a row for each node of the next stage."""
-        factors = _positive(self._at_nodes("discount", t) if self._factors is None else self._factors[t], t)
+        factors = positive_factors(self._at_nodes("discount", t) if self._factors is None else self._factors[t], t)
         expected = self.lattice.transitions[t] @ values
         return expected * factors.reshape(-1, *[1] * (values.ndim - 1))
 
@@ -98,7 +98,7 @@ class Contract:
     def _factors_on_paths(self, values: Tensor, t: int) -> Tensor:
         if self._factors is not None:
             return self._factors[t]
-        return _positive(per_row(self._functions["discount"], "discount", values, t, "path"), t)
+        return positive_factors(per_row(self._functions["discount"], "discount", values, t, "path"), t)
 
     def _at_nodes(self, name: str, t: int) -> Tensor:
         result = per_row(self._functions[name], name, self.lattice.nodes[t], t)
@@ -138,13 +138,13 @@ def per_row(function: Payoff, name: str, values: Tensor, t: int, row: str = "nod
     return result
 
 
-def _positive(factors: Tensor, t: int) -> Tensor:
+def positive_factors(factors: Tensor, t: int) -> Tensor:
     if bool((factors <= 0).any()):
         raise InputError(f"discount must be a positive factor, but at stage {t} it is {factors.min().item():g}.")
     return factors
 
 
-def _factors(discount: Any, lattice: Lattice) -> Tensor:
+def step_factors(discount: Any, lattice: Lattice) -> Tensor:
     factors = as_tensor(discount, "discount", lattice.nodes[0].device)
     if factors.shape not in ((), (1,), (lattice.steps,)):
         raise InputError(

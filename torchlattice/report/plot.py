@@ -19,7 +19,7 @@ from torchlattice.report.view import View, parse_dates, view_of
 
 MAX_STAGES = 32  # more columns of nodes than this run into each other
 MAX_ARCS = 120  # per step, the likeliest
-_BANDS = ((0.01, 0.99, 0.12), (0.05, 0.95, 0.17), (0.25, 0.75, 0.26))  # from, to, opacity
+BANDS = ((0.01, 0.99, 0.12), (0.05, 0.95, 0.17), (0.25, 0.75, 0.26))  # from, to, opacity
 _HISTORY_SPAN = 1.5  # of the lattice's horizon
 _HISTORY_ROWS = 8  # at least
 
@@ -51,7 +51,7 @@ def variable_figure(view: View, variable: int) -> Figure:
 def draw_fan(axes: Axes, view: View, variable: int) -> None:
     history = _draw_history(axes, view, variable)
     model = view.lattice.context.quantiles
-    for low, high, opacity in _BANDS:
+    for low, high, opacity in BANDS:
         levels = [LEVELS.index(low), LEVELS.index(high)]
         lower, upper = view.quantiles[:, levels, variable].T
         axes.fill_between(view.times, lower, upper, color=LATTICE, alpha=opacity, linewidth=0)

@@ -7,9 +7,9 @@ number in `base` or an instruction in `simd`, delete this folder's `__pycache__`
 
 from typing import Any
 
-import numba
 import numpy as np
 
+from torchlattice.compiled import cached, inner
 from torchlattice.stage.solvers.lagrangian.kernels.base import (
     LONGEST_CUT,
     RADIUS_GROWTH,
@@ -45,20 +45,9 @@ _LEAST_SHARE = 1e-30  # tells a lane that has a share from one that has none
 _FEW_LANES = 3  # so few shares are added one by one, in more variables than this
 _RESPONSE_ROUNDING = 1e-6  # outweighs float32 rounding, so that the response stays positive
 _RIDGE_TRIES = 30
-# Without reference counts (_nrt), which are atomic and cost more than a block's arithmetic.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-_inner = numba.njit(**_INNER_OPTIONS)
 
 
-def _cached(function: Any) -> Any:
-    try:
-        return numba.njit(**_OPTIONS, cache=True)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**_OPTIONS)(function)
-
-
-@_inner
+@inner
 def _candidates(table: Array, centre: Array, reach: Array, margin: float, near: Array, listed: Array) -> int:
     """List the nodes that some point of a block's box has within `margin` of its nearest.
 
@@ -96,7 +85,7 @@ def _candidates(table: Array, centre: Array, reach: Array, margin: float, near: 
     return count
 
 
-@_inner
+@inner
 def _sweep(
     blocks: Array, boxes: Array, present: Array, table: Array, temperature: float, work: Any, sums: Array
 ) -> float:
@@ -179,7 +168,7 @@ def _sweep(
     return value
 
 
-@_inner
+@inner
 def _cholesky(matrix: Array, ridge: float, factor: Array) -> bool:
     for a in range(len(matrix)):
         for b in range(a + 1):
@@ -192,7 +181,7 @@ def _cholesky(matrix: Array, ridge: float, factor: Array) -> bool:
     return True
 
 
-@_inner
+@inner
 def _newton(response: Array, proximal: float, error: Array, factor: Array, step: Array) -> float:
     """Solve (response + proximal) step = -error by Cholesky's method, and return the gain that the step promises."""
     dim = len(error)
@@ -214,7 +203,7 @@ def _newton(response: Array, proximal: float, error: Array, factor: Array, step:
     return gain
 
 
-@_inner
+@inner
 def _moments(table: Array, products: Array, sums: Array, samples: int, temperature: float, response: Array) -> None:
     """Turn a sweep's sums into means, and its products into the response."""
     dim = len(table)
@@ -233,7 +222,7 @@ def _moments(table: Array, products: Array, sums: Array, samples: int, temperatu
             sums[node, column] /= samples
 
 
-@_cached
+@cached
 def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: Any, small: Any, results: Any) -> None:
     """Find the best shift of each of `parents`. It allocates nothing: `work` and `small` are its scratch arrays."""
     blocks, boxes, present, samples = cloud
@@ -299,7 +288,7 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
                 sums[node, a] -= sums[node, dim] * shift[a]
 
 
-@_cached
+@cached
 def rank_nodes(samples: Array, table: Array, costs: Array, index: Array) -> None:
     """Fill each row of `index` with its sample's nearest nodes. The last row of `table` holds the nodes' own costs."""
     dim, width = len(table) - 1, table.shape[1]

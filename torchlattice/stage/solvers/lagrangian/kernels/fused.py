@@ -4,9 +4,7 @@ Each parent's samples are sorted into float32 blocks of near neighbours. Few nod
 skips most sample-node pairs, and never stores a distance.
 """
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
 
@@ -19,7 +17,7 @@ from torchlattice.stage.plan import Plan
 from torchlattice.stage.solvers.lagrangian.kernels.base import FIRST_RADIUS, PASSES, WARMED_PASSES, InnerSolution
 from torchlattice.stage.solvers.lagrangian.kernels.compiled import rank_nodes, solve_parents
 from torchlattice.stage.solvers.lagrangian.kernels.simd import LANES
-from torchlattice.threads import available_threads
+from torchlattice.threads import available_threads, on_threads
 
 _WORK_PER_THREAD = 1_500_000  # sample-node-variable triples; with fewer, waking a thread costs more than it saves
 _BATCHES_PER_THREAD = 8  # enough to even out the parents' costs
@@ -110,16 +108,7 @@ def _share_out(run: Callable[[int, np.ndarray], None], parents: int, work: int) 
         for batch in batches:
             run(thread, batch)
 
-    others = [_pool(os.getpid()).submit(drain, thread) for thread in range(1, threads)]
-    drain(0)
-    for other in others:
-        other.result()
-
-
-@lru_cache(maxsize=1)
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchlattice")
+    on_threads(drain, threads)
 
 
 def _scratch(nodes: int, dim: int) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:

@@ -1,0 +1,21 @@
+"""The decorators of the loops that Numba compiles. Those loops release the GIL, and allocate nothing."""
+
+from typing import Any
+
+import numba
+
+# Without reference counts (_nrt), which are atomic and cost more than a short loop's arithmetic.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def inner(function: Any) -> Any:
+    """For a function that only compiled code calls."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+
+
+def cached(function: Any) -> Any:
+    """For a function that Python calls. It is compiled once, and kept on disk."""
+    try:
+        return numba.njit(**_OPTIONS, cache=True)(function)
+    except RuntimeError:  # nowhere to write the cache
+        return numba.njit(**_OPTIONS)(function)

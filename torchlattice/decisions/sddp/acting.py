@@ -1,0 +1,100 @@
+"""Deciding at values that are no node's: the stage is solved with those values, and the nearest node's cuts."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.decisions.contracts import SAME_RESULT
+from torchlattice.decisions.sddp.model import Model, StageModel
+from torchlattice.decisions.sddp.modelling.compiling import side_by_side
+from torchlattice.decisions.sddp.program import Array
+from torchlattice.decisions.sddp.solving.records import FIRST_LIMIT, INFEASIBLE, OPTIMAL, Requests, Solved
+from torchlattice.errors import InputError
+from torchlattice.lattice.paths import nearest_nodes
+
+_BLOCK = 1 << 22  # entries of the programs' solutions that are held at once
+_REMEDY = "The values may lie beyond the lattice's. Let the constraint be broken at a penalty."
+
+
+class Decisions(NamedTuple):
+    """Of N paths at one stage."""
+
+    nodes: Array  # the nearest
+    objective: Array  # in the user's sense
+    shown: Array  # the states that are left, and then the named variables
+
+
+def along(model: Model, stages: Iterable[Tensor]) -> Iterator[tuple[Tensor, Decisions]]:
+    """Follow paths, given as their values (N, d) stage by stage."""
+    states = model.initial[None]
+    for stage, values in zip(model.stages, stages, strict=True):
+        decisions = decide(model, stage, values, np.broadcast_to(states, (len(values), len(model.initial))), "path")
+        states = decisions.shown[:, : len(model.initial)]
+        yield values, decisions
+
+
+@torch.no_grad()
+def decide(model: Model, stage: StageModel, values: Tensor, states: Array, row: str) -> Decisions:
+    """`row` is what a message calls each of the N rows of `values` and `states`."""
+    compiled, lattice, t = stage.compiled, model.lattice, stage.t
+    values = values.to(lattice.nodes[t].device)
+    _require_unchanged(stage, lattice.nodes[t])
+    reached = torch.from_numpy(stage.reached).to(values.device)
+    nodes = reached[nearest_nodes(values, lattice.nodes[t][reached], lattice._metric_root(t))].numpy(force=True)
+    random = side_by_side([value(values, t, row) for value in compiled.random_values], len(values)).numpy()
+    varied = np.ascontiguousarray(compiled.program.varied(random))
+
+    costs, shown = [], []
+    for rows in np.array_split(np.arange(len(nodes)), 1 + len(nodes) * len(compiled.program.lower) // _BLOCK):
+        asked = stage.ask(nodes[rows], states[rows])._replace(varied=varied, source=rows)
+        solved = stage.solve(asked)
+        for i in np.flatnonzero(solved.status != OPTIMAL):
+            if not _come_close(stage, asked, solved, i):
+                raise stage.failure(asked, solved, i, f"{row} {rows[i]}" if row == "path" else row, _REMEDY)
+        if stage.is_last:  # a state that the stage does not mention stays as it was
+            solved.after[:] = np.where(compiled.unused, states[rows], solved.after)
+        costs.append(solved.cost)
+        shown.append((compiled.readout @ solved.x.T).T)
+    return Decisions(nodes, model.sense * np.concatenate(costs) + 0.0, np.vstack(shown) + 0.0)  # + 0.0 clears a -0.0
+
+
+def _require_unchanged(stage: StageModel, nodes: Tensor) -> None:
+    """A function may read a global variable that has since changed."""
+    now = side_by_side([value(nodes, stage.t, "node") for value in stage.compiled.random_values], len(nodes))
+    before = stage.compiled.at_nodes
+    if now.shape != before.shape or bool(((now - before).abs() > SAME_RESULT * before.abs().amax(0)).any()):
+        raise InputError(
+            f"A function of s.value at stage {stage.t} no longer gives what it gave when the policy was found. "
+            "Bind what it reads, as in lambda values, t, scale=scale: ..."
+        )
+
+
+def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> bool:
+    """Solve program `i` again, if only its node's limits made it infeasible, coming as close to them as it can.
+
+    Limits guard against the worst that the lattice holds, which the path may well be spared.
+    """
+    limits = FIRST_LIMIT - solved.used[i][(solved.used[i] <= FIRST_LIMIT) & (solved.multipliers[i] > 0)]
+    if solved.status[i] != INFEASIBLE or not len(limits):
+        return False
+    future, rows = stage.cuts.future, [i]
+    alone = stage.ask(asked.node[rows], asked.low[rows])._replace(varied=asked.varied, source=asked.source[rows])
+    away = future.normals[limits].sum(0, keepdims=True) * stage.layout.money / stage.units.max()
+    closest = stage.solve(
+        alone._replace(weight=np.zeros(1), prices=np.hstack([0 * away, away])), future=stage.no_future
+    )
+    if closest.status[0] != OPTIMAL:
+        return False
+    eased = future._replace(offsets=np.minimum(future.offsets, -future.normals @ closest.after[0]))
+    for target, found in zip(solved, stage.solve(alone, future=eased), strict=True):
+        target[i] = found[0]
+    warnings.warn(
+        "At some values and states, no decision was sure to keep the later stages feasible. The policy came as close "
+        "to that as it could.",
+        stacklevel=2,
+    )
+    return solved.status[i] == OPTIMAL

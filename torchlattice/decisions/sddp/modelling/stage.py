@@ -1,0 +1,150 @@
+"""The object `s` that a stage function is handed, which records the states and random values that it asks for."""
+
+import difflib
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from types import CellType, FunctionType
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError, LatticeError
+from torchlattice.inputs import CPU, as_bound, as_tensor, require_finite
+
+ValueFunction = Callable[[Tensor, int], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What one stage hands on to the next, such as a store's level."""
+
+    before: cp.Variable  # as the stage finds it
+    after: cp.Variable  # as the stage leaves it
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """A state, with what was said of it."""
+
+    state: State
+    initial: Tensor
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class RandomValue:
+    """A function of the lattice's variables that stands in a stage."""
+
+    label: str
+    function: ValueFunction
+    sign: int = 0  # the one that the stage needs it to keep, if it is convex only then
+
+    def __call__(self, values: Tensor, t: int, row: str) -> Tensor:
+        """Its finite values (N, ...) at the lattice's `values` (N, d). `row` is "node" or "path"."""
+        what = f"{self.label} at stage {t}"
+        try:
+            result = self.function(values.clone(), t)
+        except LatticeError:
+            raise
+        except Exception as error:
+            raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
+        result = as_tensor(result, what, CPU)
+        result = result.expand(len(values)) if result.ndim == 0 else result
+        if len(result) != len(values) or result.ndim > 3 or not result.numel():
+            raise InputError(
+                f"{what} returned shape {tuple(result.shape)}; expected ({len(values)},) or ({len(values)}, k), a row "
+                "for each row of values. Pick a variable with values[:, 0]."
+            )
+        require_finite(result, what, [row])
+        if self.sign and bool((wrong := self.sign * result < 0).any()):
+            raise InputError(
+                f"{what} is {result[wrong][0].item():g} on {row} {int(wrong.nonzero()[0, 0])}. It has the other sign "
+                "at every node, and the stage is convex only then. Clamp it, or write the stage without that product."
+            )
+        return result
+
+
+class Stage:
+    """Stage `t` of a problem. `last` tells whether it is the final one."""
+
+    def __init__(self, t: int, last: bool, nodes: Tensor, names: list[str], first: "Stage | None") -> None:
+        self.t, self.last = t, last
+        self._nodes, self._names, self._first = nodes, names, first
+        self.states: dict[str, Declaration] = {}
+        self.parameters: list[cp.Parameter] = []
+        self.random_values: list[RandomValue] = []
+        self.at_nodes: list[Tensor] = []  # of each random value
+        self.constraints: list[cp.Constraint] = []  # the bounds on states that are not plain numbers
+
+    def state(self, name: str, initial: Any = None, lower: Any = None, upper: Any = None) -> State:
+        """Declare a state: a number or a vector, as `initial` is. `lower` and `upper` bind its `after`."""
+        where = f"State {name!r} at stage {self.t}"
+        if not isinstance(name, str) or name in self.states:
+            raise InputError(f"{where} needs a name of its own, as text. Declare each state once in a stage.")
+        start = self._initial(name, initial, where)
+        state = State(*(cp.Variable(tuple(start.shape), name=f"{name}.{side}") for side in ("before", "after")))
+        least = self._bound(state, lower, -1, f"{where}: lower")
+        self.states[name] = Declaration(state, start, least, self._bound(state, upper, 1, f"{where}: upper"))
+        return state
+
+    def value(self, source: str | ValueFunction) -> cp.Parameter:
+        """A variable of the lattice by its name, or a torch function `(values, t) -> (n,) or (n, k)` of them."""
+        if callable(source):
+            random = RandomValue(f"The function of s.value number {len(self.parameters) + 1}", _frozen(source))
+        elif isinstance(source, str) and source in self._names:
+            column = self._names.index(source)
+            random = RandomValue(f"s.value({source!r})", lambda values, t: values[:, column])
+        else:
+            close = difflib.get_close_matches(str(source), self._names, 1)
+            raise InputError(
+                f"Stage {self.t} asks for the unknown variable {source!r:.60}. The lattice has {self._names}. "
+                + (f"Did you mean {close[0]!r}?" if close else "Give one of these names, or a function (values, t).")
+            )
+        self.random_values.append(random)
+        self.at_nodes.append(random(self._nodes, self.t, "node"))
+        name = source if isinstance(source, str) else f"value{len(self.parameters) + 1}"
+        self.parameters.append(cp.Parameter(tuple(self.at_nodes[-1].shape[1:]), name=name))
+        return self.parameters[-1]
+
+    def _initial(self, name: str, initial: Any, where: str) -> Tensor:
+        known = self._first.states.get(name) if self._first else None
+        if self._first and not known:
+            raise InputError(f"{where} is not a state of stage 0. Declare the same states at every stage.")
+        if known and initial is None:
+            return known.initial
+        start = as_tensor(initial, f"{where}: initial", CPU)
+        require_finite(start, f"{where}: initial")
+        if start.ndim > 1 or not start.numel():
+            raise InputError(f"{where} must be a number or a vector; its initial has shape {tuple(start.shape)}.")
+        if known and (start.shape != known.initial.shape or not torch.equal(start, known.initial)):
+            raise InputError(
+                f"{where} has initial={start.tolist()}, and at stage 0 {known.initial.tolist()}. A state has one "
+                "shape and one value today: give the same at every stage."
+            )
+        return start
+
+    def _bound(self, state: State, bound: Any, side: int, name: str) -> np.ndarray:
+        if isinstance(bound, Tensor) and bound.requires_grad:
+            tracked = bound
+            bound = self.value(lambda values, t: tracked.expand(len(values), *tracked.shape))
+        if isinstance(bound, cp.Expression):
+            self.constraints.append(state.after <= bound if side > 0 else state.after >= bound)
+            bound = None
+        return as_bound(bound, name, state.after.size, side * np.inf, CPU).numpy()
+
+
+def _frozen(function: Any) -> ValueFunction:
+    """The function with its enclosing variables as they are now, so that a lambda in a loop keeps its own index."""
+    if not isinstance(function, FunctionType) or not function.__closure__:
+        return function
+    with suppress(ValueError):  # a variable that is not yet assigned
+        cells = tuple(CellType(cell.cell_contents) for cell in function.__closure__)
+        frozen = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, cells)
+        frozen.__kwdefaults__ = function.__kwdefaults__
+        return frozen
+    return function

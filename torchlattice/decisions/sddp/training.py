@@ -1,0 +1,181 @@
+"""The loop of passes, and when it stops.
+
+It has converged when the bound has stopped moving, and the policy's simulated value is within the tolerance of it even
+if the simulation was lucky. Each iteration draws from a random stream of its own, and no basis outlives a pass. So a
+run that is resumed from a checkpoint goes on exactly as it would have done.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from time import monotonic
+
+import numpy as np
+
+from torchlattice.decisions.sddp import policy_file
+from torchlattice.decisions.sddp.first_cuts import add_first_cuts, lowered
+from torchlattice.decisions.sddp.gap import Gap, exact_gap, sampled_gap
+from torchlattice.decisions.sddp.history import Row
+from torchlattice.decisions.sddp.model import Model
+from torchlattice.decisions.sddp.passes import backward, forward
+from torchlattice.decisions.sddp.policy_file import Run
+from torchlattice.errors import InputError
+from torchlattice.inputs import random_source
+
+PATHS = 8  # of a forward pass. A node's programs then share one start from scratch; with more, cuts repeat each other
+DEFAULT_ITERATIONS = 2000
+MAX_CUT_BYTES = 8_000_000_000
+_STILL = 0.1  # of the tolerance: the most that a bound which has stopped moves over the recent iterations
+_RECENT = 0.1  # of the iterations so far, and at least the next number
+_LEAST_RECENT = 3
+_SIMULATION_SPACING = 1.2  # each simulation comes this many times as late as the last, so their share of time shrinks
+_GLANCE_PATHS = 16  # enough to see whether a full simulation could succeed
+# A full one has this many paths over the root of the tolerance, 400 at 1%, since a small gap hides in rare paths.
+_PATHS_FACTOR = 40
+_MOST_PATHS = 4000
+_STANDARD_ERRORS = 2
+_ROUNDING = 1e-10  # of the turnover; a smaller gap is none, even if the value is zero
+_CHECKPOINT_SECONDS = 1.0  # between checkpoints, at least
+_CHECKPOINT_SHARE = 0.05  # of the time, at most
+_STREAM = 2  # tells these random numbers from the others of the same seed
+
+
+@dataclass(frozen=True)
+class Settings:
+    bound: float | None
+    tolerance: float
+    iterations: int | None
+    seconds: float | None
+    seed: int
+    checkpoint: Path | None
+    progress: Callable[[Row], object]
+
+
+def train(model: Model, settings: Settings, began: float) -> Run:
+    """Add cuts to the model until it converges or meets a limit. `began` is the clock at the user's call."""
+    if settings.checkpoint and settings.checkpoint.exists():
+        run = policy_file.restore(model, policy_file.read(settings.checkpoint))
+        if run.status == "converged" and run.tolerance <= settings.tolerance:
+            return run
+    else:
+        add_first_cuts(model, settings.bound)
+        run = Run()
+    return _Training(model, settings, run, began).to_the_end()
+
+
+class _Training:
+    def __init__(self, model: Model, settings: Settings, run: Run, began: float) -> None:
+        self.model, self.settings, self.run, self.began = model, settings, run, began
+        self.earlier_seconds = run.history[-1].seconds if run.history else 0.0
+        self.next_checkpoint = began
+        run.tolerance, run.seed = settings.tolerance, settings.seed
+
+    def to_the_end(self) -> Run:
+        run = self.run
+        run.status = self._limit() if run.history else None
+        try:
+            while not run.status:
+                self._iterate()
+        except KeyboardInterrupt:
+            if not run.history:
+                raise
+            run.status = "interrupted"
+            warnings.warn(
+                "optimize was interrupted. The policy has the cuts so far, and has not converged.", stacklevel=4
+            )
+        if run.status == "iteration_limit" and len(run.history) != self.settings.iterations:
+            warnings.warn(
+                f"optimize stopped after {len(run.history)} iterations, with a gap of {run.history[-1].gap:.2%}. "
+                "It has not converged. Raise tolerance or iterations, or take fewer nodes or states.",
+                stacklevel=4,
+            )
+        self._save()
+        return run
+
+    def _iterate(self) -> None:
+        model, history = self.model, self.run.history
+        iteration = len(history) + 1
+        random = random_source(self.settings.seed, _STREAM, iteration)
+        backward(model, [visit.states for visit in forward(model, PATHS, random)])
+        bound = model.bound()
+        row, status = Row(iteration, 0.0, model.sense * bound), self._limit(iteration)
+        if _is_due(iteration):
+            gap, converged = self._judge(bound, random)
+            row = self._with_gap(row, gap)
+            if converged:
+                self._require_off_the_given_bound(random)
+                status = "converged"
+            elif self._is_still(bound, gap) or math.isinf(gap.size):
+                backward(model, gap.worst)  # what is left lies where random paths seldom go
+                row = row._replace(bound=model.sense * model.bound())
+        elif status:
+            row = self._with_gap(row, self._full_gap(random))
+        history.append(row._replace(seconds=self.earlier_seconds + monotonic() - self.began))
+        if not status and monotonic() >= self.next_checkpoint:
+            self._save()
+        self.run.status = status
+        self.settings.progress(history[-1])
+
+    def _limit(self, iterations: int | None = None) -> str | None:
+        settings = self.settings
+        most = settings.iterations or (DEFAULT_ITERATIONS if settings.seconds is None else math.inf)
+        too_large = sum(stage.cuts.bytes for stage in self.model.stages) > MAX_CUT_BYTES
+        if (iterations or len(self.run.history)) >= most or too_large:
+            return "iteration_limit"
+        return "time_limit" if settings.seconds is not None and monotonic() - self.began >= settings.seconds else None
+
+    def _judge(self, bound: float, random: np.random.Generator) -> tuple[Gap, bool]:
+        """A glance comes first, and only a full simulation on other paths can end the run."""
+        gap = sampled_gap(self.model, _GLANCE_PATHS, random)
+        if not (self._is_still(bound, gap) and gap.size - gap.error <= self._allowed(bound, gap)):
+            return gap, False
+        gap = self._full_gap(random)
+        return gap, gap.size + _STANDARD_ERRORS * gap.error <= self._allowed(bound, gap)
+
+    def _full_gap(self, random: np.random.Generator) -> Gap:
+        pairs = min(_PATHS_FACTOR / math.sqrt(self.settings.tolerance), _MOST_PATHS) // 2
+        return exact_gap(self.model) or sampled_gap(self.model, 2 * int(pairs), random)
+
+    def _allowed(self, bound: float, gap: Gap, share: float = 1.0) -> float:
+        return max(share * self.settings.tolerance * abs(bound), _ROUNDING * max(gap.turnover, self.model.money))
+
+    def _is_still(self, bound: float, gap: Gap) -> bool:
+        history = self.run.history
+        recent = max(_LEAST_RECENT, int(_RECENT * len(history)))
+        if len(history) < recent or math.isinf(bound):
+            return False
+        return bound - self.model.sense * history[-recent].bound <= self._allowed(bound, gap, _STILL)
+
+    def _with_gap(self, row: Row, gap: Gap) -> Row:
+        if math.isinf(gap.size):
+            return row._replace(simulated=self.model.sense * math.inf, gap=math.inf)
+        size = 0.0 if gap.size <= self._allowed(0.0, gap) else float(gap.size)
+        relative = size / abs(row.bound) if row.bound else math.inf if size else 0.0
+        return row._replace(simulated=row.bound + self.model.sense * size, error=float(gap.error), gap=relative)
+
+    def _require_off_the_given_bound(self, random: np.random.Generator) -> None:
+        if self.settings.bound is None:
+            return
+        halfway = (lowered(self.model, self.settings.bound) + self.model.sense * self.settings.bound) / 2
+        for stage, nodes, solved, _ in forward(self.model, _GLANCE_PATHS, random):
+            if (beaten := (solved.future < halfway) & (solved.used == 0).any(1)).any():
+                raise InputError(
+                    f"Stage {stage.t}, node {nodes[beaten][0]} has a future that beats bound={self.settings.bound:g} "
+                    "by far. Either the problem is unbounded, or the bound is wrong: it is a floor when minimising, "
+                    "and a ceiling when maximising."
+                )
+
+    def _save(self) -> None:
+        if self.settings.checkpoint:
+            start = monotonic()
+            policy_file.write(self.model, self.run, self.settings.checkpoint)
+            self.next_checkpoint = monotonic() + max(_CHECKPOINT_SECONDS, (monotonic() - start) / _CHECKPOINT_SHARE)
+
+
+def _is_due(iteration: int) -> bool:
+    due = 1
+    while due < iteration:
+        due = max(due + 1, int(due * _SIMULATION_SPACING))
+    return due == iteration
