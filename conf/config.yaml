@@ -4,6 +4,7 @@ defaults:
   - market: none
   - model: auto
   - solver: lagrangian
+  - store: none
   - override hydra/job_logging: disabled
 
 data:

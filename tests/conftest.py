@@ -17,5 +17,5 @@ torch.set_num_threads(1)
 def own_config_groups():
     """The command registers a user's files with Hydra for the life of its process, which here is every test's."""
     yield
-    for group in ("job", "market", "model", "solver"):
+    for group in ("job", "market", "model", "solver", "store"):
         ConfigStore.instance().repo.pop(group, None)

@@ -1,4 +1,4 @@
-"""One job of the command: fit a model or read paths, build the lattice, audit it, and write it out."""
+"""One job of the command: fit a model or read paths, build the lattice, audit it, run a store on it, and write all out."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,7 +14,7 @@ from torchlattice.cli import job_inputs, job_output
 from torchlattice.cli.console import say, shown
 from torchlattice.cli.job_solver import make_solver
 from torchlattice.cli.progress import stage_progress
-from torchlattice.cli.settings import Settings, essential
+from torchlattice.cli.settings import NO_STORE, Settings, essential
 from torchlattice.construction import sizes
 from torchlattice.construction.build import build
 from torchlattice.construction.from_paths import from_paths
@@ -29,6 +29,11 @@ DEFAULT_STEPS = 12  # a year, at the default step of a month
 
 def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
     """Build the lattice that `settings` describe into `folder`, and return its figures for a sweep's table."""
+    has_store = settings["store"] != NO_STORE
+    if has_store:
+        from torchlattice.cli import job_store  # which loads CVXPY
+
+        job_store.require_sound(settings)
     with job_output.claimed(folder, settings):
         options = {
             "nodes": settings["nodes"],
@@ -38,10 +43,13 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
             "device": resolve_device(settings["device"]),
         }
         if settings["paths"]["file"] is None:
-            lattice, paths, further = _from_process(settings, options, folder)
+            lattice, truth = _from_process(settings, options, folder)
+            count = path_count(lattice.steps, len(lattice.names))
+            paths = fresh_paths(truth, lattice.steps, count, options["seed"], options["device"])
+            further: Iterable[Iterable[Tensor]] = further_batches(truth, paths, options["seed"])
         else:
             lattice, paths = _from_paths(settings, options)
-            further = ()
+            truth, further = paths, ()
 
         settings = settings | {"steps": lattice.steps}
         model = compare(lattice.nodes, lattice.probabilities, lattice.names, paths, further)
@@ -50,8 +58,11 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
             raise ConvergenceError(f"The lattice failed its audit, so nothing was written. {findings.problems[0]}")
         lattice = with_context(lattice, paths=paths, audit=model.to_dict())
         lattice = replace(lattice, config=essential(settings) | {"command": command})
-        files = job_output.write(lattice, settings, folder)
+        decisions = job_store.solve(lattice, settings, truth, folder / job_output.CHECKPOINT) if has_store else None
+        files = job_output.write(lattice, settings, folder, decisions)
     say(_summary(lattice, findings))
+    if decisions:
+        say(decisions.summary())
     say("\n  ".join(["\nWrote", *map(shown, files)]))
     if earlier := job_output.left_over(folder, files):
         say(f"Left from an earlier job, and not of this lattice: {', '.join(map(shown, earlier))}")
@@ -61,12 +72,10 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
         "distortion": float(model.distortion.mean()),
         "forward_error": float(findings.forward_error.max()),
         "std_error": float(model.std_error[-1].abs().max()),
-    }
+    } | (decisions.for_sweep() if decisions else {})
 
 
-def _from_process(
-    settings: Settings, options: Settings, folder: Path
-) -> tuple[Lattice, Tensor, Iterable[Iterable[Tensor]]]:
+def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[Lattice, Any]:
     job_inputs.require_no_paths(settings)
     lengths = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
     steps = sizes.checked_steps([*lengths, DEFAULT_STEPS][0] if settings["steps"] is None else settings["steps"])
@@ -85,9 +94,7 @@ def _from_process(
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
         lattice = replace(lattice, dates=process.dates(steps), notes=notes)
         lattice = with_context(lattice, history=history, model=process.summary)
-    count = path_count(steps, len(lattice.names))
-    paths = fresh_paths(process, steps, count, options["seed"], options["device"])
-    return lattice, paths, further_batches(process, paths, options["seed"])
+    return lattice, process
 
 
 def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]:

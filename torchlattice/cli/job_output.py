@@ -9,20 +9,25 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 from filelock import FileLock, Timeout
 
-from torchlattice.cli.settings import Settings, essential
+from torchlattice.cli.settings import NO_STORE, Settings, essential
 from torchlattice.errors import InputError
 from torchlattice.export import msppy
 from torchlattice.export.formats import FORMATS
 from torchlattice.lattice.lattice import Lattice
 
+if TYPE_CHECKING:
+    from torchlattice.cli.job_store import Decisions
+
 LATTICE = "lattice.safetensors"
 REPORT = "report.html"
 CONFIG = "config.yaml"
+POLICY = "policy.safetensors"
+SCHEDULE = "schedule.csv"
 CHECKPOINT = ".checkpoint"
 _STAGING = ".staging"
 _LOCK = ".lock"
@@ -39,7 +44,8 @@ def export_formats(value: Any) -> list[str]:
 
 def _names(settings: Settings) -> list[str]:
     exports = [FORMATS[name] for name in export_formats(settings["export"])]
-    return [LATTICE, *([REPORT] if settings["report"] else []), CONFIG, *exports]
+    of_store = [] if settings["store"] == NO_STORE else [POLICY, SCHEDULE]
+    return [LATTICE, *([REPORT] if settings["report"] else []), CONFIG, *of_store, *exports]
 
 
 @contextmanager
@@ -82,15 +88,20 @@ def _unwritable(folder: Path, error: OSError) -> InputError:
     return InputError(f"Cannot write to {folder}: {error.strerror}. Choose another output=DIR.")
 
 
-def write(lattice: Lattice, settings: Settings, folder: Path) -> list[Path]:
+def write(lattice: Lattice, settings: Settings, folder: Path, decisions: "Decisions | None" = None) -> list[Path]:
     """Write the job's files aside, then move them over the earlier ones. Return what was written."""
     staging = folder / _STAGING
     formats = export_formats(settings["export"])
     lattice.save(staging / LATTICE)
     text = yaml.safe_dump(essential(settings), sort_keys=False, allow_unicode=True)
     (staging / CONFIG).write_text(_HEADER + text.replace("${", "\\${"), encoding="utf-8")
+    if decisions:
+        decisions.policy.save(staging / POLICY)
+        decisions.schedule().to_csv(staging / SCHEDULE)
     if settings["report"]:
-        lattice.report(staging / REPORT)
+        from torchlattice.report.page import write_report  # which loads matplotlib
+
+        write_report(lattice, staging / REPORT, store=decisions.for_report() if decisions else None)
     for name in formats:
         lattice.export(staging / FORMATS[name], format=name)
 
@@ -105,5 +116,9 @@ def write(lattice: Lattice, settings: Settings, folder: Path) -> list[Path]:
 
 
 def left_over(folder: Path, written: list[Path]) -> list[Path]:
-    """An earlier job's report and exports that this job has not replaced."""
-    return [path for name in (REPORT, *FORMATS.values()) if (path := folder / name).exists() and path not in written]
+    """An earlier job's report, decisions and exports that this job has not replaced."""
+    return [
+        path
+        for name in (REPORT, POLICY, SCHEDULE, *FORMATS.values())
+        if (path := folder / name).exists() and path not in written
+    ]

@@ -7,7 +7,7 @@ from typing import Any
 from torchlattice.audit.check import TOLERANCE, check, with_saved_model
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.console import say
-from torchlattice.cli.job_output import LATTICE, REPORT, export_formats
+from torchlattice.cli.job_output import LATTICE, POLICY, REPORT, export_formats
 from torchlattice.errors import InputError
 from torchlattice.export.formats import FORMATS, import_lattice
 from torchlattice.lattice.lattice import Lattice
@@ -16,6 +16,7 @@ from torchlattice.lattice.storage import load
 _OWN_KEYS = {"check": ("tolerance", "growth"), "export": ("format", "output"), "report": ("output",)}
 _MODEL_KEYS = ("data", "market", "model", "step")
 _JSON = (".json", ".json.gz")
+_ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz")
 
 
 def run_on_saved(command: str, arguments: list[str]) -> int:
@@ -47,14 +48,12 @@ def run_on_saved(command: str, arguments: list[str]) -> int:
     if command == "export":
         _export(path, own.get("format", "mspformat"), output)
     else:
-        target = output if output.suffix in (".html", ".htm") else output / REPORT
-        _open(path).report(target)
-        say(f"Wrote {target}")
+        _report(path, output if output.suffix in (".html", ".htm") else output / REPORT)
     return 0
 
 
 def _is_foreign(path: Path) -> bool:
-    return path.is_dir() or path.name.lower().endswith(_JSON)
+    return path.is_dir() or path.name.lower().endswith(_JSON + _ARCHIVES)
 
 
 def _open(path: Path, process: Any = None) -> Lattice:
@@ -63,6 +62,18 @@ def _open(path: Path, process: Any = None) -> Lattice:
     if path.is_dir() and not any(path.glob("*.csv")):
         raise InputError(f"{path} holds no {LATTICE} and none of msppy's files. Give the folder of one job.")
     return import_lattice(path, forwards=process) if _is_foreign(path) else load(path)
+
+
+def _report(path: Path, target: Path) -> None:
+    from torchlattice.report.page import write_report
+
+    lattice, store = _open(path), None
+    if "command" in lattice.config and "store" in lattice.config and path.with_name(POLICY).exists():
+        from torchlattice.cli.job_store import reopen
+
+        store = reopen(lattice, path.with_name(POLICY)).for_report()
+    write_report(lattice, target, store=store)
+    say(f"Wrote {target}")
 
 
 def _export(path: Path, listed: str, output: Path) -> None:

@@ -21,8 +21,9 @@ Settings = dict[str, Any]
 
 _PACKAGE = Path(__file__).parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # in a wheel; in a checkout
-GROUPS = ("market", "model", "solver")
+GROUPS = ("market", "model", "solver", "store")
 CUSTOM_SOLVER = "custom"
+NO_STORE = {"name": "none"}
 # These say where and how fast a job runs and what else it writes; the lattice does not depend on them.
 INCIDENTAL = ("output", "threads", "export", "report", "hydra")
 
@@ -71,6 +72,8 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     hint = f"Did you mean {near[0]!r}? " if near else ""
     if key.startswith("solver.") and not near:
         hint = f"An argument of a custom solver is written +{key}=VALUE. "
+    if key.startswith("store.") and not near:
+        hint = "A store's keys need store=gas. "
     return InputError(f"Unknown key {key!r}. {hint}See torchlattice --help.")
 
 
@@ -95,7 +98,9 @@ def checked(config: DictConfig) -> Settings:
     solver = settings["solver"]
     if "_target_" in solver and solver.get("name") not in set(options("solver")) - {defaults()["solver"]["name"]}:
         solver["name"] = CUSTOM_SOLVER  # a class needs no name beside it
-    known = defaults(model=settings["model"].get("name"), solver=solver.get("name"))
+    known = defaults(
+        model=settings["model"].get("name"), solver=solver.get("name"), store=settings["store"].get("name", "gas")
+    )
     if solver["name"] == CUSTOM_SOLVER:
         known["solver"] |= dict.fromkeys(solver)  # its constructor knows its keys
     if flat := [key for key in settings if "." in str(key)]:
@@ -120,12 +125,14 @@ def given(section: Mapping[str, Any]) -> Settings:
 
 
 def essential(settings: Mapping[str, Any]) -> Settings:
-    """What the lattice depends on, without what is left unset."""
+    """What the lattice and the store depend on, without what is left unset."""
     sections = {
         key: {name: item for name, item in value.items() if item is not None} if isinstance(value, dict) else value
         for key, value in settings.items()
     }
-    return {key: value for key, value in sections.items() if key not in INCIDENTAL and value not in (None, {})}
+    return {
+        key: value for key, value in sections.items() if key not in INCIDENTAL and value not in (None, {}, NO_STORE)
+    }
 
 
 def register_resolvers() -> None:

@@ -39,7 +39,14 @@ class _Compact(yaml.SafeDumper):
 _Compact.add_representer(list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True))
 
 
-def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, history: pd.DataFrame | None) -> None:
+def write_report(
+    lattice: Lattice,
+    path: str | os.PathLike[str],
+    process: Any = None,
+    history: pd.DataFrame | None = None,
+    store: dict[str, Any] | None = None,
+) -> None:
+    """`store` is the section on a gas store's decisions, from `policy_plots.section`."""
     lattice, findings = _examine(lattice, process, history)
     view = view_of(lattice)
     config = json.loads(json.dumps(lattice.config, default=str))
@@ -56,6 +63,7 @@ def write_report(lattice: Lattice, path: str | os.PathLike[str], process: Any, h
         stages=html_tables.stages(view, findings),
         prices=findings.payoff_rows(),
         model={title: html_tables.model_table(part) for title, part in lattice.context.model.items()},
+        store=store,
         command=command,
         config=yaml.dump(config, Dumper=_Compact, allow_unicode=True, sort_keys=False, width=110) if config else None,
         version=__version__,

@@ -20,6 +20,7 @@ A file imports only from those below it:
     model.py         the stages, each with its program, transitions, risk and cuts
     failures.py      the errors of a program that has no optimum
     cuts.py          one stage's cuts
+    between_nodes.py tilts them for values that lie between the nodes
     modelling/       from CVXPY to programs
     solving/         solves programs in batches
     program.py       one stage as a linear program

@@ -1,4 +1,4 @@
-"""Deciding at values that are no node's: the stage is solved with those values, and the nearest node's cuts."""
+"""Deciding at any values: the stage is solved with those values, and with the cuts of the nearest node, tilted."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.decisions.contracts import SAME_RESULT
+from torchlattice.decisions.sddp.between_nodes import tilts, weight_changes
 from torchlattice.decisions.sddp.model import Model, StageModel
 from torchlattice.decisions.sddp.modelling.compiling import side_by_side
 from torchlattice.decisions.sddp.program import Array
@@ -16,7 +17,7 @@ from torchlattice.decisions.sddp.solving.records import FIRST_LIMIT, INFEASIBLE,
 from torchlattice.errors import InputError
 from torchlattice.lattice.paths import nearest_nodes
 
-_BLOCK = 1 << 22  # entries of the programs' solutions that are held at once
+_BLOCK = 1 << 21  # entries of the programs' solutions and neighbouring cuts that are held at once
 _REMEDY = "The values may lie beyond the lattice's. Let the constraint be broken at a penalty."
 
 
@@ -43,23 +44,29 @@ def decide(model: Model, stage: StageModel, values: Tensor, states: Array, row: 
     compiled, lattice, t = stage.compiled, model.lattice, stage.t
     values = values.to(lattice.nodes[t].device)
     _require_unchanged(stage, lattice.nodes[t])
-    reached = torch.from_numpy(stage.reached).to(values.device)
-    nodes = reached[nearest_nodes(values, lattice.nodes[t][reached], lattice._metric_root(t))].numpy(force=True)
+    candidates, root = lattice.nodes[t][stage.reached], lattice._metric_root(t)
+    nearest = nearest_nodes(values, candidates, root).numpy(force=True)
+    places, points = (((part - candidates[0]) @ root).numpy(force=True) for part in (candidates, values))
     random = side_by_side([value(values, t, row) for value in compiled.random_values], len(values)).numpy()
     varied = np.ascontiguousarray(compiled.program.varied(random))
 
     costs, shown = [], []
-    for rows in np.array_split(np.arange(len(nodes)), 1 + len(nodes) * len(compiled.program.lower) // _BLOCK):
-        asked = stage.ask(nodes[rows], states[rows])._replace(varied=varied, source=rows)
+    size = len(compiled.program.lower) + len(places) * (1 + states.shape[1])
+    for rows in np.array_split(np.arange(len(values)), min(len(values), 1 + len(values) * size // _BLOCK)):
+        asked = stage.ask(stage.reached[nearest[rows]], states[rows])._replace(varied=varied, source=rows)
         solved = stage.solve(asked)
+        if not stage.is_last:
+            changes = weight_changes(places, nearest[rows], points[rows])
+            _tilt(stage, asked, solved, tilts(stage.cuts.future, stage.reached, nearest[rows], changes, solved))
         for i in np.flatnonzero(solved.status != OPTIMAL):
             if not _come_close(stage, asked, solved, i):
-                raise stage.failure(asked, solved, i, f"{row} {rows[i]}" if row == "path" else row, _REMEDY)
+                raise stage.failure(asked, solved, i, f"path {rows[i]}" if row == "path" else row, _REMEDY)
         if stage.is_last:  # a state that the stage does not mention stays as it was
             solved.after[:] = np.where(compiled.unused, states[rows], solved.after)
         costs.append(solved.cost)
         shown.append((compiled.readout @ solved.x.T).T)
-    return Decisions(nodes, model.sense * np.concatenate(costs) + 0.0, np.vstack(shown) + 0.0)  # + 0.0 clears a -0.0
+    # Adding 0.0 clears the sign of -0.0.
+    return Decisions(stage.reached[nearest], model.sense * np.concatenate(costs) + 0.0, np.vstack(shown) + 0.0)
 
 
 def _require_unchanged(stage: StageModel, nodes: Tensor) -> None:
@@ -73,6 +80,13 @@ def _require_unchanged(stage: StageModel, nodes: Tensor) -> None:
         )
 
 
+def _tilt(stage: StageModel, asked: Requests, solved: Solved, prices: Array) -> None:
+    """Solve again with these prices on the states that are left. One that this makes unbounded keeps its answer."""
+    rows = np.flatnonzero(prices.any(1) & (solved.status == OPTIMAL))
+    if len(rows):
+        solved.take_optima(rows, stage.solve(asked.some(rows).with_prices(after=prices[rows]), confirm=False))
+
+
 def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> bool:
     """Solve program `i` again, if only its node's limits made it infeasible, coming as close to them as it can.
 
@@ -81,17 +95,13 @@ def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> b
     limits = FIRST_LIMIT - solved.used[i][(solved.used[i] <= FIRST_LIMIT) & (solved.multipliers[i] > 0)]
     if solved.status[i] != INFEASIBLE or not len(limits):
         return False
-    future, rows = stage.cuts.future, [i]
-    alone = stage.ask(asked.node[rows], asked.low[rows])._replace(varied=asked.varied, source=asked.source[rows])
+    future, rows = stage.cuts.future, np.array([i])
     away = future.normals[limits].sum(0, keepdims=True) * stage.layout.money / stage.units.max()
-    closest = stage.solve(
-        alone._replace(weight=np.zeros(1), prices=np.hstack([0 * away, away])), future=stage.no_future
-    )
+    closest = stage.solve(asked.some(rows).with_prices(after=away, weight=np.zeros(1)), future=stage.no_future)
     if closest.status[0] != OPTIMAL:
         return False
     eased = future._replace(offsets=np.minimum(future.offsets, -future.normals @ closest.after[0]))
-    for target, found in zip(solved, stage.solve(alone, future=eased), strict=True):
-        target[i] = found[0]
+    solved.take_optima(rows, stage.solve(asked.some(rows), future=eased))
     warnings.warn(
         "At some values and states, no decision was sure to keep the later stages feasible. The policy came as close "
         "to that as it could.",

@@ -76,11 +76,11 @@ class Cuts:
 
     def outlook(self, solved: Solved) -> Array:
         """The children's values (N, children) at the states that were left, by the cuts that bind there."""
-        shares = np.where(solved.used >= 0, solved.multipliers, 0.0)
+        shares = solved.shares
         values = np.zeros((len(shares), self.transitions.shape[1]))
         for slot in np.flatnonzero(shares.any(0)):
             values += shares[:, [slot]] * _heights(self._of_children[solved.used[:, slot].clip(0)], solved.after)
-        return values / np.where(shares.any(1), shares.sum(1), 1.0)[:, None]
+        return values
 
     def slopes(self, node: int, states: Array) -> Array:
         """The derivative (N, d) of one node's discounted future in the states that it leaves."""

@@ -98,9 +98,8 @@ def _optima(stage: StageModel, asked: Requests) -> Solved:
 
 def _on_sale(stage: StageModel, asked: Requests, visits: Visits) -> Requests:
     room = _ON_SALE * (np.abs(visits.states) + stage.layout.column_units[: stage.layout.states])
-    prices = np.hstack([-visits.prices, 0 * visits.prices]) / visits.sizes[:, None]
-    weight = visits.weights / visits.sizes
-    return asked._replace(low=visits.states - room, high=visits.states + room, weight=weight, prices=prices)
+    priced = asked.with_prices(before=-visits.prices / visits.sizes[:, None], weight=visits.weights / visits.sizes)
+    return priced._replace(low=visits.states - room, high=visits.states + room)
 
 
 def _stage_gradient(stage: StageModel, visits: Visits, chosen: Solved, priced: Solved) -> _StageGradient:

@@ -104,8 +104,9 @@ class StageModel:
         start = failures.described(self.compiled, asked.low[i]) if given else "from any state that it can start in"
 
         def write(path: Any) -> None:
-            as_stated = asked._replace(weight=np.empty(0), prices=np.empty((0, 0)))
-            HighsProgram(self.layout, future, as_stated, i).write(path, failures.program_names(self.compiled))
+            HighsProgram(self.layout, future, asked.some(np.array([i])), 0).write(
+                path, failures.program_names(self.compiled)
+            )
 
         if solved.status[i] == FAILED:
             return failures.UnsolvedStageError(

@@ -53,10 +53,10 @@ def optimize(
     began = monotonic()
     require_sound(lattice)
     settings = Settings(
-        bound=None if bound is None else _number(bound, "bound", -math.inf, math.inf),
-        tolerance=_number(tolerance, "tolerance", 0, 1),
+        bound=None if bound is None else _finite(bound, "bound"),
+        tolerance=positive_number(tolerance, "tolerance", below=1),
         iterations=None if iterations is None else whole_number(iterations, "iterations"),
-        seconds=None if seconds is None else _number(seconds, "seconds", 0, math.inf),
+        seconds=None if seconds is None else positive_number(seconds, "seconds"),
         seed=whole_number(seed, "seed", 0),
         checkpoint=None if checkpoint is None else _file(checkpoint, "checkpoint"),
         progress=display(progress),
@@ -80,10 +80,15 @@ def load_policy(
     return Policy(model, policy_file.restore(model, saved), discount)
 
 
-def _number(value: Any, name: str, above: float, below: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not above < float(value) < below:
-        limits = f" above {above:g}" * math.isfinite(above) + f" and below {below:g}" * math.isfinite(below)
-        raise InputError(f"{name} must be a finite number{limits}; got {value!r:.60}.")
+def positive_number(value: Any, name: str, below: float = math.inf) -> float:
+    if not 0 < _finite(value, name) < below:
+        raise InputError(f"{name} must be above 0{f' and below {below:g}' * (below < math.inf)}; got {value!r}.")
+    return float(value)
+
+
+def _finite(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number; got {value!r:.60}.")
     return float(value)
 
 

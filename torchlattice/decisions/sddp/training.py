@@ -31,9 +31,10 @@ _STILL = 0.1  # of the tolerance: the most that a bound which has stopped moves 
 _RECENT = 0.1  # of the iterations so far, and at least the next number
 _LEAST_RECENT = 3
 _SIMULATION_SPACING = 1.2  # each simulation comes this many times as late as the last, so their share of time shrinks
-_GLANCE_PATHS = 16  # enough to see whether a full simulation could succeed
-# A full one has this many paths over the root of the tolerance, 400 at 1%, since a small gap hides in rare paths.
-_PATHS_FACTOR = 40
+_GLANCE_PATHS = 8  # enough to show the run's progress
+_LOOK_PATHS = 64  # enough to see whether a full simulation could succeed
+# A full one has this many paths over the root of the tolerance, 300 at 1%, since a small gap hides in rare paths.
+_PATHS_FACTOR = 30
 _MOST_PATHS = 4000
 _STANDARD_ERRORS = 2
 _ROUNDING = 1e-10  # of the turnover; a smaller gap is none, even if the value is zero
@@ -109,10 +110,11 @@ class _Training:
                 status = "converged"
             elif self._is_still(bound, gap) or math.isinf(gap.size):
                 backward(model, gap.worst)  # what is left lies where random paths seldom go
-                row = row._replace(bound=model.sense * model.bound())
         elif status:
-            row = self._with_gap(row, self._full_gap(random))
-        history.append(row._replace(seconds=self.earlier_seconds + monotonic() - self.began))
+            row = self._with_gap(row, sampled_gap(model, _LOOK_PATHS, random))
+        history.append(
+            row._replace(bound=model.sense * model.bound(), seconds=self.earlier_seconds + monotonic() - self.began)
+        )
         if not status and monotonic() >= self.next_checkpoint:
             self._save()
         self.run.status = status
@@ -127,16 +129,21 @@ class _Training:
         return "time_limit" if settings.seconds is not None and monotonic() - self.began >= settings.seconds else None
 
     def _judge(self, bound: float, random: np.random.Generator) -> tuple[Gap, bool]:
-        """A glance comes first, and only a full simulation on other paths can end the run."""
+        """Small simulations come first, to save time. Only a full one, on other paths, can end the run."""
         gap = sampled_gap(self.model, _GLANCE_PATHS, random)
         if not (self._is_still(bound, gap) and gap.size - gap.error <= self._allowed(bound, gap)):
             return gap, False
-        gap = self._full_gap(random)
+        if exact := exact_gap(self.model):
+            return exact, exact.size <= self._allowed(bound, exact)
+        gap = sampled_gap(self.model, _LOOK_PATHS, random)
+        if gap.size > self._allowed(bound, gap):
+            return gap, False
+        gap = sampled_gap(self.model, self._full_paths, random)
         return gap, gap.size + _STANDARD_ERRORS * gap.error <= self._allowed(bound, gap)
 
-    def _full_gap(self, random: np.random.Generator) -> Gap:
-        pairs = min(_PATHS_FACTOR / math.sqrt(self.settings.tolerance), _MOST_PATHS) // 2
-        return exact_gap(self.model) or sampled_gap(self.model, 2 * int(pairs), random)
+    @property
+    def _full_paths(self) -> int:
+        return 2 * int(min(max(_PATHS_FACTOR / math.sqrt(self.settings.tolerance), _LOOK_PATHS), _MOST_PATHS) / 2)
 
     def _allowed(self, bound: float, gap: Gap, share: float = 1.0) -> float:
         return max(share * self.settings.tolerance * abs(bound), _ROUNDING * max(gap.turnover, self.model.money))

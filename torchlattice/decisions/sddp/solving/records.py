@@ -37,12 +37,23 @@ class Requests(NamedTuple):
     weight: Array  # (N,), or empty for ones
     prices: Array  # (N, 2 d), or with no rows for zeros
 
+    def some(self, rows: Array) -> "Requests":
+        """Those rows, with no weights or prices."""
+        chosen = (self.source[rows], self.node[rows], self.low[rows], self.high[rows])
+        return Requests(self.varied, *chosen, np.empty(0), np.empty((0, 0)))
+
+    def with_prices(
+        self, before: Array | float = 0.0, after: Array | float = 0.0, weight: Array | None = None
+    ) -> "Requests":
+        prices = np.hstack([np.broadcast_to(part, self.low.shape) for part in (before, after)])
+        return self._replace(prices=np.ascontiguousarray(prices), weight=self.weight if weight is None else weight)
+
 
 class Solved(NamedTuple):
     """For an infeasible program, `value` and `slope` are a limit on its state x: value + slope . (x - low) <= 0."""
 
     status: Array
-    value: Array  # of the whole objective
+    value: Array  # the stage's own objective plus its discounted future
     slope: Array  # (N, d): its derivative in `before`
     cost: Array  # the stage's own objective
     turnover: Array  # the same with every term positive, which tells how large its rounding errors are
@@ -59,6 +70,18 @@ class Solved(NamedTuple):
     @property
     def future(self) -> Array:
         return self.x[:, 2 * self.slope.shape[1]]
+
+    @property
+    def shares(self) -> Array:
+        """Of each slot's cut in the future, (N, slots). Limits have none."""
+        multipliers = np.where(self.used >= 0, self.multipliers, 0.0)
+        return multipliers / np.where(multipliers.any(1), multipliers.sum(1), 1.0)[:, None]
+
+    def take_optima(self, rows: Array, other: "Solved") -> None:
+        """Overwrite these rows with the other's, where it found an optimum."""
+        found = other.status == OPTIMAL
+        for mine, theirs in zip(self, other, strict=True):
+            mine[rows[found]] = theirs[found]
 
 
 def slots(program: Program) -> int:

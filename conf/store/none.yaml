@@ -1,0 +1,2 @@
+# No store: the job ends with the lattice.
+name: none
