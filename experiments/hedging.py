@@ -78,7 +78,6 @@ def scenario_model(name: str, tree: ScenarioTree, market: Market, risk_aversion:
 
 def solve(lattice: tl.Lattice, market: Market, risk_aversion: float) -> Policy:
     try:
-        import highspy  # noqa: F401
         from mpisppy.opt.ef import ExtensiveForm
     except ImportError as error:
         raise tl.InputError(f'This example needs {error.name}. Install it with pip install ".[hedging]".') from None

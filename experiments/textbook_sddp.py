@@ -16,6 +16,8 @@ import torchlattice as tl
 from torchlattice.decisions.sddp.modelling.compiling import compile_stages
 from torchlattice.decisions.sddp.program import Program
 
+MAX_ITERATIONS = 3000  # hours of work; a target that is not reached by then is out of reach
+
 
 class _Node:
     def __init__(self, program: Program, varied: np.ndarray, discount: float) -> None:
@@ -54,20 +56,22 @@ class _Node:
 
 
 def textbook_bounds(lattice: tl.Lattice, stage: Callable[[Any], Any], discount: float, seed: int) -> Iterator[float]:
-    """The bound after each iteration, without end."""
+    """The bound after each iteration."""
     compiled = list(compile_stages(lattice, stage))
     nodes = [
         [_Node(item.program, row, discount) for row in item.program.varied(item.at_nodes.numpy())] for item in compiled
     ]
     transitions = [matrix.numpy() for matrix in lattice.transitions]
     initial, random = compiled[0].initial.numpy(), np.random.default_rng(seed)
-    while True:
+    for _ in range(MAX_ITERATIONS):
         states, node = [initial], 0
         for t, matrix in enumerate(transitions):
             states.append(nodes[t][node].solve(states[-1])[2])
             node = random.choice(matrix.shape[1], p=matrix[node] / matrix[node].sum())
         for t in reversed(range(lattice.steps)):
-            values, slopes, _ = map(np.array, zip(*(child.solve(states[t + 1]) for child in nodes[t + 1]), strict=True))
+            values, slopes, _left = map(
+                np.array, zip(*(child.solve(states[t + 1]) for child in nodes[t + 1]), strict=True)
+            )
             for parent, value, slope in zip(nodes[t], transitions[t] @ values, transitions[t] @ slopes, strict=True):
                 parent.add_cut(value - slope @ states[t + 1], slope)
         yield nodes[0][0].solve(initial)[0]

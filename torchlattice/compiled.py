@@ -3,6 +3,7 @@
 from typing import Any
 
 import numba
+from numba.extending import intrinsic
 
 # Without reference counts (_nrt), which are atomic and cost more than a short loop's arithmetic.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -19,3 +20,14 @@ def cached(function: Any) -> Any:
         return numba.njit(**_OPTIONS, cache=True)(function)
     except RuntimeError:  # nowhere to write the cache
         return numba.njit(**_OPTIONS)(function)
+
+
+@intrinsic
+def next_ticket(typing: Any, counter: Any) -> Any:
+    """Add 1 to an int64 array's first entry and return what it was, atomically. So threads share work with no GIL."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        return builder.atomic_rmw("add", array.data, context.get_constant(numba.int64, 1), "monotonic")
+
+    return numba.int64(counter), generate

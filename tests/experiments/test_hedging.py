@@ -54,6 +54,6 @@ def test_a_wrong_setting_is_named(tmp_path, capsys, setting):
 
 
 def test_a_missing_solver_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "highspy", None)
-    with pytest.raises(tl.InputError, match=r"needs highspy.*\[hedging\]"):
+    monkeypatch.setitem(sys.modules, "mpisppy.opt.ef", None)
+    with pytest.raises(tl.InputError, match=r"needs mpisppy.*\[hedging\]"):
         hedging.solve(binomial(), FLAT, 0.0)

@@ -1,15 +1,19 @@
 """Small problems, and their optimum by one linear program on the whole tree, which shares no code with SDDP."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
 import torch
+from hypothesis import strategies as st
 
 import torchlattice as tl
 
 CURVE = [28, 26, 25, 26, 27, 29, 31, 36, 38, 37, 33, 29]
+
+risks = st.none() | st.builds(tl.CVaR, st.floats(0.05, 0.95), st.sampled_from([0.3, 0.7, 1.0]))
 
 
 def gas(volatility=0.8, spot=30.0):
@@ -22,6 +26,14 @@ def store(s, fee=0.2):
     limits = [sold >= -30, sold <= 50] if s.t else [sold == 0]
     limits += [level.after == level.before - sold] + [level.after == 20] * s.last
     return cp.Problem(cp.Maximize(s.value("gas") * sold - fee * cp.abs(sold)), limits)
+
+
+def reservoir(s, wetness=1.0):
+    """The variable is an inflow here. The levels are continuous, so the policy visits many."""
+    water, used = s.state("water", initial=30, lower=0, upper=60), cp.Variable(bounds=[0, 35], name="used")
+    inflow = s.value(lambda values, t: wetness * values[:, 0])
+    cost = cp.maximum(35 - used, 3 * (30 - used), 8 * (25 - used))
+    return cp.Problem(cp.Minimize(cost), [water.after <= water.before + inflow - used])
 
 
 def exact_store(lattice, discount=1.0):
@@ -40,7 +52,7 @@ def random_lattice(random, steps, most_nodes, variables=3):
     """Values between 0.5 and 1.5, and a third of the arcs missing, so that some nodes cannot be reached."""
     sizes = [1, *random.integers(2, most_nodes + 1, steps)]
     transitions = []
-    for parents, children in zip(sizes, sizes[1:], strict=False):
+    for parents, children in pairwise(sizes):
         weights = random.uniform(0.1, 1, (parents, children)) * (random.random((parents, children)) > 1 / 3)
         weights[np.arange(parents), random.integers(children, size=parents)] += 0.3
         transitions.append(weights / weights.sum(1, keepdims=True))
@@ -69,6 +81,10 @@ class RandomProblem:
         self.prices, self.needs = random.uniform(0.5, 2, (2, self.steps + 1, self.stocks))
         self.initial, self.weights = random.uniform(1, 3, (2, self.stocks))
         self.target = random.uniform(0.8, 2.4) * self.weights @ self.initial
+
+    def solve(self, risk=None, lattice=None, discount=None):
+        discount = self.discount if discount is None else discount
+        return tl.optimize(lattice or self.lattice, self.stage, discount=discount, risk=risk, tolerance=1e-9)
 
     def stage(self, s):
         unit = self.quantity

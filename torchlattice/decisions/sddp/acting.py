@@ -54,7 +54,7 @@ def decide(model: Model, stage: StageModel, values: Tensor, states: Array, row: 
     size = len(compiled.program.lower) + len(places) * (1 + states.shape[1])
     for rows in np.array_split(np.arange(len(values)), min(len(values), 1 + len(values) * size // _BLOCK)):
         asked = stage.ask(stage.reached[nearest[rows]], states[rows])._replace(varied=varied, source=rows)
-        solved = stage.solve(asked)
+        solved = stage.solve(asked, whole=True)
         if not stage.is_last:
             changes = weight_changes(places, nearest[rows], points[rows])
             _tilt(stage, asked, solved, tilts(stage.cuts.future, stage.reached, nearest[rows], changes, solved))
@@ -84,7 +84,9 @@ def _tilt(stage: StageModel, asked: Requests, solved: Solved, prices: Array) -> 
     """Solve again with these prices on the states that are left. One that this makes unbounded keeps its answer."""
     rows = np.flatnonzero(prices.any(1) & (solved.status == OPTIMAL))
     if len(rows):
-        solved.take_optima(rows, stage.solve(asked.some(rows).with_prices(after=prices[rows]), confirm=False))
+        solved.take_optima(
+            rows, stage.solve(asked.some(rows).with_prices(after=prices[rows]), whole=True, confirm=False)
+        )
 
 
 def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> bool:
@@ -101,7 +103,7 @@ def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> b
     if closest.status[0] != OPTIMAL:
         return False
     eased = future._replace(offsets=np.minimum(future.offsets, -future.normals @ closest.after[0]))
-    solved.take_optima(rows, stage.solve(asked.some(rows), future=eased))
+    solved.take_optima(rows, stage.solve(asked.some(rows), future=eased, whole=True))
     warnings.warn(
         "At some values and states, no decision was sure to keep the later stages feasible. The policy came as close "
         "to that as it could.",

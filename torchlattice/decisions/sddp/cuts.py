@@ -49,9 +49,9 @@ class Cuts:
         cuts = adjusted(self.risk, self.transitions[None], _heights(planes, trials)[:, None]) @ planes
         if not known.all():
             cuts[..., 0][~known @ (self.transitions.T > 0)] = -np.inf
-        keys = [_key(cut) for cut in cuts]
-        new = list({key: k for k, key in enumerate(keys) if key not in self._seen}.values())
-        self._append(trials[new], planes[new], cuts[new])
+        new = list({key: k for k, key in enumerate(_keys(cuts)) if key not in self._seen}.values())
+        if new:
+            self._append(trials[new], planes[new], cuts[new])
 
     def add_limit(self, normal: Array, offsets: Array, origins: dict[int, Place]) -> None:
         """`offsets` has one for each child, and minus infinity for those that the limit does not concern."""
@@ -115,7 +115,7 @@ class Cuts:
         self._trials[first:end], self._of_children[first:end] = trials, planes
         self._planes[:, :, first:end] = cuts.transpose(1, 2, 0)
         self.count, self._valued = end, self._valued | (cuts[..., 0] > -np.inf).any(0)
-        self._seen.update(map(_key, cuts))
+        self._seen.update(_keys(cuts))
 
     def _set_limits(self, normals: Array, limits: Array) -> None:
         offsets = np.full((len(self.transitions), len(limits)), -np.inf)
@@ -129,5 +129,5 @@ def _heights(planes: Array, states: Array) -> Array:
     return planes[..., 0] + (planes[..., 1:] @ states[..., None])[..., 0]
 
 
-def _key(cut: Array) -> int:
-    return hash((cut.view(np.int64) >> _LAST_BITS).tobytes())
+def _keys(cuts: Array) -> list[int]:
+    return [hash(cut.tobytes()) for cut in cuts.view(np.int64) >> _LAST_BITS]

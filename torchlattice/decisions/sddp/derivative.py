@@ -89,7 +89,7 @@ def _gradients(model: Model, seed: int) -> list[Array]:
 
 
 def _optima(stage: StageModel, asked: Requests) -> Solved:
-    solved = stage.solve(asked)
+    solved = stage.solve(asked, whole=True)
     if (faulty := solved.status != OPTIMAL).any():
         remedy = "The policy has not learnt to avoid this, so it has no gradient. Train it to a lower tolerance."
         raise stage.failure(asked, solved, int(faulty.argmax()), remedy=remedy)

@@ -32,7 +32,7 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
 
-MAX_CUT_SIZE = 1_000_000  # all stages' nodes times (1 + the states); each iteration's cuts then take 128 MB
+MAX_CUT_SIZE = 1_000_000  # all stages' nodes times (1 + the states); each iteration's cuts then take 256 MB
 _STATE_DIGITS = 9  # in the layout's units; states that agree to these are solved once
 
 
@@ -64,15 +64,14 @@ class StageModel:
         states = np.ascontiguousarray(states)
         return Requests(self.varied, nodes, nodes, states, states, np.empty(0), np.empty((0, 0)))
 
-    def solve(
-        self, asked: Requests, chained: bool = False, future: Future | None = None, confirm: bool = True
-    ) -> Solved:
-        return solve_batch(self.compiled.program, self.layout, future or self.cuts.future, asked, chained, confirm)
+    def solve(self, asked: Requests, future: Future | None = None, **options: bool) -> Solved:
+        """The options are those of `solve_batch`."""
+        return solve_batch(self.layout, future or self.cuts.future, asked, **options)
 
     def solve_bounded(self, nodes: Array, states: Array, chained: bool = False) -> Solved:
         """Raises unless each program is solved or infeasible, which a limit on the state before it may yet mend."""
         asked = self.ask(nodes, states)
-        solved = self.solve(asked, chained)
+        solved = self.solve(asked, chained=chained)
         if solved.status.max(initial=OPTIMAL) > INFEASIBLE:
             raise self.failure(asked, solved, int(solved.status.argmax()))
         return solved

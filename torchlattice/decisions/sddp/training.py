@@ -24,13 +24,16 @@ from torchlattice.decisions.sddp.policy_file import Run
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source
 
-PATHS = 8  # of a forward pass. A node's programs then share one start from scratch; with more, cuts repeat each other
-DEFAULT_ITERATIONS = 2000
+PATHS = 16  # of a forward pass. A node's programs share one start from scratch; with more, cuts repeat each other
+DEFAULT_ITERATIONS = 1000
 MAX_CUT_BYTES = 8_000_000_000
 _STILL = 0.1  # of the tolerance: the most that a bound which has stopped moves over the recent iterations
 _RECENT = 0.1  # of the iterations so far, and at least the next number
-_LEAST_RECENT = 3
-_SIMULATION_SPACING = 1.2  # each simulation comes this many times as late as the last, so their share of time shrinks
+_LEAST_RECENT = 2
+# Each simulation comes this many times as late as the last, so that their share of the time stays small: while the
+# bound moves, when it is only for show; and once the bound is still.
+_GLANCE_SPACING = 2.0
+_TEST_SPACING = 1.2
 _GLANCE_PATHS = 8  # enough to show the run's progress
 _LOOK_PATHS = 64  # enough to see whether a full simulation could succeed
 # A full one has this many paths over the root of the tolerance, 300 at 1%, since a small gap hides in rare paths.
@@ -102,16 +105,16 @@ class _Training:
         backward(model, [visit.states for visit in forward(model, PATHS, random)])
         bound = model.bound()
         row, status = Row(iteration, 0.0, model.sense * bound), self._limit(iteration)
-        if _is_due(iteration):
+        if self._is_still(bound) and _is_due(iteration, _TEST_SPACING):
             gap, converged = self._judge(bound, random)
             row = self._with_gap(row, gap)
             if converged:
                 self._require_off_the_given_bound(random)
                 status = "converged"
-            elif self._is_still(bound, gap) or math.isinf(gap.size):
-                backward(model, gap.worst)  # what is left lies where random paths seldom go
-        elif status:
-            row = self._with_gap(row, sampled_gap(model, _LOOK_PATHS, random))
+            else:
+                backward(model, gap.worst)  # what is left may lie where random paths seldom go
+        elif status or _is_due(iteration, _GLANCE_SPACING):
+            row = self._with_gap(row, sampled_gap(model, _LOOK_PATHS if status else _GLANCE_PATHS, random))
         history.append(
             row._replace(bound=model.sense * model.bound(), seconds=self.earlier_seconds + monotonic() - self.began)
         )
@@ -131,7 +134,7 @@ class _Training:
     def _judge(self, bound: float, random: np.random.Generator) -> tuple[Gap, bool]:
         """Small simulations come first, to save time. Only a full one, on other paths, can end the run."""
         gap = sampled_gap(self.model, _GLANCE_PATHS, random)
-        if not (self._is_still(bound, gap) and gap.size - gap.error <= self._allowed(bound, gap)):
+        if gap.size - gap.error > self._allowed(bound, gap):
             return gap, False
         if exact := exact_gap(self.model):
             return exact, exact.size <= self._allowed(bound, exact)
@@ -145,15 +148,17 @@ class _Training:
     def _full_paths(self) -> int:
         return 2 * int(min(max(_PATHS_FACTOR / math.sqrt(self.settings.tolerance), _LOOK_PATHS), _MOST_PATHS) / 2)
 
-    def _allowed(self, bound: float, gap: Gap, share: float = 1.0) -> float:
-        return max(share * self.settings.tolerance * abs(bound), _ROUNDING * max(gap.turnover, self.model.money))
+    def _allowed(self, bound: float, gap: Gap) -> float:
+        return max(self.settings.tolerance * abs(bound), _ROUNDING * max(gap.turnover, self.model.money))
 
-    def _is_still(self, bound: float, gap: Gap) -> bool:
+    def _is_still(self, bound: float) -> bool:
         history = self.run.history
         recent = max(_LEAST_RECENT, int(_RECENT * len(history)))
         if len(history) < recent or math.isinf(bound):
             return False
-        return bound - self.model.sense * history[-recent].bound <= self._allowed(bound, gap, _STILL)
+        size = max(self.model.solve_root().turnover[0], self.model.money, abs(bound))
+        move = bound - self.model.sense * history[-recent].bound
+        return move <= max(_STILL * self.settings.tolerance * abs(bound), _ROUNDING * size)
 
     def _with_gap(self, row: Row, gap: Gap) -> Row:
         if math.isinf(gap.size):
@@ -181,8 +186,8 @@ class _Training:
             self.next_checkpoint = monotonic() + max(_CHECKPOINT_SECONDS, (monotonic() - start) / _CHECKPOINT_SHARE)
 
 
-def _is_due(iteration: int) -> bool:
+def _is_due(iteration: int, spacing: float) -> bool:
     due = 1
     while due < iteration:
-        due = max(due + 1, int(due * _SIMULATION_SPACING))
+        due = max(due + 1, int(due * spacing))
     return due == iteration

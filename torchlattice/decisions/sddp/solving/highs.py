@@ -119,11 +119,11 @@ class HighsProgram:
         layout, solution = self._layout, self._highs.getSolution()
         states, height, money = layout.states, len(layout.row_units), layout.money
         x, duals = np.array(solution.col_value), np.array(solution.row_dual)
-        solved.x[i] = x.clip(self._lower, self._upper) * layout.column_units
+        solved.x[i] = (x.clip(self._lower, self._upper) * layout.column_units)[: solved.x.shape[1]]
         solved.cost[i] = (self._costs @ x + self._constant) * money
         solved.turnover[i] = (np.abs(self._costs * x).sum() + abs(self._constant)) * money
         solved.slope[i] = np.array(solution.col_dual[:states]) * money / layout.column_units[:states]
-        solved.duals[i] = duals[:height] * money / layout.row_units
+        solved.duals[i] = (duals[:height] * money / layout.row_units)[: solved.duals.shape[1]]
         self._report_cuts(i, -duals[height:] * money / self._norms, solved)
 
     def _report_infeasible(self, i: int, solved: Solved) -> bool:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlattice.decisions.sddp.program import Array, Program
+from torchlattice.decisions.sddp.program import Array
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 NO_CUT = -1  # in `Solved.used`, where cut k is k, and feasibility cut f is FIRST_LIMIT - f
@@ -84,20 +84,20 @@ class Solved(NamedTuple):
             mine[rows[found]] = theirs[found]
 
 
-def slots(program: Program) -> int:
+def slots(states: int) -> int:
     """Cuts hold the d + 1 columns of `after` and `future`, so at most d + 1 bind at a vertex. One more is spare."""
-    return program.states + 2
+    return states + 2
 
 
-def unsolved(count: int, program: Program) -> Solved:
+def unsolved(count: int, states: int, columns: int = 0, rows: int = 0) -> Solved:
     return Solved(
         status=np.full(count, FAILED),
         value=np.zeros(count),
-        slope=np.zeros((count, program.states)),
+        slope=np.zeros((count, states)),
         cost=np.zeros(count),
         turnover=np.zeros(count),
-        x=np.zeros((count, len(program.lower))),
-        duals=np.zeros((count, len(program.equality))),
-        used=np.full((count, slots(program)), NO_CUT),
-        multipliers=np.zeros((count, slots(program))),
+        x=np.zeros((count, max(columns, 2 * states + 1))),
+        duals=np.zeros((count, rows)),
+        used=np.full((count, slots(states)), NO_CUT),
+        multipliers=np.zeros((count, slots(states))),
     )

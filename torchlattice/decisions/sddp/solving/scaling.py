@@ -85,7 +85,7 @@ def _power_of_two(value: Array) -> Array:
 
 def _layout(program: Program, row_units: Array, column_units: Array, money: float) -> Layout:
     column_units[program.future] = money
-    own_rows, own_columns, spare = len(row_units), len(column_units), slots(program)
+    own_rows, own_columns, spare = len(row_units), len(column_units), slots(program.states)
     height, held = own_rows + spare, np.arange(program.states, program.future + 1)
     rows = np.concatenate([program.rows, np.repeat(np.arange(own_rows, height), len(held)), np.arange(height)])
     columns = np.concatenate([program.columns, np.tile(held, spare), own_columns + np.arange(height)])

@@ -12,11 +12,12 @@ An answer counts only when the residuals, computed afresh from the data, show it
 Numba's cache notices a change in this file alone: after changing a record's fields, delete this folder's `__pycache__`.
 """
 
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from torchlattice.compiled import cached, inner
+from torchlattice.compiled import cached, inner, next_ticket
 from torchlattice.decisions.sddp.program import Array
 from torchlattice.decisions.sddp.solving.records import (
     FAILED,
@@ -38,6 +39,7 @@ _LEAST_PIVOT = 1e-9
 _FAR = 1e5  # times the largest finite number of the program
 _REFINEMENTS = 3  # an inverse that needs more has lost too many digits
 _STEPS_PER_ROW = 40  # more than this is cycling
+_CACHE_LINE = 16  # numbers; the longest that processors have
 
 # Which way a column may move. A basic or fixed one is HELD, and a FREE one has no bound and stands at zero.
 _DOWN, _HELD, _UP, _FREE = -1, 0, 1, 2
@@ -72,46 +74,67 @@ class Work(NamedTuple):
 
 
 def new_work(layout: Layout, cuts: int) -> Work:
+    """All in one padded block, so that no two threads write to one cache line."""
     height, width, count = len(layout.row_starts) - 1, len(layout.lower), len(layout.columns)
     spare = height - len(layout.row_units)
-    data = layout.fixed.copy()
-    costs, x, reduced, pivot_row, ratios = np.zeros((5, width))
-    duals, pivot_column, residual = np.zeros((3, height))
-    side, position, candidates = np.zeros((3, width), np.int64)
+    sizes = [
+        _CACHE_LINE,
+        len(layout.fixed),
+        7 * width,
+        3 * height,
+        height**2,
+        spare,
+        2,
+        cuts,
+        3 * width + spare,
+        height,
+    ]
+    ends = list(accumulate(sizes))
+    block = np.zeros(ends[-1] + _CACHE_LINE)
+    data, by_column, by_row, inverse, norms, tolerances, heights, whole, basis = (block[a:b] for a, b in pairwise(ends))
+    data[:] = layout.fixed
+    costs, lower, upper, x, reduced, pivot_row, ratios = by_column.reshape(7, width)
+    duals, pivot_column, residual = by_row.reshape(3, height)
+    side, position, candidates = whole[spare:].view(np.int64).reshape(3, width)
     return Work(
         data=data,
         entries=data[:count],
         rhs=data[count : count + height],
         own_costs=data[count + height :],
         costs=costs,
-        lower=layout.lower.copy(),
-        upper=layout.upper.copy(),
+        lower=lower,
+        upper=upper,
         x=x,
         duals=duals,
         reduced=reduced,
         side=side,
-        basis=np.zeros(height, np.uint32),
+        basis=basis.view(np.uint32)[:height],
         position=position,
-        inverse=np.zeros((height, height)),
-        loaded=np.zeros(spare, np.int64),
-        norms=np.ones(spare),
-        tolerances=np.zeros(2),
+        inverse=inverse.reshape(height, height),
+        loaded=whole[:spare].view(np.int64),
+        norms=norms,
+        tolerances=tolerances,
         pivot_row=pivot_row,
         pivot_column=pivot_column,
         residual=residual,
         candidates=candidates,
         ratios=ratios,
-        heights=np.zeros(cuts),
+        heights=heights,
     )
 
 
 @cached
-def solve_chains(starts: Array, lp: Layout, future: Future, asked: Requests, w: Work, solved: Solved) -> None:
-    """Solve programs starts[0] to starts[-1]. Those of one chain, between two starts, share their data and node.
+def solve_chains(
+    starts: Array, tickets: Array, lp: Layout, future: Future, asked: Requests, w: Work, solved: Solved
+) -> None:
+    """Solve chains until the threads have taken all. A chain, between two `starts`, shares its data and node.
 
     A chain begins from the slacks' basis, so its answers depend on nothing that came before it.
     """
-    for chain in range(len(starts) - 1):
+    for _ in starts:
+        chain = next_ticket(tickets)
+        if chain >= len(starts) - 1:
+            return
         warm = False
         for i in range(starts[chain], starts[chain + 1]):
             while True:
@@ -521,15 +544,15 @@ def _report(i: int, lp: Layout, w: Work, solved: Solved) -> None:
     cost = w.own_costs[len(w.x)]
     turnover = abs(cost)
     for j in range(len(lp.column_units)):
-        x = min(max(w.x[j], lp.lower[j]), lp.upper[j])
-        solved.x[i, j] = x * lp.column_units[j]
         cost += w.own_costs[j] * w.x[j]
-        turnover += abs(w.own_costs[j] * x)
+        turnover += abs(w.own_costs[j] * w.x[j])
+    for j in range(solved.x.shape[1]):
+        solved.x[i, j] = min(max(w.x[j], lp.lower[j]), lp.upper[j]) * lp.column_units[j]
     solved.cost[i] = cost * lp.money
     solved.turnover[i] = turnover * lp.money
     for j in range(lp.states):
         solved.slope[i, j] = w.reduced[j] * lp.money / lp.column_units[j]
-    for row in range(len(lp.row_units)):
+    for row in range(solved.duals.shape[1]):
         solved.duals[i, row] = w.duals[row] * lp.money / lp.row_units[row]
     for slot in range(len(w.loaded)):
         binds = w.position[len(lp.column_units) + len(lp.row_units) + slot] < 0

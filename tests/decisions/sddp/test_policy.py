@@ -1,0 +1,177 @@
+"""Deciding with a policy, on and off the lattice, and its file."""
+
+import json
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+import torchlattice as tl
+from tests.decisions.sddp.problems import RandomProblem, gas, prices, store
+from torchlattice.decisions.sddp import policy_file
+from torchlattice.decisions.sddp.marginal import marginal_values
+from torchlattice.processes.fresh import fresh_paths
+
+
+@pytest.fixture(scope="module")
+def policy():
+    return tl.optimize(tl.build(gas(), 12, 4), store, discount=0.99, tolerance=1e-6)
+
+
+def test_paths_keep_every_constraint_and_are_paid_at_their_own_values(policy):
+    paths = fresh_paths(gas(), 12, 50, 0)
+    table = policy.simulate(paths)
+    assert list(table) == ["path", "stage", "objective", "level", "sold"]
+    objective, level, sold = (
+        table.pivot(index="path", columns="stage", values=name).values for name in table.columns[2:]
+    )
+    assert np.allclose(objective, paths[..., 0].numpy() * sold - 0.2 * abs(sold))
+    assert np.allclose(level, 20 - sold.cumsum(1)) and np.allclose(level[:, -1], 20)
+    assert 0 <= level.min() and level.max() <= 100 and -30 <= sold.min() and sold.max() <= 50
+    assert policy.evaluate(paths).earned == pytest.approx((objective @ 0.99 ** np.arange(13)).mean())
+    assert policy.decide(5, paths[7, 5], {"level": level[7, 4]}) == pytest.approx(
+        {"level": level[7, 5], "sold": sold[7, 5]}
+    )
+    assert policy.decide(0, {"gas": 31.0}) == {"level": 20, "sold": 0}
+
+
+def test_four_nodes_earn_nearly_what_many_promise(policy):
+    """With the nearest node's cuts untilted, they earn 5% less."""
+    trial = policy.evaluate(gas(), paths=40_000)
+    best = tl.optimize(tl.build(gas(), 12, 30), store, discount=0.99, tolerance=1e-4).value.item()
+    assert trial.promised == policy.value.item() and trial.earned == pytest.approx(best, rel=0.015)
+
+
+def test_a_fair_price_between_the_nodes_is_no_bargain():
+    def stage(s):
+        held = s.state("held", initial=0, lower=-1, upper=1)
+        traded = held.after - held.before
+        return cp.Problem(cp.Minimize(s.value("spot") * traded + 0.01 * cp.abs(traded)), [held.after == 0] * s.last)
+
+    process = tl.GeometricBrownian([100.0, 50.0], [0.3, 0.2], dt=0.1, names=["spot", "other"])
+    table = tl.optimize(tl.build(process, 4, 12), stage).simulate(fresh_paths(process, 4, 200, 0))
+    assert (table["held"].abs() < 1e-9).mean() > 0.98
+
+
+def test_vectors_matrices_and_variables_of_some_stages_have_their_columns():
+    def stage(s):
+        held = s.state("held", initial=[1, 2], lower=0)
+        if s.last:
+            return cp.Problem(cp.Maximize(cp.sum(held.before)))
+        grid = cp.Variable((2, 2), name="grid")
+        given = s.value(lambda values, t: values[:, :, None] * torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+        return cp.Problem(cp.Minimize(0), [held.after == held.before + 1, grid == given])
+
+    policy = tl.optimize(prices(), stage)
+    table = policy.simulate([[30.0, 26.0, 20.0, 25.0]])
+    assert list(table)[3:] == ["held[0]", "held[1]", "grid[0,0]", "grid[0,1]", "grid[1,0]", "grid[1,1]"]
+    assert table.iloc[2, 3:].tolist() == [4, 5, 20, 40, 60, 80]
+    assert table.iloc[3, 2:5].tolist() == [9, 4, 5] and table.iloc[3, 5:].isna().all()
+    assert policy.decide(1, 10, {"held": [0, 0]})["grid"].tolist() == [[10, 20], [30, 40]]
+
+
+def needs_water(s):
+    water = s.state("water", initial=0, lower=0)
+    return cp.Problem(
+        cp.Minimize(water.after), [water.after <= water.before + s.value("gas"), water.after >= 95 * s.last]
+    )
+
+
+def test_a_path_that_cannot_be_made_safe_is_kept_as_safe_as_it_can_be():
+    policy = tl.optimize(prices(), needs_water)
+    with pytest.warns(UserWarning, match="as close"):
+        assert policy.simulate([[30.0, 5.0, 40.0, 40.0]])["water"].tolist() == pytest.approx([22, 27, 67, 95])
+    with (
+        pytest.warns(UserWarning),
+        pytest.raises(tl.InfeasibleError, match="Stage 3, path 1 is infeasible from the state"),
+    ):
+        policy.simulate([[30.0, 30.0, 30.0, 30.0], [30.0, 5.0, 5.0, 5.0]])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda policy: policy.decide(13, [30], {"level": 1}), "stages 0 to 12"),
+        (lambda policy: policy.decide(1, [30]), r"state must be a dictionary with the names \['level'\]"),
+        (lambda policy: policy.decide(1, [30, 31], {"level": 1}), r"must have shape \(1,\)"),
+        (lambda policy: policy.decide(1, [np.nan], {"level": 1}), "must be finite"),
+        (lambda policy: policy.simulate(np.ones((3, 12))), "paths must have shape"),
+        (lambda policy: policy.simulate(np.ones((0, 13))), "at least one path"),
+        (lambda policy: policy.plot("stock"), r"some of \['objective', 'level', 'sold'\]"),
+    ],
+)
+def test_wrong_arguments_are_named(policy, call, message):
+    with pytest.raises(tl.InputError, match=message):
+        call(policy)
+
+
+def test_stock_is_worth_the_best_price_ahead():
+    def stage(s):
+        level, sold = s.state("level", initial=10, lower=0), cp.Variable(nonneg=True)
+        return cp.Problem(cp.Maximize([1, 2, 8, 4][s.t] * sold), [level.after == level.before - sold])
+
+    lattice = prices()
+    found = marginal_values(tl.optimize(lattice, stage, discount=0.5)._model, 0, lattice.simulate(3))
+    assert found.on_paths[0].tolist() == pytest.approx([2, 4, 2])
+
+
+def test_the_plots_show_the_policy(policy):
+    level, sold = policy.plot().axes
+    assert (level.get_title("left"), sold.get_title("left")) == ("level", "sold")
+    assert level.lines[0].get_ydata()[[0, -1]].tolist() == pytest.approx([20, 20])
+    assert all((np.diff(line.get_ydata()) <= 1e-9).all() for line in policy.plot_marginal_value().axes[1].lines)
+    assert policy.plot_convergence().axes[0].lines[0].get_ydata()[-1] == policy.value.item()
+
+
+def test_a_loaded_policy_decides_as_the_saved_one_did(tmp_path):
+    problem = RandomProblem(9)
+    policy = problem.solve(tl.CVaR(0.3, 0.5), discount=lambda values, t: 1 - values[:, 0] / 10)
+    policy.save(tmp_path / "policy")
+    loaded = tl.load_policy(tmp_path / "policy", problem.lattice, problem.stage)
+    paths = problem.lattice.simulate(30) * 1.02
+    assert loaded.simulate(paths).equals(policy.simulate(paths)) and loaded.history.equals(policy.history)
+    assert (loaded.value, loaded.status) == (policy.value, policy.status)
+    with pytest.warns(UserWarning, match="discount was a function"):
+        loaded.evaluate(paths)
+
+
+def test_format_1_opens():
+    policy = tl.load_policy(Path(__file__).with_name("policy_format1.safetensors"), prices(), store)
+    fresh = tl.optimize(prices(), store, discount=0.99, risk=tl.CVaR(0.6, 0.25), tolerance=1e-8)
+    assert policy.status == "converged" and policy.value.item() == pytest.approx(fresh.value.item())
+    assert policy.decide(1, [26.0], {"level": 20}) == pytest.approx(fresh.decide(1, [26.0], {"level": 20}))
+
+
+def kinked(s, kink=80, sign=1, upper=100, **attributes):
+    level, sold = s.state("level", initial=20, lower=0, upper=upper), cp.Variable(**attributes)
+    gain = s.value(lambda values, t: sign * values[:, 0]) * sold - cp.pos(level.after - kink)
+    return cp.Problem(cp.Maximize(gain), [level.after == level.before - sold])
+
+
+@pytest.mark.parametrize("change", [{"kink": 81}, {"sign": -1}, {"upper": 99}, {"nonneg": True}, {"bounds": [-5, 5]}])
+def test_a_file_refuses_another_stage(tmp_path, change):
+    tl.optimize(prices(), kinked).save(tmp_path / "policy")
+    with pytest.raises(tl.InputError, match="another problem, with another stage 0"):
+        tl.load_policy(tmp_path / "policy", prices(), partial(kinked, **change))
+
+
+def test_a_file_refuses_another_lattice_and_is_refused_when_damaged_or_too_new(tmp_path):
+    path, lattice = tmp_path / "policy", prices()
+    tl.optimize(lattice, store).save(path)
+    transitions = [torch.tensor([[0.499, 0.501]], dtype=torch.float64), *lattice.transitions[1:]]
+    for other in (replace(lattice, transitions=transitions), tl.build(gas(), 2, 3)):
+        with pytest.raises(tl.InputError, match="another lattice"):
+            tl.load_policy(path, other, store)
+    path.write_bytes(path.read_bytes()[:-1] + b"\1")
+    with pytest.raises(tl.InputError, match="damaged"):
+        tl.load_policy(path, lattice, store)
+    policy_file.FILE.write(path, json.dumps({"format": 2}), {})
+    with pytest.raises(tl.InputError, match="policy format 2, newer"):
+        tl.load_policy(path, lattice, store)
+    lattice.save(path)
+    with pytest.raises(tl.InputError, match="not a policy"):
+        tl.load_policy(path, lattice, store)
