@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import torchlattice as tl
@@ -28,7 +29,7 @@ def experiment(config: Any, output: Output) -> pd.DataFrame:
     say("This month")
     output.table("today", pd.DataFrame(today, pd.Index(system.names, name="region")), dict.fromkeys(today, ",.0f"))
     figure, (stored, promises) = panels(1, 2, (10.4, 3.4))
-    total = sum(ours.by_path(f"stored[{region}]") for region in range(len(system.names)))
+    total = np.sum([ours.by_path(f"stored[{region}]") for region in range(len(system.names))], 0)
     draw_paths(stored, lattice, total, "Energy stored in all regions, on fresh paths")
     legend(stored)
     draw_promises(promises, table, "Cost")

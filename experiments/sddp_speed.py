@@ -60,7 +60,8 @@ def experiment(config: Any, output: Output) -> None:
 def ours(lattice: str, system: str | None, month: int, seed: int, target: float = math.inf) -> dict[str, float]:
     loaded, described = tl.load(lattice), read_system(system)
     tl.optimize(_prices(2, 2), _store)  # loads the compiled code
-    clock, reached = _Clock(), {}
+    reached: dict[str, float] = {}
+    clock = _Clock()
 
     def note(row: Row) -> None:
         if row.bound >= target and not reached:

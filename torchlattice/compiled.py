@@ -7,11 +7,12 @@ from numba.extending import intrinsic
 
 # Without reference counts (_nrt), which are atomic and cost more than a short loop's arithmetic.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def inner(function: Any) -> Any:
     """For a function that only compiled code calls."""
-    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
+    return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def cached(function: Any) -> Any:
@@ -22,8 +23,7 @@ def cached(function: Any) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
-@intrinsic
-def next_ticket(typing: Any, counter: Any) -> Any:
+def _next_ticket(typing: Any, counter: Any) -> Any:
     """Add 1 to an int64 array's first entry and return what it was, atomically. So threads share work with no GIL."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -31,3 +31,6 @@ def next_ticket(typing: Any, counter: Any) -> Any:
         return builder.atomic_rmw("add", array.data, context.get_constant(numba.int64, 1), "monotonic")
 
     return numba.int64(counter), generate
+
+
+next_ticket: Any = intrinsic(_next_ticket)

@@ -1,4 +1,4 @@
-"""One job of the command: fit a model or read paths, build the lattice, audit it, run a store on it, and write all out."""
+"""One job of the command: fit a model or read paths, build and audit the lattice, run any store, and write all out."""
 
 from collections.abc import Iterable
 from dataclasses import replace

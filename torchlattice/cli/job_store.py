@@ -13,11 +13,12 @@ import pandas as pd
 from torchlattice.cli.console import say
 from torchlattice.cli.settings import Settings, option
 from torchlattice.decisions.gas_store import DAYS_A_YEAR, GasStore, days_between
+from torchlattice.decisions.sddp.failures import InfeasibleStageError
 from torchlattice.decisions.sddp.history import Table
 from torchlattice.decisions.sddp.optimize import load_policy, optimize, positive_number
 from torchlattice.decisions.sddp.policy import Policy
 from torchlattice.decisions.trial import Trial
-from torchlattice.errors import InputError
+from torchlattice.errors import InfeasibleError, InputError
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.market.schedule import parse_period
 from torchlattice.report.policy_plots import section
@@ -89,18 +90,19 @@ def solve(lattice: Lattice, settings: Settings, truth: Any, checkpoints: Path) -
     for array in (*lattice.nodes, *lattice.transitions):
         digest.update(array.numpy(force=True).tobytes())
     say("Solving the store")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "optimize ")  # the summary gives the status
-        policy = optimize(
-            lattice,
-            store.stage(lattice, days),
-            discount=store.discount(days),
-            tolerance=terms["tolerance"],
-            seconds=terms["seconds"],
-            seed=settings["seed"],
-            checkpoint=checkpoints / f"policy-{digest.hexdigest()[:32]}.safetensors",
-            progress=Table(say=say),
-        )
+    stage, checkpoint = store.stage(lattice, days), checkpoints / f"policy-{digest.hexdigest()[:32]}.safetensors"
+    options = {"tolerance": terms["tolerance"], "seconds": terms["seconds"], "seed": settings["seed"]}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "optimize ")  # the summary gives the status
+            policy = optimize(
+                lattice, stage, discount=store.discount(days), checkpoint=checkpoint, progress=Table(say=say), **options
+            )
+    except InfeasibleStageError:
+        raise InfeasibleError(
+            "The store cannot meet store.final and store.least in time. Lower those levels, or raise "
+            "store.initial or store.injection."
+        ) from None
     if policy.status == "interrupted":
         raise KeyboardInterrupt
     tried_on = "fresh paths" if settings["paths"]["file"] is None else "paths that made the lattice"

@@ -73,7 +73,8 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     if key.startswith("solver.") and not near:
         hint = f"An argument of a custom solver is written +{key}=VALUE. "
     if key.startswith("store.") and not near:
-        hint = "A store's keys need store=gas. "
+        near = difflib.get_close_matches(key, dotted({"store": option("store", "gas")}), 1, 0.8)
+        hint = "It needs store=gas. " if near == [key] else f"Did you mean {near[0]!r}? " if near else ""
     return InputError(f"Unknown key {key!r}. {hint}See torchlattice --help.")
 
 
@@ -91,6 +92,7 @@ def dotted(settings: Mapping[str, Any]) -> Settings:
 def checked(config: DictConfig) -> Settings:
     """Return plain settings. Hydra lets `+typo=1` pass, so unknown keys are refused here."""
     settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    settings.setdefault("store", dict(NO_STORE))  # a config of the user's own need not name one
     for section in ("data", "paths", *GROUPS):
         if not isinstance(settings.get(section), dict):
             example = next(key for key in dotted(defaults()) if key.startswith(f"{section}."))

@@ -43,7 +43,7 @@ class GasStore:
     def of(cls, terms: Mapping[str, Any]) -> "GasStore":
         capacity = _number(terms["capacity"], "capacity", math.ulp(0), math.inf, "above 0")
         within = f"from 0 to the capacity, {capacity:g}"
-        ranges = dict.fromkeys(("initial", "final"), (0, capacity, within))
+        ranges: dict[str, tuple[float, float, str]] = dict.fromkeys(("initial", "final"), (0, capacity, within))
         ranges |= dict.fromkeys(("injection_loss", "withdrawal_loss", "daily_loss"), (0, 0.5, "a share up to 0.5"))
         ranges |= dict.fromkeys(("injection_cost", "withdrawal_cost"), (0, math.inf, "at least 0"))
         ranges |= {"interest": (-0.5, 0.99, "a fraction a year, such as 0.03")}

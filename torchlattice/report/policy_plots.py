@@ -59,9 +59,11 @@ def draw_paths(axes: Axes, lattice: Lattice, values: np.ndarray, title: str) -> 
     times = (np.arange(lattice.steps + 1) if dates is None else dates)[: values.shape[1]]
     for low, high, opacity in BANDS:
         axes.fill_between(times, *np.quantile(values, [low, high], 0), color=LATTICE, alpha=opacity, linewidth=0)
-    # A marker shows a variable that only one stage has.
-    marker = "o" if np.isnan(values).any() else None
-    axes.plot(times, values.mean(0), color=LATTICE, linewidth=1.6, marker=marker, markersize=3, label="mean")
+    axes.plot(times, values.mean(0), color=LATTICE, linewidth=1.6, label="mean")
+    present = np.pad(~np.isnan(values[0]), 1)
+    alone = present[1:-1] & ~present[:-2] & ~present[2:]  # such a stage has no line, and its bands no width
+    axes.vlines(times[alone], *np.quantile(values, BANDS[1][:2], 0)[:, alone], color=LATTICE, alpha=0.3, linewidth=6)
+    axes.scatter(times[alone], values.mean(0)[alone], 12, color=LATTICE)
     axes.fill_between(times[:0], [], color=LATTICE, alpha=0.3, linewidth=0, label="50, 90 and 98% of paths")
     axes.plot(times, values[0], color=INK, linewidth=0.7, label="one path")
     time_axis(axes, dates is not None)

@@ -86,7 +86,7 @@ def test_an_infeasible_node_is_named_and_its_program_can_be_written(tmp_path):
     assert highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
     assert all(text in (tmp_path / "failed.lp").read_text() for text in ("level.before", "39"))
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
-    with pytest.raises(tl.InfeasibleError, match="Stage 2 is infeasible at every node.*at least 6 and at most 5"):
+    with pytest.raises(tl.InfeasibleError, match=r"Stage 2 is infeasible at every node.*at least 6 and at most 5"):
         tl.optimize(prices(), at_stage_2(lambda s, level, x: least(x, x >= 6)))
 
 
@@ -142,8 +142,19 @@ def test_too_large_a_problem_is_refused_at_its_first_stage(monkeypatch, module, 
 
 @pytest.mark.parametrize(
     "setting",
-    [{"tolerance": 0}, {"tolerance": 1}, {"iterations": 0}, {"seconds": -1}, {"bound": np.nan}, {"risk": 0.05}]
-    + [{"risk": [None]}, {"discount": 0.05}, {"seed": -1}, {"checkpoint": 3}, {"progress": "yes"}],
+    [
+        {"tolerance": 0},
+        {"tolerance": 1},
+        {"iterations": 0},
+        {"seconds": -1},
+        {"bound": np.nan},
+        {"risk": 0.05},
+        {"risk": [None]},
+        {"discount": 0.05},
+        {"seed": -1},
+        {"checkpoint": 3},
+        {"progress": "yes"},
+    ],
 )
 def test_a_wrong_setting_is_named(setting):
     with pytest.raises(tl.InputError, match=next(iter(setting))):

@@ -31,7 +31,7 @@ def test_paths_keep_every_constraint_and_are_paid_at_their_own_values(policy):
     )
     assert np.allclose(objective, paths[..., 0].numpy() * sold - 0.2 * abs(sold))
     assert np.allclose(level, 20 - sold.cumsum(1)) and np.allclose(level[:, -1], 20)
-    assert 0 <= level.min() and level.max() <= 100 and -30 <= sold.min() and sold.max() <= 50
+    assert level.min() >= 0 and level.max() <= 100 and sold.min() >= -30 and sold.max() <= 50
     assert policy.evaluate(paths).earned == pytest.approx((objective @ 0.99 ** np.arange(13)).mean())
     assert policy.decide(5, paths[7, 5], {"level": level[7, 4]}) == pytest.approx(
         {"level": level[7, 5], "sold": sold[7, 5]}

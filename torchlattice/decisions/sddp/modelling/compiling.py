@@ -80,7 +80,7 @@ def compile_stages(lattice: Lattice, function: StageFunction) -> Iterator[Compil
 
 
 def _compile(problem: cp.Problem, stage: Stage, nodes: int) -> CompiledStage:
-    size = sum(part.size for part in (*problem.variables(), *problem.constraints))
+    size = sum(variable.size for variable in problem.variables()) + sum(limit.size for limit in problem.constraints)
     if size > MAX_SIZE:
         raise InputError(
             f"Stage {stage.t} has {size:,} variables and constraints, which passes the limit of {MAX_SIZE:,}. "

@@ -45,13 +45,13 @@ def with_needed_signs(problem: cp.Problem, stage: Stage) -> tuple[cp.Problem, li
     A price times |x| is convex only if the price is positive, so such a parameter is told its sign at the nodes.
     """
     signs = [0] * len(stage.parameters)
-    if problem.is_dcp(dpp=True):
+    if problem.is_dpp():
         return problem, stage.parameters, signs
     signs = [1 if bool((values >= 0).all()) else -1 if bool((values <= 0).all()) else 0 for values in stage.at_nodes]
     _require_dpp(_signed(problem, stage, signs)[0], stage)
     for number in range(len(signs)):
         fewer = [0 if other == number else sign for other, sign in enumerate(signs)]
-        if _signed(problem, stage, fewer)[0].is_dcp(dpp=True):
+        if _signed(problem, stage, fewer)[0].is_dpp():
             signs = fewer
     return *_signed(problem, stage, signs), signs
 

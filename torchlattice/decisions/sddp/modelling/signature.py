@@ -35,11 +35,12 @@ def signature(problem: cp.Problem, stage: Stage, states: list[cp.Variable]) -> n
             values[leaf.id] = _arbitrary(leaf.size, len(values) / np.pi).reshape(leaf.shape)
             if isinstance(leaf, cp.Variable):
                 probes.append(sum(2**k * bool(leaf.attributes[key]) for k, key in enumerate(_SIGN_ATTRIBUTES)))
-                probes.extend(probe(evaluate(b)) for b in leaf.attributes["bounds"] or () if b is not None)
+                bounds: Any = leaf.attributes["bounds"] or ()
+                probes.extend([probe(evaluate(bound)) for bound in bounds if bound is not None])
         return values[leaf.id]
 
     def evaluate(node: Any) -> Any:
-        if not isinstance(node, cp.Expression):
+        if not hasattr(node, "args"):  # a plain bound
             return node
         if isinstance(node, cp.Variable) or (isinstance(node, cp.Parameter) and node.id in random):
             return value_of(node)
@@ -48,7 +49,7 @@ def signature(problem: cp.Problem, stage: Stage, states: list[cp.Variable]) -> n
         arguments = [evaluate(argument) for argument in node.args]
         if not isinstance(node, cp.atoms.affine.affine_atom.AffAtom):  # a maximum hides all arguments but one
             probes.extend(map(probe, arguments))
-        return node.numeric(arguments)  # type: ignore[attr-defined]
+        return node.numeric(arguments)
 
     for leaf in (*states, *stage.parameters):
         value_of(leaf)

@@ -13,7 +13,7 @@ from torchlattice.decisions.sddp.solving.scaling import Layout
 from torchlattice.decisions.sddp.solving.simplex import new_work, solve_chains
 from torchlattice.threads import available_threads, on_threads
 
-MOST_DENSE_ROWS = 400  # a pivot on a dense inverse costs the square of this, and HiGHS's sparse factors then win
+MOST_DENSE_ROWS = 200  # a pivot on a dense inverse costs the square of this, and HiGHS's sparse factors then win
 _LONGEST_CHAIN = 64  # so that rounding errors cannot pile up, and threads have chains to share
 _WORK_PER_THREAD = 10_000  # programs times matrix entries; with less, waking a thread costs more than it saves
 

@@ -25,7 +25,7 @@ from torchlattice.files import replacing
 _TOLERANCE = 1e-9  # in the layout's units
 _NOISE = 1e-9  # of the largest multiplier of a proof of infeasibility; a smaller coefficient counts as zero
 # Presolve would leave no proof of infeasibility, and cannot tell that from unboundedness.
-_OPTIONS = {"output_flag": False, "presolve": "off", "solver": "simplex"}
+_OPTIONS: dict[str, Any] = {"output_flag": False, "presolve": "off", "solver": "simplex"}
 # Tried in turn: the dual method, the primal one, and HiGHS's own tolerance.
 _ATTEMPTS = ((1, _TOLERANCE), (4, _TOLERANCE), (1, 1e-7))
 _STATUS = {
