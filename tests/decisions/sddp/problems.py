@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import torchlattice as tl
 
 CURVE = [28, 26, 25, 26, 27, 29, 31, 36, 38, 37, 33, 29]
+TERMS = {"volume": (-30, 50), "capacity": 100, "inventory": 20, "total": (0, 0), "cost": 0.2}  # those of `store`
 
 risks = st.none() | st.builds(tl.CVaR, st.floats(0.05, 0.95), st.sampled_from([0.3, 0.7, 1.0]))
 
@@ -37,8 +38,7 @@ def reservoir(s, wetness=1.0):
 
 
 def exact_store(lattice, discount=1.0):
-    terms = {"volume": (-30, 50), "capacity": 100, "inventory": 20, "total": (0, 0), "cost": 0.2}
-    return tl.swing(lattice, lambda values, t: values[:, 0], discount=discount, **terms).value
+    return tl.swing(lattice, lambda values, t: values[:, 0], discount=discount, **TERMS).value
 
 
 def prices():

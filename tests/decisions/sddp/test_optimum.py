@@ -93,17 +93,19 @@ def test_a_node_that_cannot_be_reached_may_be_infeasible():
     assert tl.optimize(lattice, stage).value.item() == pytest.approx(3)
 
 
-@pytest.mark.parametrize("bound", [1e4, 1.0])
-def test_a_given_bound_serves_where_none_can_be_derived_even_if_it_is_somewhat_wrong(bound):
-    def stage(s):
-        position = s.state("position", initial=0)
-        gain = s.value(lambda values, t: values[:, 0] - 28) * position.before
-        return cp.Problem(cp.Maximize(gain - 4 * cp.pos(cp.abs(position.before) - 5)))
+def test_a_given_bound_serves_where_none_can_be_derived():
+    def stage(s, penalty=4):
+        position, fee = s.state("position", initial=0), cp.Variable(bounds=[0, 1])
+        gain = s.value(lambda values, t: values[:, 0] - 28) * position.before - fee
+        return cp.Problem(cp.Maximize(gain - penalty * cp.pos(cp.abs(position.before) - 5000)))
 
     lattice = tl.Lattice(nodes=[[30.0], [20.0, 40.0]], transitions=[[[0.5, 0.5]]], names=["gas"])
     with pytest.raises(tl.InputError, match=r"Stage 0, node 0 is unbounded.*pass bound="):
         tl.optimize(lattice, stage)
-    assert tl.optimize(lattice, stage, bound=bound).value.item() == pytest.approx(10)
+    for right_or_somewhat_wrong in (1e6, 1e3):
+        assert tl.optimize(lattice, stage, bound=right_or_somewhat_wrong).value.item() == pytest.approx(10_000)
+    with pytest.raises(tl.InputError, match="Either the problem is unbounded, or the bound is wrong"):
+        tl.optimize(lattice, lambda s: stage(s, penalty=1), bound=1e6)
 
 
 def test_a_fair_lattice_promises_a_trader_nothing():

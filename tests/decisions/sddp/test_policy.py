@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import cvxpy as cp
@@ -11,7 +12,7 @@ import pytest
 import torch
 
 import torchlattice as tl
-from tests.decisions.sddp.problems import RandomProblem, gas, prices, store
+from tests.decisions.sddp.problems import TERMS, RandomProblem, gas, prices, store
 from torchlattice.decisions.sddp import policy_file
 from torchlattice.decisions.sddp.marginal import marginal_values
 from torchlattice.processes.fresh import fresh_paths
@@ -44,6 +45,15 @@ def test_four_nodes_earn_nearly_what_many_promise(policy):
     trial = policy.evaluate(gas(), paths=40_000)
     best = tl.optimize(tl.build(gas(), 12, 30), store, discount=0.99, tolerance=1e-4).value.item()
     assert trial.promised == policy.value.item() and trial.earned == pytest.approx(best, rel=0.015)
+
+
+def test_levels_that_no_path_reaches_are_decided_well_too():
+    lattice = tl.build(gas(), 8, 6)
+    policy = tl.optimize(lattice, store)
+    exact = tl.swing(lattice, lambda values, t: values[:, 0], **TERMS)
+    for t, node, level in product((3, 5), range(6), (5, 45, 75)):
+        sold = policy.decide(t, lattice.nodes[t][node], {"level": level})["sold"]
+        assert sold == pytest.approx(exact.volume(t, node, 20 - level).item(), abs=1e-6)
 
 
 def test_a_fair_price_between_the_nodes_is_no_bargain():

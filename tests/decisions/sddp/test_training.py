@@ -10,6 +10,12 @@ from tests.decisions.sddp.problems import gas, prices, reservoir, store
 from torchlattice.decisions.sddp import gap, training
 
 
+@pytest.fixture(autouse=True)
+def few_paths(monkeypatch):
+    """So that these small problems take several iterations."""
+    monkeypatch.setattr(training, "PATHS", 4)
+
+
 @pytest.fixture(scope="module")
 def lattice():
     return tl.build(gas(), 10, 6)
@@ -72,7 +78,7 @@ def test_a_killed_run_resumes_to_the_same_policy(lattice, tmp_path):
 import os, torchlattice as tl
 from tests.decisions.sddp.problems import reservoir
 from torchlattice.decisions.sddp import training
-training._CHECKPOINT_SECONDS, training._CHECKPOINT_SHARE = 0, 1e9
+training.PATHS, training._CHECKPOINT_SECONDS, training._CHECKPOINT_SHARE = 4, 0, 1e9
 kill = lambda row: row.iteration == 3 and os._exit(9)
 tl.optimize(tl.load({str(tmp_path / "lattice")!r}), reservoir, checkpoint={str(tmp_path / "cuts")!r}, progress=kill)
 """

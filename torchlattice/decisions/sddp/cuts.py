@@ -8,11 +8,11 @@ probabilities. The children's planes are kept as well, since they tell which out
 import numpy as np
 
 from torchlattice.decisions.sddp.program import Array
-from torchlattice.decisions.sddp.risk import CVaR, adjusted
+from torchlattice.decisions.sddp.risk import EXPECTATION, CVaR, adjusted
 from torchlattice.decisions.sddp.solving.records import Future, Solved
 
-_FIRST_ROOM = 16
-_GROWTH = 1.5
+_FIRST_ROOM = 32
+_GROWTH = 2
 _LAST_BITS = 10  # two cuts that differ only in these are the same but for rounding
 _NORMAL_DIGITS = 12  # and so are two limits' normals that agree to these
 
@@ -41,12 +41,15 @@ class Cuts:
 
     @property
     def bytes(self) -> int:
-        return self._planes.nbytes + self._of_children.nbytes
+        return self.count * (self._planes[..., 0].nbytes + self._of_children[0].nbytes)
 
     def add(self, trials: Array, planes: Array, known: Array) -> None:
         """Take in the children's `planes` (K, children, 1 + d) at K `trials`. They count where they are `known`."""
         planes = np.where(known[..., None], planes, 0.0)
-        cuts = adjusted(self.risk, self.transitions[None], _heights(planes, trials)[:, None]) @ planes
+        if self.risk == EXPECTATION:
+            cuts = self.transitions @ planes
+        else:
+            cuts = adjusted(self.risk, self.transitions[None], _heights(planes, trials)[:, None]) @ planes
         if not known.all():
             cuts[..., 0][~known @ (self.transitions.T > 0)] = -np.inf
         new = list({key: k for k, key in enumerate(_keys(cuts)) if key not in self._seen}.values())
@@ -108,10 +111,9 @@ class Cuts:
         """The count rises last, so that Ctrl-C never leaves half a cut."""
         first, end = self.count, self.count + len(trials)
         if end > len(self._trials):
-            more = (0, int(_GROWTH * end) - len(self._trials))
-            self._planes = np.pad(self._planes, ((0, 0), (0, 0), more))
-            self._of_children = np.pad(self._of_children, (more, (0, 0), (0, 0)))
-            self._trials = np.pad(self._trials, (more, (0, 0)))
+            self._planes = _widened(self._planes, 2, _GROWTH * end)
+            self._of_children = _widened(self._of_children, 0, _GROWTH * end)
+            self._trials = _widened(self._trials, 0, _GROWTH * end)
         self._trials[first:end], self._of_children[first:end] = trials, planes
         self._planes[:, :, first:end] = cuts.transpose(1, 2, 0)
         self.count, self._valued = end, self._valued | (cuts[..., 0] > -np.inf).any(0)
@@ -122,6 +124,13 @@ class Cuts:
         for parent, row in enumerate(self.transitions):
             offsets[parent] = limits[:, row > 0].max(1, initial=-np.inf)
         self.normals, self.limits_of_children, self._offsets = normals, limits, offsets
+
+
+def _widened(array: Array, axis: int, size: int) -> Array:
+    """The new room is left untouched, so it takes no memory until it is filled."""
+    wider = np.zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]))
+    wider[tuple(map(slice, array.shape))] = array
+    return wider
 
 
 def _heights(planes: Array, states: Array) -> Array:

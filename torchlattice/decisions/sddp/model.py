@@ -32,7 +32,7 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
 
-MAX_CUT_SIZE = 1_000_000  # all stages' nodes times (1 + the states); each iteration's cuts then take 256 MB
+MAX_CUT_SIZE = 500_000  # all stages' nodes times (1 + the states); each iteration's cuts then take 256 MB
 _STATE_DIGITS = 9  # in the layout's units; states that agree to these are solved once
 
 
@@ -85,6 +85,16 @@ class StageModel:
         index = np.empty_like(order)
         index[order] = new.cumsum() - 1
         return states[order[new]], index
+
+    def allowed_box(self) -> tuple[Array, Array]:
+        """The least and the most of each state that the stage leaves, by its bounds and its limits on one state."""
+        states, program, future = self.layout.states, self.compiled.program, self.cuts.future
+        low, high = program.lower[states : 2 * states].copy(), program.upper[states : 2 * states].copy()
+        for normal, offset in zip(future.normals, future.offsets.min(0), strict=True):
+            if np.count_nonzero(normal) == 1:
+                np.maximum(low, offset, out=low, where=normal < 0)
+                np.minimum(high, -offset, out=high, where=normal > 0)
+        return low, high
 
     def origin(self, node: int, solved: Solved, i: int) -> Place:
         """Where the constraints lie that make program `i` infeasible: at this node, or behind one of its limits."""

@@ -11,6 +11,8 @@ from torchlattice.decisions.sddp.program import Array
 from torchlattice.decisions.sddp.risk import EXPECTATION, adjusted
 from torchlattice.decisions.sddp.solving.records import INFEASIBLE, OPTIMAL, Solved
 
+_EXPLORED = 3  # times the states' size: how far from the visited ones random states may lie, if their bounds allow it
+
 
 class Visit(NamedTuple):
     """N paths at one stage."""
@@ -37,6 +39,20 @@ def forward(model: Model, count: int, random: np.random.Generator) -> Iterator[V
             chances[count // 2 :] = adjusted(stage.cuts.risk, chances, stage.cuts.outlook(solved))[count // 2 :]
         cumulative = chances.cumsum(1)
         nodes = (cumulative <= random.random((count, 1)) * cumulative[:, -1:]).sum(1)
+
+
+def trial_states(model: Model, count: int, random: np.random.Generator) -> list[Array]:
+    """`count` for each stage but the last. Where paths meet, random states take the spare places.
+
+    The policy will be asked about states that no path on the lattice leaves, and its cuts should be close there too.
+    """
+    trials = []
+    for stage, _, _, left in forward(model, count, random):
+        states = stage.distinct(left)[0]
+        width = _EXPLORED * (np.abs(states).max(0) + stage.units)
+        low, high = (np.clip(side, states.min(0) - width, states.max(0) + width) for side in stage.allowed_box())
+        trials.append(np.vstack([states, low + (high - low) * random.random((count - len(states), len(low)))]))
+    return trials
 
 
 def backward(model: Model, trials: list[Array]) -> None:

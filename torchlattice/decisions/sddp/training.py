@@ -19,14 +19,14 @@ from torchlattice.decisions.sddp.first_cuts import add_first_cuts, lowered
 from torchlattice.decisions.sddp.gap import Gap, exact_gap, sampled_gap
 from torchlattice.decisions.sddp.history import Row
 from torchlattice.decisions.sddp.model import Model
-from torchlattice.decisions.sddp.passes import backward, forward
+from torchlattice.decisions.sddp.passes import backward, forward, trial_states
 from torchlattice.decisions.sddp.policy_file import Run
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source
 
-PATHS = 16  # of a forward pass. A node's programs share one start from scratch; with more, cuts repeat each other
-DEFAULT_ITERATIONS = 1000
-MAX_CUT_BYTES = 8_000_000_000
+PATHS = 32  # of a forward pass. A node's programs share one start from scratch; with more, cuts repeat each other
+DEFAULT_ITERATIONS = 500
+MAX_CUT_BYTES = 4_000_000_000
 _STILL = 0.1  # of the tolerance: the most that a bound which has stopped moves over the recent iterations
 _RECENT = 0.1  # of the iterations so far, and at least the next number
 _LEAST_RECENT = 2
@@ -102,7 +102,7 @@ class _Training:
         model, history = self.model, self.run.history
         iteration = len(history) + 1
         random = random_source(self.settings.seed, _STREAM, iteration)
-        backward(model, [visit.states for visit in forward(model, PATHS, random)])
+        backward(model, trial_states(model, PATHS, random))
         bound = model.bound()
         row, status = Row(iteration, 0.0, model.sense * bound), self._limit(iteration)
         if self._is_still(bound) and _is_due(iteration, _TEST_SPACING):

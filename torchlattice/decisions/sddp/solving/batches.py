@@ -15,7 +15,8 @@ from torchlattice.threads import available_threads, on_threads
 
 MOST_DENSE_ROWS = 200  # a pivot on a dense inverse costs the square of this, and HiGHS's sparse factors then win
 _LONGEST_CHAIN = 64  # so that rounding errors cannot pile up, and threads have chains to share
-_WORK_PER_THREAD = 10_000  # programs times matrix entries; with less, waking a thread costs more than it saves
+_START_WORK = 1  # programs: what a start from scratch costs on top of its own
+_WORK_PER_THREAD = 3000  # programs times matrix entries; with less, waking a thread costs more than it saves
 
 
 def solve_batch(
@@ -29,7 +30,8 @@ def solve_batch(
     count = len(asked.node)
     solved = unsolved(count, layout.states, *((len(layout.column_units), len(layout.row_units)) if whole else ()))
     starts = _chain_starts(asked) if chained else np.arange(count + 1)
-    threads = max(1, min(available_threads(), len(starts) - 1, count * len(layout.columns) // _WORK_PER_THREAD))
+    work = (count + _START_WORK * (len(starts) - 1)) * len(layout.columns)
+    threads = max(1, min(available_threads(), len(starts) - 1, work // _WORK_PER_THREAD))
     if len(layout.row_starts) <= MOST_DENSE_ROWS:
         works, tickets = [new_work(layout, future.cuts) for _ in range(threads)], np.zeros(1, np.int64)
         on_threads(lambda thread: solve_chains(starts, tickets, layout, future, asked, works[thread], solved), threads)
