@@ -13,6 +13,12 @@ def test_import_is_light():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def test_cvxpy_and_highs_load_only_for_optimize():
+    code = "import sys, torchlattice as tl, torchlattice.cli.job; tl.build, tl.swing, tl.check, tl.CVaR(0.1); "
+    code += "sys.exit(any(m in sys.modules for m in ('cvxpy', 'highspy')))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_help_is_light():
     code = "import sys; from torchlattice.cli.main import main; main(['--help']); "
     code += "sys.exit(any(m in sys.modules for m in ('torch', 'numpy', 'hydra', 'rich')))"

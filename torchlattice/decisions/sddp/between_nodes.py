@@ -14,9 +14,9 @@ import numpy as np
 from torchlattice.decisions.sddp.program import Array
 from torchlattice.decisions.sddp.solving.records import Future, Solved
 
-# Chosen on a treasurer, a gas store and a hydro-thermal system, whose results hardly change with half or twice these.
+# Chosen by what a treasurer, a gas store and a hydro-thermal system earned on fresh paths.
 _LOCALITY = 4  # a neighbour's say in the fit falls with this power of its distance
-_MOST_CHANGE = 4.0  # of the nodes' weights, in all; further out, the line is cut short
+_MOST_CHANGE = 10.0  # of the nodes' weights, in all; further out, the line is cut short
 _MOST_TILT = 0.5  # of the nearest node's own slope, so that water never comes to be worth less than nothing
 
 _FLAT = 1e-8  # of the widest direction; the nodes tell nothing of a narrower one
