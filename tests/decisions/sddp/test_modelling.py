@@ -123,6 +123,23 @@ def test_random_bounds_own_parameters_infinite_bounds_and_lambdas_in_a_loop_mean
     assert (decision["level"], decision["x"].tolist()) == (10, [10, 20])
 
 
+def test_an_objective_may_bring_constraints_of_its_own():
+    def stage(s):
+        level, x = s.state("level", initial=1, lower=0, upper=9), cp.Variable(3, bounds=[-1, 2])
+        return least(cp.sum(cp.abs(cp.cumsum(x) - s.value("gas") / 10)), level.after == level.before + cp.sum(x))
+
+    assert tl.optimize(prices(), stage, tolerance=1e-8).value.item() == pytest.approx(tree_optimum(prices(), stage))
+
+
+def test_a_final_target_that_binds_nothing_is_warned_of():
+    def stage(s):
+        level = s.state("level", initial=5, lower=20 * s.last)
+        return least(0, *[level.after == level.before] * (not s.last))
+
+    with pytest.warns(UserWarning, match="tighter bounds on level"):
+        tl.optimize(prices(), stage)
+
+
 def test_a_function_that_has_since_changed_is_refused():
     scale = [1.0]
     policy = tl.optimize(prices(), at_stage_2(lambda s, level, x: least(s.value(lambda v, t: scale[0] * v[:, 0]) * x)))

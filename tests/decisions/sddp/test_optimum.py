@@ -54,6 +54,19 @@ def test_a_tiny_cost_decides_beside_a_huge_one():
     assert tl.optimize(prices(), stage, tolerance=1e-8).value.item() == pytest.approx(optimum, rel=1e-7)
 
 
+@pytest.mark.parametrize("huge", [1e12, 1e15, 1e19, 1e30])
+@pytest.mark.parametrize("size", [1.0, 1e-4])
+def test_a_huge_number_for_no_bound_changes_nothing(huge, size):
+    def stage(s, most=huge):
+        level = s.state("level", initial=20 * size, lower=0, upper=most)
+        bought, sold = cp.Variable(bounds=[0, most]), cp.Variable(bounds=[0, 50 * size])
+        limits = [level.after == level.before + bought - sold, bought + 0.5 * level.before <= most]
+        return cp.Problem(cp.Maximize(s.value("gas") * (sold - bought) - 0.2 * (sold + bought)), limits)
+
+    optimum = tree_optimum(prices(), lambda s: stage(s, 1000 * size))
+    assert tl.optimize(prices(), stage, tolerance=1e-8).value.item() == pytest.approx(optimum, rel=1e-7)
+
+
 def test_a_store_is_worth_what_backward_induction_says():
     lattice = tl.build(gas(), 8, 8)
 

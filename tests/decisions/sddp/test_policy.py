@@ -1,6 +1,7 @@
 """Deciding with a policy, on and off the lattice, and its file."""
 
 import json
+import pickle
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -147,6 +148,12 @@ def test_a_loaded_policy_decides_as_the_saved_one_did(tmp_path):
     assert (loaded.value, loaded.status) == (policy.value, policy.status)
     with pytest.warns(UserWarning, match="discount was a function"):
         loaded.evaluate(paths)
+
+
+def test_a_policy_can_be_sent_to_another_process(policy):
+    assert pickle.loads(pickle.dumps(policy)).decide(3, [31.0], {"level": 50}) == policy.decide(
+        3, [31.0], {"level": 50}
+    )
 
 
 def test_format_1_opens():

@@ -69,9 +69,9 @@ def test_values_cuts_and_limits_are_right(most_dense_rows, seed, chained):
     assert solved.status.tolist() == statuses.tolist()
     assert not most_dense_rows or OPTIMAL not in statuses[handed_on]
     for i, status in enumerate(statuses):
-        plane = solved.value[i] + (states - states[i]) @ solved.slope[i]
+        plane = solved.offset[i] + states @ solved.slope[i]
         if status == OPTIMAL:
-            assert solved.value[i] == pytest.approx(values[i], abs=1e-8)
+            assert [solved.value[i], plane[i]] == pytest.approx([values[i]] * 2, abs=1e-8)
             assert (plane <= values + 1e-8).all()
         elif status == INFEASIBLE:
             assert plane[i] > 0 and (plane[statuses != INFEASIBLE] <= 1e-8).all()

@@ -2,12 +2,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import torchlattice as tl
 from tests.decisions.sddp.problems import gas, prices, reservoir, store
-from torchlattice.decisions.sddp import gap, training
+from torchlattice.decisions.sddp import gap, passes, training
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +50,20 @@ def test_a_stop_by_sampling_leaves_the_true_gap_within_the_tolerance(risk, monke
         patch.setattr(gap, "MOST_VISITS", 0)
         policy = tl.optimize(tl.build(gas(), 6, 4), reservoir, risk=risk, tolerance=1e-3)
     assert policy.status == "converged" and gap.exact_gap(policy._model).size <= 1e-3 * policy.value.item()
+
+
+def test_a_converged_policy_is_feasible_on_a_path_too_rare_to_be_drawn(monkeypatch):
+    monkeypatch.setattr(gap, "MOST_VISITS", 0)
+    monkeypatch.setattr(training, "trial_states", lambda *run: [visit.states for visit in passes.forward(*run)])
+    rows = [[1e-3, 1 - 1e-3]]
+    lattice = tl.Lattice(nodes=[[10.0], *[[0.0, 10.0]] * 4], transitions=[rows, *[rows * 2] * 3], names=["rain"])
+
+    def stage(s):
+        water, used = s.state("water", initial=[20, 20]), cp.Variable(2, bounds=[0, 5 * (s.t == 0)])
+        limits = [water.after == water.before + s.value("rain") - used] + [cp.sum(water.after) >= 55] * s.last
+        return cp.Problem(cp.Maximize(cp.sum(used)), limits)
+
+    assert tl.optimize(lattice, stage).value.item() == pytest.approx(5)
 
 
 def test_the_seed_decides_the_policy(lattice):

@@ -13,6 +13,7 @@ A file imports only from those below it:
     derivative.py    the value's gradient in the lattice
     acting.py        decisions at values that are no node's
     policy_file.py   the saved policy
+    extremes.py      tries it on the paths that are too rare to be drawn
     gap.py           simulates the policy, to see how far it is from the bound
     passes.py        the forward and the backward pass
     first_cuts.py    what can be known before any pass: a first bound, and limits on the states

@@ -18,7 +18,10 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.paths import nearest_nodes
 
 _BLOCK = 1 << 21  # entries of the programs' solutions and neighbouring cuts that are held at once
-_REMEDY = "The values may lie beyond the lattice's. Let the constraint be broken at a penalty."
+_REMEDY = (
+    "The values may lie beyond the lattice's, or be so rare that the run has not learnt to guard against them. Let the "
+    "constraint be broken at a penalty, or optimize to a smaller tolerance."
+)
 
 
 class Decisions(NamedTuple):

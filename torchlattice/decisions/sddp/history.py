@@ -5,6 +5,8 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchlattice.errors import InputError
 
 _QUIET_SECONDS = 2  # a run that ends sooner shows nothing, unless it was asked to
@@ -26,7 +28,7 @@ def display(progress: Any) -> Callable[[Row], object]:
     """The function to call with each row. By default there is a table on a terminal or in a notebook."""
     if callable(progress):
         return progress
-    if progress is not None and not isinstance(progress, bool):
+    if progress is not None and not isinstance(progress, bool | np.bool_):
         raise InputError(f"progress must be True, False or a function of a row of the history; got {progress!r:.60}.")
     watched = sys.stdout is not None and (sys.stdout.isatty() or "ipykernel" in sys.modules)
     return Table(0 if progress else _QUIET_SECONDS if progress is None and watched else math.inf)

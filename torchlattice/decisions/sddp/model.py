@@ -1,5 +1,6 @@
 """A whole problem: for each stage, its program at every node, its transitions and risk, and its cuts so far."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ from torch import Tensor
 from torchlattice.decisions.contracts import per_row, positive_factors, step_factors
 from torchlattice.decisions.sddp import failures
 from torchlattice.decisions.sddp.cuts import Cuts, Place
-from torchlattice.decisions.sddp.modelling.compiling import CompiledStage, StageFunction, compile_stages
+from torchlattice.decisions.sddp.modelling.compiling import CompiledStage, StageFunction, column_names, compile_stages
 from torchlattice.decisions.sddp.program import Array
 from torchlattice.decisions.sddp.risk import EXPECTATION, CVaR
 from torchlattice.decisions.sddp.solving.batches import solve_batch
@@ -151,6 +152,7 @@ class Model:
         transitions = [matrix / matrix.sum(1, keepdims=True) for matrix in transitions]
         compiled = list(_within_limit(compile_stages(lattice, stage), sum(map(len, lattice.nodes))))
         self.sense = _common_sense(compiled)
+        _warn_of_an_idle_target(*compiled[-2:])
         self.initial = compiled[0].initial.detach().numpy().copy()
         varied = [np.ascontiguousarray(item.program.varied(item.at_nodes.detach().numpy())) for item in compiled]
         scaled = layouts([item.program for item in compiled], varied, self.initial)
@@ -204,6 +206,19 @@ def _within_limit(stages: Iterator[CompiledStage], nodes: int) -> Iterator[Compi
                 f"which passes the limit of {MAX_CUT_SIZE:,}. Take fewer nodes, stages or states."
             )
         yield stage
+
+
+def _warn_of_an_idle_target(previous: CompiledStage, last: CompiledStage) -> None:
+    after = slice(last.program.states, last.program.future)
+    tighter = (last.program.lower[after] > previous.program.lower[after]) | (
+        last.program.upper[after] < previous.program.upper[after]
+    )
+    if (idle := tighter & last.unused).any():
+        warnings.warn(
+            f"The last stage has tighter bounds on {column_names(last.states)[idle.argmax()]}, but does not mention "
+            "its `after`, so they bind nothing. For a final target, constrain `before`.",
+            stacklevel=4,
+        )
 
 
 def _common_sense(stages: list[CompiledStage]) -> int:

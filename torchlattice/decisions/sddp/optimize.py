@@ -87,6 +87,7 @@ def positive_number(value: Any, name: str, below: float = math.inf) -> float:
 
 
 def _finite(value: Any, name: str) -> float:
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number; got {value!r:.60}.")
     return float(value)

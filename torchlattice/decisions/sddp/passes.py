@@ -63,20 +63,17 @@ def backward(model: Model, trials: list[Array]) -> None:
             continue
         nodes, starts = np.repeat(stage.reached, len(states)), np.tile(states, (len(stage.reached), 1))
         solved = stage.solve_bounded(nodes, starts, chained=True)
-        offsets = solved.value - (solved.slope * starts).sum(1)
         rows = np.tile(np.arange(len(states)), len(stage.reached))
         planes = np.zeros((len(states), len(stage.varied), 1 + states.shape[1]))
-        planes[rows, nodes, 0], planes[rows, nodes, 1:] = offsets, solved.slope
+        planes[rows, nodes, 0], planes[rows, nodes, 1:] = solved.offset, solved.slope
         known = np.zeros(planes.shape[:2], bool)
         known[rows, nodes] = (solved.status == OPTIMAL) & (stage.cuts.future.valued[nodes] | stage.is_last)
         parent.cuts.add(states, planes, known)
         if solved.status.any():
-            _add_limits(parent, stage, nodes, starts, solved, offsets)
+            _add_limits(parent, stage, nodes, starts, solved)
 
 
-def _add_limits(
-    parent: StageModel, stage: StageModel, nodes: Array, starts: Array, solved: Solved, offsets: Array
-) -> None:
+def _add_limits(parent: StageModel, stage: StageModel, nodes: Array, starts: Array, solved: Solved) -> None:
     """Have the parents keep away from the states in which a child was infeasible."""
     infeasible = np.flatnonzero(solved.status == INFEASIBLE)
     norms = np.abs(solved.slope[infeasible]).max(1, initial=0.0)
@@ -89,6 +86,6 @@ def _add_limits(
     for number, normal in enumerate(normals):
         alike = which.ravel() == number
         by_child = np.full(len(stage.varied), -np.inf)
-        np.maximum.at(by_child, nodes[infeasible[alike]], offsets[infeasible[alike]] / norms[alike])
+        np.maximum.at(by_child, nodes[infeasible[alike]], solved.offset[infeasible[alike]] / norms[alike])
         programs = dict(zip(nodes[infeasible[alike]].tolist(), infeasible[alike], strict=True))
         parent.cuts.add_limit(normal, by_child, {j: stage.origin(j, solved, i) for j, i in programs.items()})

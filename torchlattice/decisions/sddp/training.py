@@ -15,6 +15,7 @@ from time import monotonic
 import numpy as np
 
 from torchlattice.decisions.sddp import policy_file
+from torchlattice.decisions.sddp.extremes import survives_extremes
 from torchlattice.decisions.sddp.first_cuts import add_first_cuts, lowered
 from torchlattice.decisions.sddp.gap import Gap, exact_gap, sampled_gap
 from torchlattice.decisions.sddp.history import Row
@@ -138,6 +139,8 @@ class _Training:
             return gap, False
         if exact := exact_gap(self.model):
             return exact, exact.size <= self._allowed(bound, exact)
+        if not survives_extremes(self.model):
+            return gap._replace(size=math.inf), False
         gap = sampled_gap(self.model, _LOOK_PATHS, random)
         if gap.size > self._allowed(bound, gap):
             return gap, False

@@ -24,6 +24,7 @@ from torchlattice.lattice.lattice import Lattice
 
 MAX_SIZE = 100_000  # variables and constraints of one stage
 _SAME_BOUND = 1e-12  # relative; bounds that cross by less are equal but for rounding
+_NO_BOUND = 1e20  # as in HiGHS, a bound of this size or more stands for none
 TABLE_COLUMNS = ("path", "stage", "objective")
 
 StageFunction = Callable[[Any], Any]
@@ -133,9 +134,11 @@ class _Reduced:
     """
 
     def __init__(self, problem: cp.Problem, parameters: list[cp.Parameter], wanted: list[cp.Variable], t: int) -> None:
-        # CVXPY replaces variables as it sees fit. A first constraint, never imposed, shows where the wanted ones went.
+        # CVXPY replaces variables as it sees fit. A constraint that is never imposed shows where the wanted ones went,
+        # and its parameter shows where the constraint went.
+        tag = cp.Parameter(value=1.0)
         marked = cp.hstack([cp.vec(variable, order="C") for variable in [*wanted, cp.Variable()]])
-        marked_problem = cp.Problem(problem.objective, [marked == 1, *problem.constraints])
+        marked_problem = cp.Problem(problem.objective, [marked == tag, *problem.constraints])
         try:
             data = marked_problem.get_problem_data(cp.CLARABEL, enforce_dpp=True, solver_opts={"use_quad_obj": False})[
                 0
@@ -155,7 +158,11 @@ class _Reduced:
         terms.eliminate_zeros()
         present = np.diff(terms.indptr) > 0
         self.terms = terms[present]
-        self.columns, self.rows = np.divmod(places[present], height)
+        self.columns, rows = np.divmod(places[present], height)
+        first = (tensor.row[tensor.col == compiled.param_id_to_col[tag.id]] % height).min()
+        self.rows = np.where(
+            rows < first + self.markers, (rows - first) % (first + self.markers), rows
+        )  # markers first
 
     def program(self, state_lower: Array, state_upper: Array) -> tuple[Program, sparse.csr_array]:
         """The program, with each constraint on a single variable made a bound; and the wanted variables' readout."""
@@ -176,7 +183,7 @@ class _Reduced:
         )
 
         equality = np.arange(self.height) < self.equalities
-        kept = (np.arange(self.height) >= self.markers) & (equality | (offsets != np.inf))
+        kept = (np.arange(self.height) >= self.markers) & (equality | (offsets < _NO_BOUND))
         alone = np.bincount(self.rows[in_matrix], minlength=self.height) == 1
         alone[self.rows[is_random | (columns < states)]] = False
         if not np.isfinite(np.concatenate([self.terms[kept[self.rows]].data, self.objective.data])).all():
@@ -189,7 +196,7 @@ class _Reduced:
         np.maximum.at(lower, columns[bounds], np.where(both | (fixed[bounds] > 0), limits, -np.inf))
         np.minimum.at(upper, columns[bounds], np.where(both | (fixed[bounds] < 0), limits, np.inf))
 
-        lower, upper = _uncrossed(lower, upper, self.t)
+        lower, upper = _tidied(lower, upper, self.t)
 
         kept &= ~alone
         rows = (np.cumsum(kept) - 1)[self.rows]
@@ -212,14 +219,14 @@ class _Reduced:
         return program, readout[:-1]
 
 
-def _uncrossed(lower: Array, upper: Array, t: int) -> tuple[Array, Array]:
+def _tidied(lower: Array, upper: Array, t: int) -> tuple[Array, Array]:
     crossed = np.flatnonzero((lower > upper) & ~np.isclose(lower, upper, rtol=_SAME_BOUND, atol=0))
     if len(crossed):
         raise InfeasibleError(
             f"Stage {t} is infeasible at every node: a variable must be at least {lower[crossed[0]]:g} and at most "
             f"{upper[crossed[0]]:g}. Correct its bounds."
         )
-    return np.minimum(lower, upper), upper
+    return np.where(lower <= -_NO_BOUND, -np.inf, np.minimum(lower, upper)), np.where(upper >= _NO_BOUND, np.inf, upper)
 
 
 def _substitution(compiled: Any, parameters: list[cp.Parameter]) -> sparse.csr_array:

@@ -20,6 +20,12 @@ def require_continuous_and_finite(problem: cp.Problem, stage: Stage) -> None:
                 f"Stage {stage.t} has the integer variable {variable.name()!r}, and SDDP's cuts need convex stages. "
                 "Let it be continuous, between its bounds."
             )
+        bounds: Any = variable.attributes["bounds"] or ()
+        if any(isinstance(bound, cp.Expression) and bound.parameters() for bound in bounds):
+            raise InputError(
+                f"Stage {stage.t} has a parameter in the bounds of the variable {variable.name()!r}. Write that bound "
+                "as a constraint."
+            )
     ours = {parameter.id for parameter in stage.parameters}
     for parameter in problem.parameters():
         if parameter.id not in ours and parameter.value is None:

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from types import CellType, FunctionType
 from typing import Any
 
@@ -97,8 +98,7 @@ class Stage:
         if callable(source):
             random = RandomValue(f"The function of s.value number {len(self.parameters) + 1}", _frozen(source))
         elif isinstance(source, str) and source in self._names:
-            column = self._names.index(source)
-            random = RandomValue(f"s.value({source!r})", lambda values, t: values[:, column])
+            random = RandomValue(f"s.value({source!r})", partial(_column, self._names.index(source)))
         else:
             close = difflib.get_close_matches(str(source), self._names, 1)
             raise InputError(
@@ -136,6 +136,10 @@ class Stage:
             self.constraints.append(state.after <= bound if side > 0 else state.after >= bound)
             bound = None
         return as_bound(bound, name, state.after.size, side * np.inf, CPU).numpy()
+
+
+def _column(number: int, values: Tensor, t: int) -> Tensor:
+    return values[:, number]
 
 
 def _frozen(function: Any) -> ValueFunction:

@@ -8,5 +8,6 @@ programs that are too large for it.
     records.py    what is asked, and what is answered
     scaling.py    chooses the units in which both solvers work
     simplex.py    the compiled dual simplex method
+    workspace.py  its memory
     highs.py      one program as HiGHS takes it, to solve or to write to a file
 """

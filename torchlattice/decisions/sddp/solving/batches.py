@@ -10,7 +10,8 @@ from torchlattice.decisions.sddp.program import Array
 from torchlattice.decisions.sddp.solving.highs import HighsProgram
 from torchlattice.decisions.sddp.solving.records import FAILED, UNBOUNDED, Future, Requests, Solved, unsolved
 from torchlattice.decisions.sddp.solving.scaling import Layout
-from torchlattice.decisions.sddp.solving.simplex import new_work, solve_chains
+from torchlattice.decisions.sddp.solving.simplex import solve_chains
+from torchlattice.decisions.sddp.solving.workspace import new_work
 from torchlattice.threads import available_threads, on_threads
 
 MOST_DENSE_ROWS = 200  # a pivot on a dense inverse costs the square of this, and HiGHS's sparse factors then win
@@ -48,7 +49,7 @@ def solve_batch(
                 model.solve(i, solved)
 
     on_threads(ask_highs, threads)
-    solved.value[:] = np.where(solved.status, solved.value, solved.cost + future.discount[asked.node] * solved.future)
+    solved.value[:] = solved.cost + future.discount[asked.node] * solved.future
     return solved
 
 

@@ -118,11 +118,12 @@ class HighsProgram:
     def _report(self, i: int, solved: Solved) -> None:
         layout, solution = self._layout, self._highs.getSolution()
         states, height, money = layout.states, len(layout.row_units), layout.money
-        x, duals = np.array(solution.col_value), np.array(solution.row_dual)
+        x, duals, reduced = map(np.array, (solution.col_value, solution.row_dual, solution.col_dual))
         solved.x[i] = (x.clip(self._lower, self._upper) * layout.column_units)[: solved.x.shape[1]]
         solved.cost[i] = (self._costs @ x + self._constant) * money
         solved.turnover[i] = (np.abs(self._costs * x).sum() + abs(self._constant)) * money
-        solved.slope[i] = np.array(solution.col_dual[:states]) * money / layout.column_units[:states]
+        solved.offset[i] = (self._constant + duals @ self._rhs + reduced[states:] @ x[states:]) * money
+        solved.slope[i] = reduced[:states] * money / layout.column_units[:states]
         solved.duals[i] = (duals[:height] * money / layout.row_units)[: solved.duals.shape[1]]
         self._report_cuts(i, -duals[height:] * money / self._norms, solved)
 
@@ -141,10 +142,10 @@ class HighsProgram:
         combined[np.abs(combined) <= _NOISE] = 0.0
         least = np.where(combined > 0, self._lower, np.where(combined < 0, self._upper, 0.0))
         most = np.where(weights > 0, self._rhs, np.where(weights < 0, self._row_lower, 0.0))
-        solved.value[i] = combined @ least - weights @ most
+        solved.offset[i] = combined[states:] @ least[states:] - weights @ most
         solved.slope[i] = combined[:states] / self._layout.column_units[:states]
         self._report_cuts(i, weights[height:], solved)
-        return bool(solved.value[i] > 0)
+        return bool(solved.offset[i] + combined[:states] @ least[:states] > 0)
 
     def _report_cuts(self, i: int, multipliers: np.ndarray, solved: Solved) -> None:
         largest = np.argsort(-multipliers)[: solved.used.shape[1]]

@@ -50,11 +50,15 @@ class Requests(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """For an infeasible program, `value` and `slope` are a limit on its state x: value + slope . (x - low) <= 0."""
+    """From any state x, the value is at least offset + slope . x. If the program is infeasible, that must be <= 0.
+
+    The offset comes from the duals. As the value less slope . x, it would lose its digits at a far state.
+    """
 
     status: Array
     value: Array  # the stage's own objective plus its discounted future
-    slope: Array  # (N, d): its derivative in `before`
+    offset: Array
+    slope: Array  # (N, d)
     cost: Array  # the stage's own objective
     turnover: Array  # the same with every term positive, which tells how large its rounding errors are
     x: Array  # (N, columns)
@@ -93,6 +97,7 @@ def unsolved(count: int, states: int, columns: int = 0, rows: int = 0) -> Solved
     return Solved(
         status=np.full(count, FAILED),
         value=np.zeros(count),
+        offset=np.zeros(count),
         slope=np.zeros((count, states)),
         cost=np.zeros(count),
         turnover=np.zeros(count),

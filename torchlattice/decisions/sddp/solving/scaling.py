@@ -14,7 +14,10 @@ from torchlattice.decisions.sddp.solving.records import slots
 
 _SWEEPS = 8  # of Ruiz's equilibration; each halves the logarithm of what is left to do
 _MOST_OVER_LEAST = 100  # a unit is at most this times the least number that it measures, which tolerances must not hide
-_NOISE = 1e-13  # of the median; a number below this is what rounding left of a zero
+# A number below both this share of the median and this size is as good as zero. The median alone will not
+# do, since it may be a huge stand-in for no bound.
+_NOISE_SHARE = 1e-9
+_NOISE = 1e-7
 
 
 class Layout(NamedTuple):
@@ -76,7 +79,7 @@ def _unit(parts: list[Array]) -> float:
     if not len(sizes):
         return 1.0
     median = np.median(sizes)
-    return float(_power_of_two(min(median, _MOST_OVER_LEAST * sizes[sizes > _NOISE * median].min())))
+    return float(_power_of_two(min(median, _MOST_OVER_LEAST * sizes[sizes > min(_NOISE_SHARE * median, _NOISE)].min())))
 
 
 def _power_of_two(value: Array) -> Array:

@@ -9,11 +9,9 @@ to SDDP:
   first phase is needed. One that ends there suggests that the program is unbounded.
 
 An answer counts only when the residuals, computed afresh from the data, show it to be right. Otherwise it is FAILED.
-Numba's cache notices a change in this file alone: after changing a record's fields, delete this folder's `__pycache__`.
+Numba's cache notices a change in this file alone, which is why all the compiled code is here. After changing a
+record's fields, delete this folder's `__pycache__`.
 """
-
-from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,96 +29,19 @@ from torchlattice.decisions.sddp.solving.records import (
     Solved,
 )
 from torchlattice.decisions.sddp.solving.scaling import Layout
+from torchlattice.decisions.sddp.solving.workspace import Work
 
 _TOLERANCE = 1e-10  # of bounds and reduced costs, in the layout's units
 _ROUNDING = 1e-14  # times the largest value or dual, on top of that
 _LOOSE = 1000  # times the tolerance: a smaller infeasibility is rounding, as when a state lies on a limit
 _LEAST_PIVOT = 1e-9
-_FAR = 1e5  # times the largest finite number of the program
+_FAR = 1e5  # times the program's largest number, among those that are not huge
+_HUGE = 1e9  # rounding in larger values would swamp the small ones, so an answer that has any is left to HiGHS
 _REFINEMENTS = 3  # an inverse that needs more has lost too many digits
 _STEPS_PER_ROW = 40  # more than this is cycling
-_CACHE_LINE = 16  # numbers; the longest that processors have
 
 # Which way a column may move. A basic or fixed one is HELD, and a FREE one has no bound and stands at zero.
 _DOWN, _HELD, _UP, _FREE = -1, 0, 1, 2
-
-
-class Work(NamedTuple):
-    """One thread's working memory: the program at hand, its basis, and scratch space."""
-
-    data: Array  # as `Layout.fixed`; the next three are views of it
-    entries: Array
-    rhs: Array
-    own_costs: Array
-    costs: Array
-    lower: Array
-    upper: Array
-    x: Array
-    duals: Array
-    reduced: Array  # costs
-    side: Array
-    basis: Array  # the column at each position
-    position: Array  # of each column in the basis, or -1
-    inverse: Array
-    loaded: Array  # the cut in each slot
-    norms: Array  # what it was divided by
-    tolerances: Array  # primal, dual
-    pivot_row: Array
-    pivot_column: Array
-    residual: Array
-    candidates: Array
-    ratios: Array
-    heights: Array  # of the cuts
-
-
-def new_work(layout: Layout, cuts: int) -> Work:
-    """All in one padded block, so that no two threads write to one cache line."""
-    height, width, count = len(layout.row_starts) - 1, len(layout.lower), len(layout.columns)
-    spare = height - len(layout.row_units)
-    sizes = [
-        _CACHE_LINE,
-        len(layout.fixed),
-        7 * width,
-        3 * height,
-        height**2,
-        spare,
-        2,
-        cuts,
-        3 * width + spare,
-        height,
-    ]
-    ends = list(accumulate(sizes))
-    block = np.zeros(ends[-1] + _CACHE_LINE)
-    data, by_column, by_row, inverse, norms, tolerances, heights, whole, basis = (block[a:b] for a, b in pairwise(ends))
-    data[:] = layout.fixed
-    costs, lower, upper, x, reduced, pivot_row, ratios = by_column.reshape(7, width)
-    duals, pivot_column, residual = by_row.reshape(3, height)
-    side, position, candidates = whole[spare:].view(np.int64).reshape(3, width)
-    return Work(
-        data=data,
-        entries=data[:count],
-        rhs=data[count : count + height],
-        own_costs=data[count + height :],
-        costs=costs,
-        lower=lower,
-        upper=upper,
-        x=x,
-        duals=duals,
-        reduced=reduced,
-        side=side,
-        basis=basis.view(np.uint32)[:height],
-        position=position,
-        inverse=inverse.reshape(height, height),
-        loaded=whole[:spare].view(np.int64),
-        norms=norms,
-        tolerances=tolerances,
-        pivot_row=pivot_row,
-        pivot_column=pivot_column,
-        residual=residual,
-        candidates=candidates,
-        ratios=ratios,
-        heights=heights,
-    )
 
 
 @cached
@@ -217,7 +138,7 @@ def _solve(i: int, lp: Layout, future: Future, node: int, w: Work, solved: Solve
             if _load_violated(lp, future, node, w):
                 continue
             if not pivoted:
-                return UNBOUNDED if stranded else OPTIMAL
+                return UNBOUNDED if stranded else FAILED if w.tolerances[0] > _ROUNDING * _HUGE else OPTIMAL
             fresh = False
             continue
         left = _pivot(row, lp, w)
@@ -277,12 +198,15 @@ def _place_nonbasic(w: Work) -> bool:
             if np.isinf(w.x[j]):
                 far = far or _far(w)
                 w.x[j] = -w.side[j] * far
-        elif w.x[j] == upper or (np.isinf(lower) and np.isfinite(upper)):
+        elif lower < -_HUGE and upper > _HUGE:
+            w.side[j] = _FREE
+            w.x[j] = 0.0
+        elif (w.x[j] == upper and upper < _HUGE) or (lower < -_HUGE and upper <= _HUGE):
             w.side[j] = _DOWN
             w.x[j] = upper
         else:
-            w.side[j] = _UP if np.isfinite(lower) else _FREE
-            w.x[j] = lower if np.isfinite(lower) else 0.0
+            w.side[j] = _UP
+            w.x[j] = lower
     return far > 0
 
 
@@ -291,7 +215,7 @@ def _far(w: Work) -> float:
     largest = 1.0
     for numbers in (w.lower, w.upper, w.rhs):
         for number in numbers:
-            if np.isfinite(number):
+            if abs(number) < _HUGE:
                 largest = max(largest, abs(number))
     return _FAR * largest
 
@@ -299,7 +223,7 @@ def _far(w: Work) -> float:
 @inner
 def _refine_values(lp: Layout, w: Work) -> bool:
     """Correct the basic values until the rows hold."""
-    height = len(w.basis)
+    height, own = len(w.basis), len(lp.column_units)
     for attempt in range(_REFINEMENTS):
         size = error = 0.0
         for i in range(height):
@@ -307,8 +231,13 @@ def _refine_values(lp: Layout, w: Work) -> bool:
             for k in range(lp.row_starts[i], lp.row_starts[i + 1]):
                 left -= w.entries[k] * w.x[lp.columns[k]]
             w.residual[i] = left
-            size = max(size, abs(w.rhs[i]), abs(w.x[w.basis[i]]) * (w.basis[i] != 2 * lp.states))
-            error += abs(left)
+            j = w.basis[i]
+            size = max(size, abs(w.x[j]) * (j < own and j != 2 * lp.states))
+            if w.position[own + i] < 0:
+                size = max(size, abs(w.rhs[i]))
+                error += abs(left)
+            else:  # a row that does not bind may have a huge side, whose rounding harms nothing
+                error += max(abs(left) - _ROUNDING * abs(w.rhs[i]), 0.0)
         w.tolerances[0] = _TOLERANCE + _ROUNDING * size
         if error <= w.tolerances[0] * (0.1 if attempt == 0 else height):
             return True
@@ -548,6 +477,12 @@ def _report(i: int, lp: Layout, w: Work, solved: Solved) -> None:
         turnover += abs(w.own_costs[j] * w.x[j])
     for j in range(solved.x.shape[1]):
         solved.x[i, j] = min(max(w.x[j], lp.lower[j]), lp.upper[j]) * lp.column_units[j]
+    offset = w.own_costs[len(w.x)]
+    for row in range(len(w.basis)):
+        offset += w.duals[row] * w.rhs[row] * (w.position[len(lp.column_units) + row] < 0)
+    for j in range(lp.states, len(lp.column_units)):
+        offset += w.reduced[j] * w.x[j] * (w.position[j] < 0)
+    solved.offset[i] = offset * lp.money
     solved.cost[i] = cost * lp.money
     solved.turnover[i] = turnover * lp.money
     for j in range(lp.states):
@@ -567,11 +502,14 @@ def _report_infeasible(i: int, row: int, left: float, lp: Layout, w: Work, solve
         far = w.side[j] != _HELD and w.x[j] != w.lower[j] and w.x[j] != w.upper[j]
         if (far or w.position[j] >= 0) and abs(w.pivot_row[j] - (w.position[j] == row)) > _LEAST_PIVOT:
             return FAILED
+    if w.tolerances[0] > _ROUNDING * _HUGE:
+        return FAILED
     sign = np.sign(left)
-    solved.value[i] = abs(left)
+    solved.offset[i] = abs(left)
     for j in range(lp.states):
         noise = abs(w.pivot_row[j]) <= _LEAST_PIVOT
         solved.slope[i, j] = 0.0 if noise else -sign * w.pivot_row[j] / lp.column_units[j]
+        solved.offset[i] -= solved.slope[i, j] * w.x[j] * lp.column_units[j]
     for slot in range(len(w.loaded)):
         solved.used[i, slot] = w.loaded[slot]
         solved.multipliers[i, slot] = abs(w.inverse[row, len(lp.row_units) + slot])
