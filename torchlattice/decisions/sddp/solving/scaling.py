@@ -14,8 +14,8 @@ from torchlattice.decisions.sddp.solving.records import slots
 
 _SWEEPS = 8  # of Ruiz's equilibration; each halves the logarithm of what is left to do
 _MOST_OVER_LEAST = 100  # a unit is at most this times the least number that it measures, which tolerances must not hide
-# A number below both this share of the median and this size is as good as zero. The median alone will not
-# do, since it may be a huge stand-in for no bound.
+# A number below both this share of the median and this size is as good as zero. The median alone will not do,
+# since it may be a huge stand-in for no bound.
 _NOISE_SHARE = 1e-9
 _NOISE = 1e-7
 
