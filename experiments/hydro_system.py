@@ -47,7 +47,7 @@ class System:
         )
         count = len(self.regions)
         places = np.eye(max([count - 1, *lines["from"], *lines["to"]]) + 1)
-        arriving = (places[lines["to"].astype(int)] - places[lines["from"].astype(int)]).T
+        arriving = (places[lines["to"]] - places[lines["from"]]).T
         sited = places[:count, plants["region"].astype(int)]
 
         def stage(s: Any) -> cp.Problem:

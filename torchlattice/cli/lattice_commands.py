@@ -10,13 +10,13 @@ from torchlattice.cli.console import say
 from torchlattice.cli.job_output import LATTICE, POLICY, REPORT, export_formats
 from torchlattice.errors import InputError
 from torchlattice.export.formats import FORMATS, import_lattice
+from torchlattice.export.unpacking import ARCHIVE_ENDINGS
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.storage import load
 
 _OWN_KEYS = {"check": ("tolerance", "growth"), "export": ("format", "output"), "report": ("output",)}
 _MODEL_KEYS = ("data", "market", "model", "step")
 _JSON = (".json", ".json.gz")
-_ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz")
 
 
 def run_on_saved(command: str, arguments: list[str]) -> int:
@@ -53,7 +53,7 @@ def run_on_saved(command: str, arguments: list[str]) -> int:
 
 
 def _is_foreign(path: Path) -> bool:
-    return path.is_dir() or path.name.lower().endswith(_JSON + _ARCHIVES)
+    return path.is_dir() or path.name.lower().endswith(_JSON + ARCHIVE_ENDINGS)
 
 
 def _open(path: Path, process: Any = None) -> Lattice:

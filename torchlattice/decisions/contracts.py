@@ -117,16 +117,20 @@ class Contract:
         return super().__reduce_ex__(protocol)
 
 
-def per_row(function: Payoff, name: str, values: Tensor, t: int, row: str = "node") -> Tensor:
-    """Call a user's function of the `values` (N, d) at stage `t`, and return its N finite numbers."""
-    call = f"{name}(values, t) at stage {t}"
+def result_of(function: Payoff, call: str, values: Tensor, t: int) -> Any:
+    """What a user's function returns for a copy of `values`. If it fails, the error names the `call`."""
     try:
-        result = function(values.clone(), t)
+        return function(values.clone(), t)
     except LatticeError:
         raise
     except Exception as error:
         raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
-    result = as_tensor(result, f"The result of {call}", values.device)
+
+
+def per_row(function: Payoff, name: str, values: Tensor, t: int, row: str = "node") -> Tensor:
+    """Call a user's function of the `values` (N, d) at stage `t`, and return its N finite numbers."""
+    call = f"{name}(values, t) at stage {t}"
+    result = as_tensor(result_of(function, call, values, t), f"The result of {call}", values.device)
     if result.shape not in ((), (len(values),), (len(values), 1)):
         remedy = "Pick a variable with values[:, 0]." if row == "node" else "Compute it from values, not node by node."
         raise InputError(

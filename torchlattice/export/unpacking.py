@@ -22,7 +22,7 @@ _GZIP_START = b"\x1f\x8b"
 _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")  # the second is an empty archive
 _TAR_MARKS = (b"ustar\x00", b"ustar  \x00")  # POSIX and GNU
 _TAR_MARK_OFFSET = 257
-_ARCHIVE_ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz")
+ARCHIVE_ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz")
 # zipfile raises RuntimeError for a password or a compression method that it does not know.
 _DAMAGE = (EOFError, RuntimeError, gzip.BadGzipFile, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error)
 
@@ -82,7 +82,7 @@ def _lattice_file(names: list[str], kind: str) -> str:
     unpack = f"Unpack it (`python -m {kind}file -e ARCHIVE FOLDER`)"
     if found:
         raise InputError(f"it is a {kind} archive of {len(found)} lattices: {listed(found)}. {unpack} and give one.")
-    if inner := [name for name in names if name.lower().endswith(_ARCHIVE_ENDINGS)]:
+    if inner := [name for name in names if name.lower().endswith(ARCHIVE_ENDINGS)]:
         raise InputError(f"it is a {kind} archive with another inside: {listed(inner)}. {unpack} and give that one.")
     raise InputError(
         f"it is a {kind} archive with no *.lattice.json file; it holds {listed(names) or 'nothing'}. "

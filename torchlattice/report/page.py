@@ -23,13 +23,12 @@ from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report import diagnostics, html_tables
 from torchlattice.report.html import render
 from torchlattice.report.plot import variable_figure
-from torchlattice.report.style import data_url
+from torchlattice.report.style import CHART_BYTES, data_url
 from torchlattice.report.view import View, view_of
 from torchlattice.version import __version__
 
 MAX_DRAWN = 30  # variables; the verdict covers them all
 _VARIABLE_BYTES = 2_400_000  # for all variables' pictures, which keeps the page under 5 MB
-_CHART_BYTES = 150_000  # for each other picture, likewise
 
 
 class _Compact(yaml.SafeDumper):
@@ -96,8 +95,8 @@ def _pictures(view: View, findings: Findings) -> dict[str, Any]:
     return {
         "variables": [data_url(variable_figure(view, number), _VARIABLE_BYTES // len(drawn)) for number in drawn],
         "pairs": [_pair(view, pair) for pair in diagnostics.chosen_pairs(view)],
-        "transitions": data_url(diagnostics.transition_figure(view), _CHART_BYTES),
-        "errors": data_url(diagnostics.error_figure(view, findings), _CHART_BYTES),
+        "transitions": data_url(diagnostics.transition_figure(view), CHART_BYTES),
+        "errors": data_url(diagnostics.error_figure(view, findings), CHART_BYTES),
     }
 
 
@@ -110,5 +109,5 @@ def _pair(view: View, pair: tuple[int, int]) -> dict[str, Any]:
         "up": view.lattice.names[pair[1]],
         "correlation": correlation(view.covariances),
         "model": correlation(view.lattice.context.covariances),
-        "picture": data_url(diagnostics.pair_figure(view, pair), _CHART_BYTES),
+        "picture": data_url(diagnostics.pair_figure(view, pair), CHART_BYTES),
     }

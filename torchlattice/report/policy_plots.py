@@ -17,12 +17,11 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.fields import as_texts
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.report.plot import BANDS
-from torchlattice.report.style import INK, LATTICE, MODEL, data_url, label, legend, panels, time_axis
+from torchlattice.report.style import CHART_BYTES, INK, LATTICE, MODEL, data_url, label, legend, panels, time_axis
 from torchlattice.report.view import parse_dates
 
 PATHS = 500  # of the lattice's own, which tell the 1% band roughly and the others well
 MAX_PANELS = 12
-_CHART_BYTES = 150_000  # of each picture in the report
 _CURVES = 4  # stages whose marginal value is drawn against the level
 _EARLY = 0.1  # this share of the iterations may leave the picture, as the first bounds would flatten the rest
 
@@ -31,9 +30,9 @@ def section(policy: Policy, figures: dict[str, str], names: list[str]) -> dict[s
     """What the report shows of a policy: `figures`, the fans of `names`, and the first one's marginal value."""
     return {
         "figures": [figures],
-        "fans": data_url(decision_figure(policy, names, None), _CHART_BYTES),
-        "marginal": data_url(marginal_value_figure(policy, names[0]), _CHART_BYTES),
-        "convergence": data_url(convergence_figure(policy), _CHART_BYTES),
+        "fans": data_url(decision_figure(policy, names, None), CHART_BYTES),
+        "marginal": data_url(marginal_value_figure(policy, names[0]), CHART_BYTES),
+        "convergence": data_url(convergence_figure(policy), CHART_BYTES),
     }
 
 

@@ -17,6 +17,7 @@ MUTED = "#5b6876"
 GRID = "#e6eaee"
 LATTICE = "#1f66a8"
 MODEL = "#d9691e"
+CHART_BYTES = 150_000  # of each chart in the report, which keeps the page under 5 MB
 _RESOLUTIONS = (160, 110, 80)  # dots per inch; a page shows about 100
 
 

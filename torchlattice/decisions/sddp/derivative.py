@@ -77,7 +77,8 @@ def _gradients(model: Model, seed: int) -> list[Array]:
     found = []
     for stage in model.stages:
         asked = stage.ask(visits.nodes, visits.states)
-        chosen, priced = _optima(stage, asked), _optima(stage, _on_sale(stage, asked, visits) if stage.t else asked)
+        chosen = _optima(stage, asked)
+        priced = _optima(stage, _on_sale(stage, asked, visits)) if stage.t else chosen
         if not stage.t:
             of_initial = priced.slope[0]
         found.append(_stage_gradient(stage, visits, chosen, priced))

@@ -22,7 +22,7 @@ def survives_extremes(model: Model) -> bool:
     for stage, nodes in zip(model.stages, routes, strict=True):
         solved = stage.solve_bounded(nodes, states)
         survives = survives and bool((solved.status == OPTIMAL).all())
-        states = np.where(solved.status[:, None] == OPTIMAL, solved.after, states)
+        states = solved.left(states)
         trials.append(states)
     if not survives:
         backward(model, trials[:-1])

@@ -54,12 +54,13 @@ def _reach(stage: StageModel, box: Box) -> Box:
 
 def _add_limits(parent: StageModel, stage: StageModel) -> None:
     """Keep each state within the range from which the stage is feasible. With a single state, that is all it takes."""
-    states, program = stage.layout.states, parent.compiled.program
+    states = stage.layout.states
     everywhere = np.full(states, -np.inf), np.full(states, np.inf)
     limits_alone = stage.cuts.future._replace(cuts=0, valued=stage.no_future.valued)
     low, high, solved = _extremes(stage, stage.reached, everywhere, limits_alone, of_after=False)
     offsets = np.hstack([low, -high])
-    own = np.append(program.lower[states : 2 * states], -program.upper[states : 2 * states])
+    lower, upper = parent.compiled.program.after_bounds
+    own = np.append(lower, -upper)
     for k, normal in enumerate(np.vstack([-np.eye(states), np.eye(states)])):
         unit = parent.units[k % states]
         tighter = np.flatnonzero(offsets[:, k] > own[k] + _SAME_BOUND * unit)

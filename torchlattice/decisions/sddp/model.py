@@ -89,8 +89,8 @@ class StageModel:
 
     def allowed_box(self) -> tuple[Array, Array]:
         """The least and the most of each state that the stage leaves, by its bounds and its limits on one state."""
-        states, program, future = self.layout.states, self.compiled.program, self.cuts.future
-        low, high = program.lower[states : 2 * states].copy(), program.upper[states : 2 * states].copy()
+        future = self.cuts.future
+        low, high = (bound.copy() for bound in self.compiled.program.after_bounds)
         for normal, offset in zip(future.normals, future.offsets.min(0), strict=True):
             if np.count_nonzero(normal) == 1:
                 np.maximum(low, offset, out=low, where=normal < 0)
@@ -209,10 +209,8 @@ def _within_limit(stages: Iterator[CompiledStage], nodes: int) -> Iterator[Compi
 
 
 def _warn_of_an_idle_target(previous: CompiledStage, last: CompiledStage) -> None:
-    after = slice(last.program.states, last.program.future)
-    tighter = (last.program.lower[after] > previous.program.lower[after]) | (
-        last.program.upper[after] < previous.program.upper[after]
-    )
+    (low, high), (earlier_low, earlier_high) = last.program.after_bounds, previous.program.after_bounds
+    tighter = (low > earlier_low) | (high < earlier_high)
     if (idle := tighter & last.unused).any():
         warnings.warn(
             f"The last stage has tighter bounds on {column_names(last.states)[idle.argmax()]}, but does not mention "

@@ -20,7 +20,7 @@ class Visit(NamedTuple):
     stage: StageModel
     nodes: Array
     solved: Solved
-    states: Array  # that they leave. A path with no feasible decision keeps the state that it came with
+    states: Array  # that they leave
 
 
 def forward(model: Model, count: int, random: np.random.Generator) -> Iterator[Visit]:
@@ -32,7 +32,7 @@ def forward(model: Model, count: int, random: np.random.Generator) -> Iterator[V
     nodes, states = np.zeros(count, np.int64), np.tile(model.initial, (count, 1))
     for stage in model.stages[:-1]:
         solved = stage.solve_bounded(nodes, states)
-        states = np.where(solved.status[:, None] == OPTIMAL, solved.after, states)
+        states = solved.left(states)
         yield Visit(stage, nodes, solved, states)
         chances = stage.cuts.transitions[nodes]
         if stage.cuts.risk != EXPECTATION:

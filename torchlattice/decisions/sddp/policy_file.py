@@ -3,7 +3,6 @@
 docs/policies.md describes the format.
 """
 
-import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -65,7 +64,7 @@ def write(model: Model, run: Run, path: str | os.PathLike[str]) -> None:
     arrays = {name: np.array(array, "<f8", order="C") for name, array in arrays.items()}
     record = {"format": FILE.format, "states": _of_states(model)}
     record |= {"status": run.status, "tolerance": run.tolerance, "seed": run.seed}
-    FILE.write(path, FILE.sealed(json.loads(json.dumps(record)), arrays), arrays)
+    FILE.write(path, FILE.sealed(record, arrays), arrays)
 
 
 def read(path: str | os.PathLike[str]) -> Saved:

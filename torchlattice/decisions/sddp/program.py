@@ -34,6 +34,10 @@ class Program:
     def future(self) -> int:
         return 2 * self.states
 
+    @property
+    def after_bounds(self) -> tuple[Array, Array]:
+        return self.lower[self.states : self.future], self.upper[self.states : self.future]
+
     @cached_property
     def sections(self) -> Array:
         """Where `rhs`, `cost` and `constant` begin in the data."""

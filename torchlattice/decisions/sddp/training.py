@@ -114,11 +114,10 @@ class _Training:
                 status = "converged"
             else:
                 backward(model, gap.worst)  # what is left may lie where random paths seldom go
+                row = row._replace(bound=model.sense * model.bound())
         elif status or _is_due(iteration, _GLANCE_SPACING):
             row = self._with_gap(row, sampled_gap(model, _LOOK_PATHS if status else _GLANCE_PATHS, random))
-        history.append(
-            row._replace(bound=model.sense * model.bound(), seconds=self.earlier_seconds + monotonic() - self.began)
-        )
+        history.append(row._replace(seconds=self.earlier_seconds + monotonic() - self.began))
         if not status and monotonic() >= self.next_checkpoint:
             self._save()
         self.run.status = status

@@ -140,9 +140,8 @@ class _Reduced:
         marked = cp.hstack([cp.vec(variable, order="C") for variable in [*wanted, cp.Variable()]])
         marked_problem = cp.Problem(problem.objective, [marked == tag, *problem.constraints])
         try:
-            data = marked_problem.get_problem_data(cp.CLARABEL, enforce_dpp=True, solver_opts={"use_quad_obj": False})[
-                0
-            ]
+            options = {"use_quad_obj": False}
+            data, _, _ = marked_problem.get_problem_data(cp.CLARABEL, enforce_dpp=True, solver_opts=options)
         except ValueError as error:
             raise InputError(f"CVXPY cannot compile stage {t}: {str(error).splitlines()[0]}") from error
         compiled, cones = data["param_prob"], data["dims"]
@@ -160,9 +159,8 @@ class _Reduced:
         self.terms = terms[present]
         self.columns, rows = np.divmod(places[present], height)
         first = (tensor.row[tensor.col == compiled.param_id_to_col[tag.id]] % height).min()
-        self.rows = np.where(
-            rows < first + self.markers, (rows - first) % (first + self.markers), rows
-        )  # markers first
+        end = first + self.markers
+        self.rows = np.where(rows < end, (rows - first) % end, rows)  # the markers go first
 
     def program(self, state_lower: Array, state_upper: Array) -> tuple[Program, sparse.csr_array]:
         """The program, with each constraint on a single variable made a bound; and the wanted variables' readout."""

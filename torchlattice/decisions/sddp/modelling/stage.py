@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.errors import InputError, LatticeError
+from torchlattice.decisions.contracts import result_of
+from torchlattice.errors import InputError
 from torchlattice.inputs import CPU, as_bound, as_tensor, require_finite
 
 ValueFunction = Callable[[Tensor, int], Any]
@@ -48,13 +49,7 @@ class RandomValue:
     def __call__(self, values: Tensor, t: int, row: str) -> Tensor:
         """Its finite values (N, ...) at the lattice's `values` (N, d). `row` is "node" or "path"."""
         what = f"{self.label} at stage {t}"
-        try:
-            result = self.function(values.clone(), t)
-        except LatticeError:
-            raise
-        except Exception as error:
-            raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
-        result = as_tensor(result, what, CPU)
+        result = as_tensor(result_of(self.function, what, values, t), what, CPU)
         result = result.expand(len(values)) if result.ndim == 0 else result
         if len(result) != len(values) or result.ndim > 3 or not result.numel():
             raise InputError(

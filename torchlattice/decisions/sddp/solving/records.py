@@ -81,6 +81,10 @@ class Solved(NamedTuple):
         multipliers = np.where(self.used >= 0, self.multipliers, 0.0)
         return multipliers / np.where(multipliers.any(1), multipliers.sum(1), 1.0)[:, None]
 
+    def left(self, states: Array) -> Array:
+        """The states that paths go on with. One that had no feasible decision keeps the `states` that it came with."""
+        return np.where(self.status[:, None] == OPTIMAL, self.after, states)
+
     def take_optima(self, rows: Array, other: "Solved") -> None:
         """Overwrite these rows with the other's, where it found an optimum."""
         found = other.status == OPTIMAL
