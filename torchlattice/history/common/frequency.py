@@ -25,7 +25,8 @@ class Frequency(NamedTuple):
 
 
 def steps_in_days(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+    # `to_numpy` would make an object of each zone-aware date.
+    return np.diff(dates.values) / np.timedelta64(1, "D")
 
 
 def frequency(index: pd.DatetimeIndex) -> Frequency:

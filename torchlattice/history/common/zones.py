@@ -1,0 +1,149 @@
+"""Time zones: their names and letters, when their clocks change, and which one has given offsets from UTC.
+
+A zone is a string that pandas accepts: "Europe/Berlin", or "UTC+10:00" for a clock that never changes. Moments and
+offsets are whole nanoseconds in NumPy arrays, since pandas asks the zone's rules anew for every single moment.
+"""
+
+import re
+import zoneinfo
+from collections.abc import Iterable
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+SECOND = 10**9
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+
+class Region(NamedTuple):
+    """A zone, and the letters by which publishers name its times."""
+
+    zone: str
+    winter: str = ""
+    summer: str = ""
+    either: str = ""
+
+
+# The zones that are tried on a file that names none. Where several fit, the first is taken, so big markets lead.
+REGIONS = (
+    Region("Europe/Berlin", "cet mez", "cest mesz"),
+    Region("Europe/London", "gmt wet", "bst west"),
+    Region("Europe/Helsinki", "eet", "eest"),
+    Region("America/New_York", "est", "edt", "ept et eastern"),
+    Region("America/Chicago", "cst", "cdt", "cpt ct central"),
+    Region("America/Denver", "mst", "mdt", "mpt mountain"),
+    Region("America/Los_Angeles", "pst", "pdt", "ppt pacific"),
+    Region("America/Halifax", "ast", "adt"),
+    Region("America/Anchorage", "akst", "akdt"),
+    Region("Australia/Sydney", "aest", "aedt"),
+    Region("Australia/Adelaide", "acst", "acdt"),
+    Region("Pacific/Auckland", "nzst", "nzdt"),
+    Region("America/Santiago", "clt", "clst"),
+    Region("America/Sao_Paulo", "brt", "brst"),
+)
+LIKELY_ZONES = tuple(region.zone for region in REGIONS)
+WINTER_LETTERS = {letters: region.zone for region in REGIONS for letters in region.winter.split()}
+SUMMER_LETTERS = {letters: region.zone for region in REGIONS for letters in region.summer.split()}
+LETTERS = WINTER_LETTERS | SUMMER_LETTERS | {word: region.zone for region in REGIONS for word in region.either.split()}
+
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
+_CHANGE_GRID = 15 * MINUTE  # clocks change on a quarter of an hour
+_TRIAL_MOMENTS = 50  # on which each of the world's zones is tried before all are
+
+
+class Change(NamedTuple):
+    """One change of a clock: its moment in UTC, and the offsets on either side."""
+
+    moment: int
+    before: int
+    after: int
+
+    @property
+    def window(self) -> tuple[int, int]:
+        """The times, from and up to, that the clock skips in spring or shows twice in autumn."""
+        return self.moment + min(self.before, self.after), self.moment + max(self.before, self.after)
+
+
+def zone_named(name: str) -> str | None:
+    """Return the zone that a user means by a name in any case, or by an offset such as UTC+10."""
+    folded = name.strip().casefold()
+    if found := _OFFSET.fullmatch(folded):
+        return fixed_zone(int(found[1] + "1") * (int(found[2]) * HOUR + int(found[3] or 0) * MINUTE))
+    return "UTC" if folded == "utc" else _all_zones().get(folded)
+
+
+@cache
+def _all_zones() -> dict[str, str]:
+    return {name.casefold(): name for name in sorted(zoneinfo.available_timezones() - {"localtime", "Factory"})}
+
+
+def fixed_zone(offset: int) -> str:
+    hours, minutes = divmod(abs(offset) // MINUTE, 60)
+    return f"UTC{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" if offset else "UTC"
+
+
+def is_fixed(zone: str) -> bool:
+    return zone.startswith("UTC")
+
+
+def nanoseconds(index: pd.DatetimeIndex) -> np.ndarray:
+    """Return the moments in UTC for a zone-aware index, and as written for a naive one."""
+    return index.as_unit("ns").asi8
+
+
+def as_index(moments: np.ndarray, zone: str | None = None) -> pd.DatetimeIndex:
+    """The inverse of `nanoseconds`."""
+    index = pd.DatetimeIndex(np.asarray(moments, dtype=np.int64).view("datetime64[ns]"))
+    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+
+
+def _asked_offsets(zone: str, moments: np.ndarray) -> np.ndarray:
+    return nanoseconds(as_index(moments, zone).tz_localize(None)) - moments
+
+
+def changes(zone: str, moments: np.ndarray) -> tuple[Change, ...]:
+    """Return the changes of the zone's clock from a little before the first of `moments` to a little after the last."""
+    return _changes(zone, int(moments.min() // DAY) - 2, int(moments.max() // DAY) + 3)
+
+
+@lru_cache(maxsize=4 * len(REGIONS))
+def _changes(zone: str, first_day: int, last_day: int) -> tuple[Change, ...]:
+    days = np.arange(first_day, last_day + 1) * DAY
+    moments = days[:-1][np.diff(_asked_offsets(zone, days)) != 0, None] + np.arange(0, DAY + 1, _CHANGE_GRID)
+    offsets = _asked_offsets(zone, moments.ravel()).reshape(moments.shape)
+    return tuple(
+        Change(int(moments[day, step + 1]), int(offsets[day, step]), int(offsets[day, step + 1]))
+        for day, step in np.argwhere(np.diff(offsets))
+    )
+
+
+def offsets_at(zone: str, moments: np.ndarray, *, on_wall: bool = False) -> np.ndarray:
+    """Return the zone's offset at moments in UTC, or at times `on_wall`, where the first of two passes is meant."""
+    found = changes(zone, moments)
+    if not found:
+        return np.repeat(_asked_offsets(zone, moments[:1]), len(moments))
+    edges = [change.window[1] if on_wall else change.moment for change in found]
+    return np.array([found[0].before, *(change.after for change in found)])[np.searchsorted(edges, moments, "right")]
+
+
+def winter_offset(zone: str, moment: int) -> int:
+    return int(_asked_offsets(zone, moment + np.arange(0, 365, 30) * DAY).min())
+
+
+def zone_with_offsets(moments: np.ndarray, offsets: np.ndarray, hints: Iterable[str] = ()) -> str | None:
+    """Return a zone that has these offsets at these moments. One offset alone shows no zone, unless it fits a hint."""
+
+    def fits(zone: str) -> bool:
+        return np.array_equal(offsets_at(zone, moments), offsets)
+
+    if offsets.min() == offsets.max():
+        return next(filter(fits, hints), fixed_zone(int(offsets[0])))
+    if zone := next(filter(fits, [*hints, *LIKELY_ZONES]), None):
+        return zone
+    trial = np.r_[offsets.argmin(), offsets.argmax(), np.linspace(0, len(moments) - 1, _TRIAL_MOMENTS, dtype=int)]
+    others = (name for name in _all_zones().values() if (_asked_offsets(name, moments[trial]) == offsets[trial]).all())
+    return next(filter(fits, others), None)
