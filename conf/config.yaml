@@ -23,6 +23,9 @@ data:
   name_column: null
   missing: null
   intraday: null
+  timezone: null
+  stamps: null
+  water_year: null
 
 paths:
   file: null

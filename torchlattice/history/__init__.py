@@ -2,9 +2,9 @@
 
 A file passes through three folders:
 
-    formats/    turns its bytes (CSV, Excel, Parquet, archives) into a grid of cells
+    formats/    turns its bytes (CSV, Excel, HTML, Parquet, archives) into a grid of cells
     cells/      reads cells as dates and numbers
-    layout/     finds the table in a grid: its column of dates, its rows of data and its headers
+    layout/     finds the table in a grid: its column of dates, its rows of data, its headers and its clock
 
 The files at the top put these together:
 

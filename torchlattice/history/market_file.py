@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -32,7 +33,7 @@ class FileColumn(Column):
 
     @property
     def days(self) -> pd.DatetimeIndex:
-        return self.table.days + pd.Timedelta(days=self.table.settings.shift)
+        return self.table.days
 
     def read(self, span: DateRange) -> pd.Series:
         series = self.table.read(self.original, self.name, span)
@@ -52,11 +53,13 @@ class MarketFile:
 
     def describe(self, taken: Sequence[FileColumn], is_named: bool) -> str:
         """Return the note that says what was read from this file, and what was assumed or left out."""
-        facts = [counted(max(len(table.rows) for table in self.tables), "row")]
+        sheets = {table.sheet: len(table.rows) for table in sorted(self.tables, key=lambda table: len(table.rows))}
+        facts = [counted(sum(sheets.values()), "row")]
         facts += [note for table in self.tables for note in table.notes]
         if self.settings.shift:
             facts.append(f"dates moved by {self.settings.shift:+} d")
         words = [column.name for table in self.tables for column in table.words]
+        words = list(dict.fromkeys(words))
         if words and not is_named and not self.settings.columns:
             facts.append(f"left out {listed(words)} (no numbers)")
         if not any(candidate.table in self.tables for candidate in taken):
@@ -80,7 +83,13 @@ def open_file(entry: Any, shared: Mapping[str, Any], overall: Settings) -> Marke
         tables = _choose_sheet(sheets, hints)
         candidates = [
             FileColumn(
-                column.name, column.aliases, column.place, source=label, table=table, original=column, is_numeric=kind
+                column.name,
+                column.aliases,
+                column.place,
+                source=f"{label}, {table.sheet}" if table.sheet else label,
+                table=table,
+                original=column,
+                is_numeric=kind,
             )
             for table in tables
             for kind, group in ((True, table.series), (False, table.words))
@@ -120,10 +129,24 @@ def _choose_sheet(sheets: Sheets, settings: Settings) -> list[Table]:
         for name, tables in readable.items()
     }
     best = [name for name in readable if hits[name] == max(hits.values())]
+    if len(best) > 1 and _follow_each_other([readable[name] for name in best]):
+        for name in best:
+            readable[name][0].sheet = name
+        readable[best[0]][0].grid.notes.insert(0, f"sheets {listed(best, 3)}, one after another")
+        return [readable[name][0] for name in best]
     if len(best) > 1:
         raise InputError(f"It holds several tables. Set {setting('sheet')} to one of {listed(best, 40)}.")
     readable[best[0]][0].grid.notes.insert(0, f"sheet {best[0]!r}")
     return readable[best[0]]
+
+
+def _follow_each_other(sheets: Sequence[list[Table]]) -> bool:
+    """Tell sheets that hold the same series for different dates, such as a month each."""
+    if any(len(tables) > 1 for tables in sheets):
+        return False
+    names = {frozenset(column.name for column in table.series) for (table,) in sheets}
+    spans = sorted((table.days.min(), table.days.max()) for (table,) in sheets)
+    return len(names) == 1 and all(earlier[1] < later[0] for earlier, later in pairwise(spans))
 
 
 def select(candidates: list[FileColumn], settings: Settings) -> list[FileColumn]:

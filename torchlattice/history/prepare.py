@@ -11,7 +11,7 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.common.frequency import LONG_GAP, frequency, steps_in_days
 from torchlattice.history.common.messages import counted, day, listed, noted, setting
-from torchlattice.history.layout.headers import fold, is_date_word
+from torchlattice.history.layout.headers import fold, is_date_word, is_identifier
 
 # More variables than this are surely a publisher's whole catalogue, not a choice.
 MOST_UNNAMED = 15
@@ -24,6 +24,11 @@ CALM_QUANTILE, CALM_MOVE = 0.95, 0.06
 LEAST_JUDGED_ROWS = 20  # fewer say too little about that quantile
 NEAR_ZERO = 0.05  # of the median; a series that comes this low may truly reach zero
 JUMP_FACTOR = 1.9  # just under a two-for-one split
+MOST_JUMPS = 20  # that are examined; a series with more is wild by nature
+# A split or a slip stands alone. Within this many rows of a flood or a price spike, other large moves come too.
+NEARBY_ROWS, LARGE_MOVE = 10, 0.15
+LASTING = pd.Timedelta(days=2)  # within a day prices spike, so only a new level that holds this long is suspect
+STEADY_RANGE = 3  # an intraday series that varies by more than this factor may also touch zero
 
 FASTER_FACTOR = 2.5  # just under months against quarters; holidays explain no such difference in the count of rows
 LEAST_SHARED = 0.9  # of the slower series' dates, which the faster one has too if they do not meet by chance
@@ -76,6 +81,8 @@ def _why_unusable(column: pd.Series, has_close: bool) -> str:
         return "the close is taken instead"
     if is_date_word(name) and len(name.split()) == 1 and (values % 1 == 0).all():
         return "part of the date"
+    if is_identifier(str(column.name)) and (values % 1 == 0).all():
+        return "a label, not a measurement"
     if 2 * len(values) < len(column):
         return "missing on most dates"
     # The lattice starts from the last complete date, which a discontinued series would drag back.
@@ -119,18 +126,38 @@ def _jump_warning(series: pd.Series) -> str | None:
     moves = np.abs(np.diff(np.log(positive.to_numpy())))
     if np.quantile(moves, CALM_QUANTILE) > CALM_MOVE:
         return None
-    if len(positive) < len(values) and positive.min() > NEAR_ZERO * positive.median():
+    is_intraday = frequency(series.index).name == "intraday"
+    floor = positive.max() / STEADY_RANGE if is_intraday else NEAR_ZERO * positive.median()
+    if len(positive) < len(values) and positive.min() > floor:
         return (
             f"Warning: {series.name!r} is 0 on {counted(len(values) - len(positive), 'date')}, first "
             f"{day(series.index[values.argmin()])}. If 0 marks a missing value, add it to {setting('missing')}."
         )
-    if moves.max() > np.log(JUMP_FACTOR):
-        before, after = positive.iloc[moves.argmax() : moves.argmax() + 2]
+    jumps = np.flatnonzero(moves > np.log(JUMP_FACTOR))
+    for jump in jumps[np.argsort(-moves[jumps], kind="stable")][:MOST_JUMPS]:
+        if not (_lasts(positive, jump) if is_intraday else _stands_alone(moves, jump)):
+            continue
+        before, after = positive.iloc[jump : jump + 2]
         return (
-            f"Warning: {series.name!r} goes from {before:g} to {after:g} on {day(positive.index[moves.argmax() + 1])}. "
+            f"Warning: {series.name!r} goes from {before:g} to {after:g} on {day(positive.index[jump + 1])}. "
             f"If that is a split, a new unit or a slip, correct it or set {setting('start')} after it."
         )
     return None
+
+
+def _stands_alone(moves: np.ndarray, jump: int) -> bool:
+    """A slip has a second move, back again, which is as large as the first."""
+    nearby = moves[max(0, jump - NEARBY_ROWS) : jump + NEARBY_ROWS + 1]
+    is_large = nearby > LARGE_MOVE
+    return bool(is_large.sum() <= 2 and np.ptp(nearby[is_large]) < CALM_MOVE)
+
+
+def _lasts(series: pd.Series, jump: int) -> bool:
+    """Tell whether the series keeps to one level before the jump, and to another after it."""
+    last, first = series.index[jump : jump + 2]
+    before, after = series.loc[last - LASTING : last], series.loc[first : first + LASTING]
+    is_whole = series.index[0] <= last - LASTING and first + LASTING <= series.index[-1]
+    return is_whole and all(np.log(side.max() / side.min()) < LARGE_MOVE for side in (before, after))
 
 
 def _span(values: pd.Series) -> str:

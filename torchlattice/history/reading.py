@@ -5,20 +5,18 @@ Each file is opened by `market_file.py`. The wanted columns are then read, and j
 
 import os
 from collections.abc import Mapping, Sequence
-from datetime import date
+from datetime import date, tzinfo
 from typing import Any, TypeAlias
 
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.common import limits
-from torchlattice.history.common.frequency import frequency
-from torchlattice.history.common.messages import day, errors_about, noted, setting
+from torchlattice.history.common.joining import join
+from torchlattice.history.common.messages import errors_about, noted, setting
 from torchlattice.history.common.settings import DateRange, Settings
 from torchlattice.history.market_file import open_file, select
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, Any]
-_PERIODS = {"monthly": "M", "quarterly": "Q", "yearly": "Y"}
 
 
 def read_history(
@@ -38,6 +36,9 @@ def read_history(
     name_column: Sequence[str] | str | None = None,
     missing: Sequence[str | float] | str | None = None,
     intraday: str | None = None,
+    timezone: str | tzinfo | None = None,
+    stamps: str | None = None,
+    water_year: str | None = None,
 ) -> pd.DataFrame:
     """Read market history as a table of floats with a DatetimeIndex, oldest first, and NaN for gaps.
 
@@ -59,7 +60,11 @@ def read_history(
         sheet: The sheet of a workbook or the file in a zip, by name or by number from 1.
         name_column: The column or columns that name the series in a long table.
         missing: More marks for a missing value.
-        intraday: "first", "last" or "mean", to keep one value a day.
+        intraday: "first", "last" or "mean", to keep one value for each local day.
+        timezone: The local zone, such as "Europe/Berlin", which makes the index zone-aware. Times that name no clock
+            are read in it, and others are converted to it. Without it, the index is naive unless an hour repeats.
+        stamps: "start" or "end": which end of its interval a row's time is.
+        water_year: "start" or "end": which calendar year names a year that does not start in January.
     """
     shared = {
         "shift": shift,
@@ -72,6 +77,9 @@ def read_history(
         "name_column": name_column,
         "missing": missing,
         "intraday": intraday,
+        "timezone": timezone,
+        "stamps": stamps,
+        "water_year": water_year,
     }
     span = DateRange.checked(start, end)
     overall = Settings.checked({"columns": columns, "rename": rename})
@@ -91,49 +99,3 @@ def read_history(
             sourced.append((candidate.source, candidate.read(span)))
     notes = [file.describe(candidates, is_named=bool(overall.columns)) for file in files]
     return noted(join(sourced, notes), dict.fromkeys(notes))
-
-
-def join(sourced: Sequence[tuple[str, pd.Series]], notes: list[str]) -> pd.DataFrame:
-    """Return a table with every date of every series. Each series comes with its file's name."""
-    if len({source for source, _ in sourced}) > 1:
-        sourced = _same_periods(sourced, notes)
-    merged: dict[str, pd.Series] = {}
-    origins: dict[str, str] = {}
-    for source, series in sourced:
-        name = str(series.name)
-        if name in merged:
-            _require_agreement(merged[name], series, f"{origins[name]} and {source}")
-            notes.append(f"Columns of the same name in {origins[name]} and {source} were taken as one series.")
-            series = merged[name].combine_first(series)
-        merged[name] = series
-        origins.setdefault(name, source)
-    first, *others = (series.index for series in merged.values())
-    dates = first.append([index for index in others if not index.equals(first)]).unique().sort_values()
-    limits.enforce_shape(len(dates), len(merged))
-    return pd.DataFrame({name: series.reindex(dates) for name, series in merged.items()}).rename_axis("date")
-
-
-def _same_periods(sourced: Sequence[tuple[str, pd.Series]], notes: list[str]) -> Sequence[tuple[str, pd.Series]]:
-    """Let monthly files meet though one dates a month by its last day and another by its first."""
-    indexes = [series.index for _, series in sourced]
-    frequencies = {frequency(index).name if len(index) > 1 else "" for index in indexes}
-    period = _PERIODS.get(frequencies.pop()) if len(frequencies) == 1 else None
-    if period is None:
-        return sourced
-    starts = [index.to_period(period).to_timestamp().as_unit("ns") for index in indexes]
-    is_aligned = indexes[0].append(indexes[1:]).nunique() == starts[0].append(starts[1:]).nunique()
-    if is_aligned or not all(index.is_unique for index in starts):
-        return sourced
-    notes.append("The files date their periods differently; each period is now dated by its first day.")
-    return [(source, series.set_axis(index)) for (source, series), index in zip(sourced, starts, strict=True)]
-
-
-def _require_agreement(one: pd.Series, other: pd.Series, sources: str) -> None:
-    clashes = (one - other).abs() > 0
-    if clashes.any():
-        moment = clashes.idxmax()
-        raise InputError(
-            f"{sources} both have a column {one.name!r}, and on {day(moment)} its values differ: {one[moment]:g} "
-            f"and {other[moment]:g}. Give each its own name with {setting('rename')}, as in "
-            f"{{path: FILE, rename: {{{one.name}: NEW_NAME}}}}."
-        )

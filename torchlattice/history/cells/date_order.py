@@ -24,11 +24,18 @@ _SWAP_EVIDENCE = 4  # swapping day and month must cut the steps that are out of 
 _TWO_YEARS = 700  # days, from the first to the last of 24 months
 _SHORTEST_MONTH, _LONGEST_QUARTER = 25, 95  # days, with room for a date that moves to a business day
 _STEP_SPREAD = 10  # days by which such steps may differ
+_ROUND_THE_CLOCK = 12  # rows a day; such files run from one day into the next, not from month to month
+_WIDER_RANGE = 1.5  # the factor by which the wrong order must scatter their days
 _YEARLY_STEP = 300  # days; a longer step is about a year
 
 
 def resolve_dates(
-    written_dates: Sequence[WrittenDate], order: str | None, quote: Callable[[int], str], notes: list[str]
+    written_dates: Sequence[WrittenDate],
+    order: str | None,
+    quote: Callable[[int], str],
+    notes: list[str],
+    *,
+    rows_a_day: float = 1,
 ) -> pd.DatetimeIndex:
     """Return the calendar days. `quote(i)` shows entry i and its place, for messages."""
     parts = np.array([written_date.parts for written_date in written_dates])
@@ -42,7 +49,7 @@ def resolve_dates(
             orders = (order,)
         readings = {name: _days(parts[rows][:, _ORDERS[name]]) for name in orders}
         quote_among = partial(_among, quote, rows)
-        chosen = _choose(readings, form, quote_among)
+        chosen = _choose(readings, form, quote_among, rows_a_day >= _ROUND_THE_CLOCK)
         days[rows] = readings[chosen]
         if len(orders) > 1:
             _require_unswapped(readings, chosen, quote_among)
@@ -93,7 +100,7 @@ def _days(parts: np.ndarray) -> np.ndarray:
     return np.where(real, days, np.datetime64("NaT", "D"))
 
 
-def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], str]) -> str:
+def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], str], is_hourly: bool) -> str:
     """Return the one order under which the dates make sense. `readings` holds the days that each order gives."""
     failures = {order: np.isnat(days) for order, days in readings.items()}
     orders = [order for order in readings if not failures[order].any()]
@@ -107,6 +114,11 @@ def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], 
             )
         remedy = f"Correct it, or check {setting('date_order')}." if form in _POSSIBLE else "Correct it."
         raise InputError(f"There is no such date as {quote(entry)}, in {best} order. {remedy}")
+    if is_hourly and len(orders) > 1:
+        shortest, runner_up, *_ = sorted(orders, key=lambda order: _range(readings[order]))
+        is_dense = 2 * len(np.unique(readings[shortest])) > _range(readings[shortest])
+        if is_dense and _range(readings[runner_up]) > _WIDER_RANGE * _range(readings[shortest]):
+            return shortest
     if "ymd" in orders and len(orders) > 1:
         # With the year taken from the wrong end, the dates jump back and forth.
         lead = _backward_steps(readings["ymd"]) - min(_backward_steps(readings[order]) for order in orders[:-1])
@@ -142,6 +154,10 @@ def _backward_steps(days: np.ndarray) -> int:
     """Count the steps that go against the column's direction."""
     steps = np.diff(days.astype(np.int64))
     return int(min((steps > 0).sum(), (steps < 0).sum()))
+
+
+def _range(days: np.ndarray) -> int:
+    return int(np.ptp(days.astype(np.int64))) + 1
 
 
 def _is_monthly(days: np.ndarray) -> bool:

@@ -13,7 +13,8 @@ from enum import Enum
 from functools import cache
 from typing import NamedTuple
 
-from torchlattice.history.common.grid import Cell, text
+from torchlattice.history.cells.times import CLOCK, SPAN, WrittenTime, written_time
+from torchlattice.history.common.grid import Cell
 
 
 class Form(Enum):
@@ -34,8 +35,7 @@ class WrittenDate(NamedTuple):
 
     form: Form
     parts: tuple[int, int, int]
-    seconds: float = 0.0  # since midnight, by the clock as written
-    offset: int = 0  # of that clock from UTC, in seconds
+    time: WrittenTime = WrittenTime()
 
 
 YEARS = range(1700, 2200)  # a number outside these is not taken for a year
@@ -46,10 +46,6 @@ _QUARTERS = {"q", "t", "k", "кв", "квартал", "quarter", "qtr", "quartal
 _JAPANESE_ERAS = {"s": 1925, "h": 1988, "r": 2018}
 _LENGTHS = range(5, 70)  # of a date's text; other cells are spared the search
 _ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00:00)?", re.ASCII)
-_CLOCK = re.compile(
-    r"(?:(?<=\d)t|(?<![\d:]))(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?"
-    r"\s*(?:z\b|[a-z]{1,3}[tck]\b|uhr\b)?\s*(?:([+-])(\d\d?):?(\d\d)?(?!\d))?(?:\s*[(\[].*[)\]])?"
-)
 
 
 def parse_date(cell: Cell) -> WrittenDate | None:
@@ -60,30 +56,18 @@ def parse_date(cell: Cell) -> WrittenDate | None:
         return WrittenDate(Form.DAY, (int(iso[1]), int(iso[2]), int(iso[3])))
     if re.fullmatch(r"[-+]?\d*[.,]?\d*(?:[eE][-+]?\d+)?|\D*", cell):
         return None
-    if " - " in cell and (start := parse_date(cell.partition(" - ")[0])):
+    if (span := SPAN.search(cell)) and (start := parse_date(cell[: span.start()])):
         return start
     if year := re.fullmatch(rf"{_YEAR} \[YR\1\]", cell):
         return WrittenDate(Form.YEAR, (int(year[1]), 1, 1))
     written = unicodedata.normalize("NFKC", re.sub(r"[⁰¹²³⁴-⁹]+\)?", "", cell)).casefold()
     written = re.sub(r"(?<=\d{8})[t ](\d\d)(\d\d)(\d\d)", r" \1:\2:\3", written)
-    clock = _CLOCK.search(written)
+    clock = CLOCK.search(written)
     if clock is None:
         return _calendar(written)
     rest = f"{written[: clock.start()]} {written[clock.end() :]}".strip()
     found = _calendar(rest) or _year_first(rest)
-    offset = int(clock[6] or 0) * 3600 + int(clock[7] or 0) * 60
-    return found and found._replace(seconds=_seconds(clock), offset=-offset if clock[5] == "-" else offset)
-
-
-def time_of_day(cell: Cell) -> float | None:
-    """Return the seconds since midnight for a cell that holds a time alone, or a span of two."""
-    clock = _CLOCK.fullmatch(re.sub(r"\s*-\s*\d\d:\d\d$", "", text(cell).casefold()))
-    return _seconds(clock) if clock else None
-
-
-def _seconds(clock: re.Match[str]) -> float:
-    hour = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
-    return hour * 3600 + int(clock[2]) * 60 + float((clock[3] or "0").replace(",", "."))
+    return found and found._replace(time=written_time(clock))
 
 
 def _calendar(written: str) -> WrittenDate | None:
@@ -185,7 +169,9 @@ def _counting(pattern: str, origin: datetime, unit: float) -> Callable[[str], Wr
         if not re.fullmatch(pattern, written):
             return None
         moment = origin + timedelta(seconds=round(float(written.replace(",", ".")) * unit))
-        return WrittenDate(Form.DAY, moment.timetuple()[:3], moment.hour * 3600 + moment.minute * 60 + moment.second)
+        return WrittenDate(
+            Form.DAY, moment.timetuple()[:3], WrittenTime(moment.hour * 3600 + moment.minute * 60 + moment.second)
+        )
 
     return read
 

@@ -7,11 +7,12 @@ and `NumberReader` chooses one mark for the whole column: from its own cells, or
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.grid import Cell, Percent, sample_rows, text
@@ -30,6 +31,8 @@ _SAME_SCALE = 100  # the wrong mark puts a value off by 1000, so within this fac
 _GROUPED_GAP = 50  # a value this many times 1.012 suggests that the latter is a thousand and twelve
 _MULTIPLES = {"K": 3, "M": 6, "B": 9}
 _PLAIN = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
+_THREE_DECIMALS = re.compile(r"-?\d{1,20}\.\d{3}", re.ASCII)
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}\.")
 _FORMATTED = re.compile(
     r"(?P<sign>[-+(]?) ?(?P<before>[^-+(\d.,]{0,4}?) ?(?P<inner>[-+(]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)"
     r"(?:[eE](?P<power>[-+]?\d{1,3}))?(?P<multiple>[KMB]\b)? ?(?P<after>[^-)\d*]*?) ?(?P<close>[-)]?)\*{0,3}"
@@ -58,6 +61,9 @@ def numeral(cell: Cell) -> Numeral | None:
     if plain := _PLAIN.fullmatch(cell):
         value = float(cell.replace(",", "."))
         return Numeral(math.nan if plain[1] == "," else value, math.nan if plain[1] == "." else value)
+    if _THREE_DECIMALS.fullmatch(cell):
+        grouped = float(cell.replace(".", "")) if _GROUPED.match(cell) else math.nan
+        return Numeral(float(cell), grouped)
     if len(cell) > _LONGEST_NUMBER:
         return None
     written = _FLAG.sub("", cell).removeprefix("'")  # the apostrophe that makes a spreadsheet keep text
@@ -122,27 +128,33 @@ class NumberReader:
         self.notes: list[str] = []
 
     def is_gap(self, cell: Cell) -> bool:
-        return is_missing(cell) or text(cell).casefold() in self.missing
+        return is_missing(cell) or (bool(self.missing) and text(cell).casefold() in self.missing)
+
+    def gaps(self, cells: np.ndarray) -> np.ndarray:
+        codes, distinct = pd.factorize(cells)
+        return np.array([self.is_gap(cell) for cell in distinct], dtype=bool)[codes]
 
     def holds_numbers(self, cells: np.ndarray) -> bool:
         """Tell a column of numbers, though some be spoilt, from one of text or of nothing."""
         filled = cells[cells != ""]
         seen = [cell for cell in filled[sample_rows(len(filled))] if not self.is_gap(cell)]
-        seen = seen or [cell for cell in filled if not self.is_gap(cell)]
+        seen = seen or filled[~self.gaps(filled)].tolist()
         return 2 * sum(map(is_number, seen)) >= len(seen) > 0
 
-    def read(self, cells: np.ndarray, name: str, place: Callable[[int], str]) -> np.ndarray:
-        """Return floats, with NaN for gaps. `place(i)` says where cell i is in the file."""
+    def read(self, cells: np.ndarray, name: str, place: Callable[[int], str], *, is_power: bool = False) -> np.ndarray:
+        """Return floats, with NaN for gaps. `place(i)` says where cell i is in the file.
+
+        `is_power` says that they are power prices, which can leap from just below zero to a floor such as -999.99.
+        """
 
         def quote(entry: int) -> str:
             return f"{text(cells[entry])[:60]!r} on {place(entry)}"
 
-        both, units = _both_readings(
-            ["" if text(cell).casefold() in self.missing else cell for cell in cells] if self.missing else cells
-        )
+        both, units = _both_readings(cells, self.missing)
         unread = np.isnan(both).all(axis=1)
-        for entry in np.flatnonzero(unread).tolist():
-            if not self.is_gap(cells[entry]):
+        for cell in pd.unique(cells[unread]):
+            if not self.is_gap(cell):
+                entry = int(np.argmax(cells == cell))
                 raise InputError(
                     f"Column {name!r} has {quote(entry)}, which is not a number. Correct it or, if it marks a "
                     f"missing value, add it to {setting('missing')}; or leave the column out of {setting('columns')}."
@@ -160,7 +172,7 @@ class NumberReader:
         if mark == ",":
             self.notes.append("decimal comma")
         coded = np.isin(values, _MISSING_CODES)
-        coded = np.isin(values, self.codes) | (coded & ~np.any(values[~coded] < _NEAR_CODES))
+        coded = np.isin(values, self.codes) | (coded & ~np.any(values[~coded] < (0 if is_power else _NEAR_CODES)))
         if coded.any():
             self.notes.append(f"{values[coded][0]:g} taken as missing in {counted(coded.sum(), 'row')} of {name!r}")
         return np.where(coded, np.nan, values)
@@ -202,15 +214,19 @@ def _straddles_thousand(small: np.ndarray, doubtful: np.ndarray) -> bool:
     return bool(np.any(small[~doubtful] > _GROUPED_GAP * small[doubtful].min()) and small[doubtful].min() < 2)
 
 
-def _both_readings(cells: Iterable[Cell]) -> tuple[np.ndarray, dict[str, int]]:
-    """Return each cell's value under both marks, and an entry that has each unit."""
+def _both_readings(cells: np.ndarray, missing: Collection[str] = ()) -> tuple[np.ndarray, dict[str, int]]:
+    """Return each cell's value under both marks, and an entry that has each unit. `missing` marks are not read."""
+    # Text is read once however often it comes. Stored numbers are not compared, since 5% equals 5.
+    is_text = pd.api.types.infer_dtype(cells) == "string"
+    codes, distinct = pd.factorize(cells) if is_text else (np.arange(len(cells)), cells)
     values: list[float] = []
     units: dict[str, int] = {}
-    for entry, found in enumerate(map(numeral, cells)):
+    for code, cell in enumerate(distinct):
+        found = None if missing and text(cell).casefold() in missing else numeral(cell)
         values += found[:2] if found else (math.nan, math.nan)
         if found and (found.point or found.unit):  # a bare zero fits any unit
-            units.setdefault(found.unit, entry)
-    return np.array(values).reshape(-1, 2), units
+            units.setdefault(found.unit, code)
+    return np.array(values).reshape(-1, 2)[codes], {unit: int(np.argmax(codes == code)) for unit, code in units.items()}
 
 
 def _marks(both: np.ndarray) -> set[str]:

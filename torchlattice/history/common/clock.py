@@ -72,7 +72,7 @@ def _look_like_ends(index: pd.DatetimeIndex, stamps: np.ndarray) -> bool | None:
 
 
 def with_zone(table: pd.DataFrame, clock: Clock, are_ends: bool | None) -> tuple[pd.DataFrame, Clock, bool]:
-    """Give a naive index its zone, if that is known or evident. Also tell if the clock's changes show closing stamps."""
+    """Give a naive index its zone, if that is known or evident. Also tell whether its stamps are closing ones."""
     times = nanoseconds(table.index)
     if clock.offset is not None:
         if clock.zone is None:

@@ -61,14 +61,14 @@ class Placement:
     signs: int = 0  # skipped hours that lack, and repeated times that come twice
     impossible: list[int] = field(default_factory=list)  # have values of their own in a skipped hour
     fillers: list[int] = field(default_factory=list)  # stand in a skipped hour, and are empty or copies
-    second: dict[int, int] = field(default_factory=dict)  # of a repeated hour's second pass: by how much it is later
+    moved: dict[int, int] = field(default_factory=dict)  # are on the new clock before the wall shows it: by how much
     single: list[int] = field(default_factory=list)  # stand for both passes
     unordered: list[int] = field(default_factory=list)  # whose pass neither a mark nor the order of the rows shows
 
     def moments(self, wall: WallTimes) -> np.ndarray:
         """Return each row's moment in UTC."""
         moments = wall.times - offsets_at(self.zone, wall.times - self.closing, on_wall=True)
-        moments[list(self.second)] += np.array(list(self.second.values()), dtype=np.int64)
+        moments[list(self.moved)] += np.array(list(self.moved.values()), dtype=np.int64)
         return moments
 
 
@@ -96,6 +96,11 @@ def place(wall: WallTimes, zone: str, closing: bool) -> Placement:
 
 def _place_spring(placement: Placement, wall: WallTimes, near: np.ndarray, start: int, stop: int) -> None:
     times = wall.times[near]
+    written = times[wall.filled[near]]
+    if placement.closing and start - 1 not in written and stop - 1 in written:
+        # This once, the interval that ends at the change is stamped on the new clock.
+        placement.moved |= dict.fromkeys(near[times == stop - 1].tolist(), start - stop)
+        start, stop = start - 1, stop - 1
     inside = (times >= start) & (times < stop)
     for row in near[inside].tolist():
         if wall.filled[row] and not _is_filler(wall, row, near[~inside], stop - start):
@@ -143,7 +148,7 @@ def _place_autumn(placement: Placement, wall: WallTimes, near: np.ndarray, chang
         is_second = np.arange(len(rows)) > turns[0] if len(turns) == 1 else _later_of_each(wall, rows)
         placement.unordered += [int(rows[0])] * bool(min(forward, backward) > copies)
     placement.signs += repeats
-    placement.second |= dict.fromkeys(rows[is_second].tolist(), stop - start)
+    placement.moved |= dict.fromkeys(rows[is_second].tolist(), stop - start)
 
 
 def _later_of_each(wall: WallTimes, rows: np.ndarray) -> np.ndarray:

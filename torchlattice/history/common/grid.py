@@ -16,11 +16,13 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common import limits
+from torchlattice.history.common.zones import SECOND, fixed_zone, zone_named
 
 # Text as written, or a number that the file stores as one, which no decimal mark can spoil. Empty is "".
 Cell = str | float
 
 _SAMPLE = 150  # rows from the top and as many from all over, so that guessing costs the same for a file of any length
+_CHECKED_ROWS = 100  # between two checks of the limits, which cost more than reading a row
 
 
 class Percent(float):
@@ -41,6 +43,8 @@ class Grid:
     separator: str | None = None  # None unless the file is text
     notes: list[str] = field(default_factory=list)
     unit: str = ""  # what `lines` count, if not a text's lines or a sheet's rows
+    zone: str | None = None  # of the times, if the format stores one
+    cut_short: Sequence[Cell] = ()  # a text's last line, if it was dropped as the end of a download that broke off
 
     @classmethod
     def of(cls, numbered: Iterable[tuple[int, Sequence[Cell]]], separator: str | None = None) -> "Grid":
@@ -54,8 +58,10 @@ class Grid:
                 flat += row
                 lines.append(line)
                 widths.append(len(row))
-                widest = max(widest, len(row))
-                limits.enforce_shape(len(lines), widest)
+                if len(row) > widest or len(lines) % _CHECKED_ROWS == 0:
+                    widest = max(widest, len(row))
+                    limits.enforce_shape(len(lines), widest)
+        limits.enforce_shape(len(lines), widest)
         cells = np.full((len(lines), widest), "", dtype=object)
         cells[np.arange(widest) < np.array(widths)[:, None]] = np.array(flat, dtype=object)
         return cls(cells, np.array(lines), np.array(widths), separator)
@@ -70,16 +76,33 @@ class Grid:
             names = [(name or "",) * depth for name in frame.index.names] + names
             columns = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)] + columns
         header = [[text(as_cell(name)) for name in row] for row in zip(*names, strict=True)]
-        body = zip(*([as_cell(value) for value in column.tolist()] for column in columns), strict=True)
-        return cls.of(enumerate([*header, *body], 1))
+        grid = cls.of(enumerate([*header, *zip(*map(_as_cells, columns), strict=True)], 1))
+        zones = {str(column.dtype.tz) for column in columns if isinstance(column.dtype, pd.DatetimeTZDtype)}
+        grid.zone = zone_named(zones.pop()) if len(zones) == 1 else None
+        return grid
 
     def rearranged(self, cells: np.ndarray, lines: np.ndarray | None = None) -> "Grid":
         lines = self.lines if lines is None else lines
-        return Grid(cells, lines, np.full(len(cells), cells.shape[1]), self.separator, list(self.notes))
+        return Grid(cells, lines, np.full(len(cells), cells.shape[1]), self.separator, list(self.notes), zone=self.zone)
 
     def place(self, row: int) -> str:
         """Say where a row stands in the file, as in "line 12"."""
         return f"{self.unit or ('line' if self.separator else 'row')} {self.lines[row]}"
+
+
+def _as_cells(column: pd.Series | pd.Index) -> list[Cell]:
+    """Times are written all at once, which is many times faster than one by one."""
+    if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind == "M" and not column.hasnans:
+        moments = pd.DatetimeIndex(column)
+        wall = moments.tz_localize(None).to_numpy()
+        if (wall == wall.astype("datetime64[s]")).all():
+            written = np.datetime_as_string(wall, "s").astype(object)
+            if moments.tz is not None:
+                codes, offsets = pd.factorize((wall - moments.values).astype("timedelta64[s]").astype(int))
+                signed = [fixed_zone(offset * SECOND).removeprefix("UTC") or "+00:00" for offset in offsets.tolist()]
+                written += np.array(signed, dtype=object)[codes]
+            return written.tolist()
+    return [as_cell(value) for value in column.tolist()]
 
 
 def as_cell(value: Any) -> Cell:

@@ -15,11 +15,14 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.messages import listed, setting
+from torchlattice.history.common.zones import zone_named
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 _CHOICES = {
     "decimal": {".": ".", ",": ",", "point": ".", "comma": ","},
     "date_order": {order: order for order in ("dmy", "mdy", "ymd")},
+    "stamps": {end: end for end in ("start", "end")},
+    "water_year": {end: end for end in ("start", "end")},
     "intraday": {rule: rule for rule in ("first", "last", "mean")},
 }
 _LONGEST_SHIFT = 36_525  # days: a century, which is more than any calendar is off
@@ -39,6 +42,9 @@ class Settings:
     name_column: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     intraday: str | None = None
+    timezone: str | None = None
+    stamps: str | None = None
+    water_year: str | None = None
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "Settings":
@@ -64,6 +70,13 @@ def _checked(key: str, value: Any) -> Any:
         if isinstance(value, bool) or not isinstance(value, numbers.Integral) or abs(int(value)) > _LONGEST_SHIFT:
             raise InputError(f"{setting(key)} must be a whole number of days, such as -1; got {value!r}.")
         return int(value)
+    if key == "timezone":
+        if (zone := zone_named(str(value))) is None:
+            raise InputError(
+                f"{setting(key)} must name a zone, such as Europe/Berlin, America/Chicago or UTC, or an offset that "
+                f"holds all year, such as UTC+10:00; got {value!r}."
+            )
+        return zone
     if key == "separator":
         value = _SEPARATORS.get(str(value), str(value))
         if len(value) != 1 or value in '"\r\n':

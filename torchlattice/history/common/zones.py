@@ -7,6 +7,7 @@ offsets are whole nanoseconds in NumPy arrays, since pandas asks the zone's rule
 import re
 import zoneinfo
 from collections.abc import Iterable
+from datetime import tzinfo
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -33,10 +34,10 @@ REGIONS = (
     Region("Europe/Berlin", "cet mez", "cest mesz"),
     Region("Europe/London", "gmt wet", "bst west"),
     Region("Europe/Helsinki", "eet", "eest"),
-    Region("America/New_York", "est", "edt", "ept et eastern"),
-    Region("America/Chicago", "cst", "cdt", "cpt ct central"),
-    Region("America/Denver", "mst", "mdt", "mpt mountain"),
-    Region("America/Los_Angeles", "pst", "pdt", "ppt pacific"),
+    Region("America/New_York", "est", "edt", "ept"),
+    Region("America/Chicago", "cst", "cdt", "cpt"),
+    Region("America/Denver", "mst", "mdt", "mpt"),
+    Region("America/Los_Angeles", "pst", "pdt", "ppt"),
     Region("America/Halifax", "ast", "adt"),
     Region("America/Anchorage", "akst", "akdt"),
     Region("Australia/Sydney", "aest", "aedt"),
@@ -99,6 +100,12 @@ def as_index(moments: np.ndarray, zone: str | None = None) -> pd.DatetimeIndex:
     """The inverse of `nanoseconds`."""
     index = pd.DatetimeIndex(np.asarray(moments, dtype=np.int64).view("datetime64[ns]"))
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+
+
+def localized(days: pd.DatetimeIndex, zone: str | tzinfo | None) -> pd.DatetimeIndex:
+    """Return the same calendar days in `zone`. A few zones skip or repeat midnight."""
+    naive = days.tz_localize(None)
+    return naive.tz_localize(zone, ambiguous=np.ones(len(days), dtype=bool), nonexistent="shift_forward")
 
 
 def _asked_offsets(zone: str, moments: np.ndarray) -> np.ndarray:

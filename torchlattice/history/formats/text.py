@@ -20,6 +20,7 @@ from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, NoTable
 from torchlattice.history.common.messages import setting
 from torchlattice.history.common.settings import Settings
+from torchlattice.history.formats.html import read_html
 
 _SEPARATORS = "\t;,|"
 _HEAD = 200_000  # characters that are studied for the separator, so that a long file takes no longer
@@ -31,6 +32,9 @@ _LONGEST_LINE = 1000  # characters for each column allowed; a longer line is no 
 _FOREIGN = re.compile(
     r'\s*(?:(?P<HTML>(?i:<!doctype|<html|<table))|(?P<XML><\?xml)|(?P<JSON>\{\s*"|\[\s*[\[{])|(?P<PDF>%PDF))'
 )
+_HTML_TABLE = re.compile(r"(?:^|>)\s{0,100}<table\b", re.IGNORECASE)
+_FORMAT_ROW = re.compile(r'^(?:"?\d{1,3}[sdn]"?[\t;,| ]+){2,5000}"?\d{1,3}[sdn]"?[\t;,| ]*(?=\r|$)', re.MULTILINE)
+_QUOTED_LINE = re.compile(r'"(?:[^"]|"")*+"')
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -56,10 +60,16 @@ def read_text(data: bytes, settings: Settings) -> Grid:
     limits.ROWS.enforce(max(data.count(b"\n"), data.count(b"\r")))
     expected = [*settings.columns, *settings.rename, *settings.name_column, settings.date_column or ""]
     content, notes = decode(data, settings.encoding, expected)
+    if _HTML_TABLE.search(content, 0, _HEAD) and any(
+        map(parse_date, (page := read_html(content)).cells[:_HEAD_LINES].flat)
+    ):
+        page.notes += notes
+        return page
     if foreign := _FOREIGN.match(content[:1000]):
         raise NoTable(f"It holds {foreign.lastgroup}, not a table. Download the data again as CSV or xlsx.")
     if '="' in content:  # ="007", which makes a spreadsheet keep text
         content = re.sub(r'(?<![^\r\n\t;,|])="', '"', content)
+    content = _without_line_quotes(_without_format_row(content))
     declared = re.match(r'"?sep=(.)"?[\r\n]', content)
     separator = settings.separator or (declared[1] if declared else _separator(content))
     if separator != " ":
@@ -73,15 +83,33 @@ def read_text(data: bytes, settings: Settings) -> Grid:
     if len(grid.widths) > 3 and content[-1] not in "\r\n" and grid.widths[-1] < grid.widths[-4:-1].min():
         # A download that broke off may have cut the last number short.
         grid.notes.append(f"dropped {grid.place(-1)}, which is cut short")
-        return Grid(grid.cells[:-1], grid.lines[:-1], grid.widths[:-1], separator, grid.notes)
+        last = grid.cells[-1, : grid.widths[-1]].tolist()
+        return Grid(grid.cells[:-1], grid.lines[:-1], grid.widths[:-1], separator, grid.notes, cut_short=last)
     return grid
 
 
+def _without_format_row(content: str) -> str:
+    """Blank the row such as `5s 15s 20d` under the header of an RDB table, whose fields would pass for data."""
+    found = _FORMAT_ROW.search(content, 0, _HEAD)
+    return _FORMAT_ROW.sub("", content) if found else content
+
+
+def _without_line_quotes(content: str) -> str:
+    """Undo what a spreadsheet does to a file that it opened as one column: it quotes each line whole."""
+    head = content[:_HEAD].splitlines()[:_TRIAL_LINES]
+    if not all(_QUOTED_LINE.fullmatch(line) for line in head[:-1] or head) or '""' not in content[:_HEAD]:
+        return content
+    return "\n".join(
+        line[1:-1].replace('""', '"') if _QUOTED_LINE.fullmatch(line) else line for line in content.splitlines()
+    )
+
+
 def _lines(content: str) -> Iterator[str]:
-    for line in re.finditer(r"[^\r\n]*(?:\r*\n|\r|$)", content):
-        if line.end() - line.start() > _LONGEST_LINE * limits.COLUMNS.most:
-            raise InputError(f"It has a line of {line.end() - line.start():,} characters. Give a table in rows.")
-        yield line[0]
+    longest = _LONGEST_LINE * limits.COLUMNS.most
+    for found in re.finditer(r"[^\r\n]*(?:\r*\n|\r|$)", content):
+        if len(line := found[0]) > longest:
+            raise InputError(f"It has a line of {len(line):,} characters. Give a table in rows.")
+        yield line
 
 
 def _rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -92,7 +120,7 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]
     for row in reader:
         if reader.line_num > start and any(_swallows_rows(field, separator) for field in row):
             raise InputError(f"A quote opened on line {start} is not closed. Close or remove it.")
-        yield start, [field.strip() for field in row]
+        yield start, list(map(str.strip, row))
         start = reader.line_num + 1
 
 

@@ -7,12 +7,14 @@ skipped with a note, unless they look like data with a faulty date, which is an 
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import NUMERIC_DATES, Form, WrittenDate
+from torchlattice.history.cells.dates import NUMERIC_DATES, Form
 from torchlattice.history.cells.numbers import is_missing, is_number
+from torchlattice.history.cells.written_dates import WrittenDates
 from torchlattice.history.common.grid import Grid, NoTable, text
 from torchlattice.history.common.messages import counted, setting
 from torchlattice.history.layout.date_column import DateColumn
@@ -29,13 +31,13 @@ class Body:
 
     header_end: int  # the rows before this one are titles and headers
     rows: np.ndarray
-    written_dates: list[WrittenDate]
+    written_dates: WrittenDates
 
 
 def find_body(grid: Grid, dates: DateColumn) -> Body:
     """Return the data rows. A row with numbers is never dropped without a note, nor for a date that is spoilt."""
     sheet = _Sheet(grid, dates)
-    dated = [row for row, written_date in enumerate(sheet.written_dates) if written_date]
+    dated = np.flatnonzero(sheet.is_dated).tolist()
     first = next((row for row in dated if sheet.has_numbers(row)), None)
     if first is None:
         raise NoTable(
@@ -53,7 +55,7 @@ def find_body(grid: Grid, dates: DateColumn) -> Body:
         grid.notes.append(f"took {grid.place(first - 1)}, which has numbers but no date, as part of the header")
     if below := len(grid.cells) - 1 - last:
         grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")
-    return Body(first, np.array(rows), [written_date for row in rows if (written_date := sheet.written_dates[row])])
+    return Body(first, rows, sheet.written_dates[rows])
 
 
 class _Sheet:
@@ -64,8 +66,10 @@ class _Sheet:
         self.place = dates.place
         self.labels = grid.cells[:, dates.place]
         # Statistics offices list yearly figures in the same column as monthly ones.
-        known = {label: dates.parse_date(label) or NUMERIC_DATES["years"](text(label)) for label in set(self.labels)}
-        self.written_dates = [known[label] for label in self.labels]
+        self.written_dates = WrittenDates.of(
+            self.labels, lambda label: dates.parse_date(label) or NUMERIC_DATES["years"](text(label))
+        )
+        self.is_dated = self.written_dates.codes >= 0
 
     def values(self, row: int) -> list[str | float]:
         return [cell for place, cell in enumerate(self.grid.cells[row]) if place != self.place]
@@ -83,30 +87,25 @@ class _Sheet:
 
     def continues(self, row: int) -> bool:
         """Tell whether a row at the table's edge belongs to it, though its values or its date be spoilt."""
-        return bool(self.written_dates[row]) or (self.looks_dated(row) and self.has_numbers(row))
+        return bool(self.is_dated[row]) or (self.looks_dated(row) and self.has_numbers(row))
 
-    def walk(self, first: int, last: int) -> list[int]:
+    def walk(self, first: int, last: int) -> np.ndarray:
         """Return the dated rows from `first` to `last`, stopping where a second table starts."""
         headers = {tuple(map(fold, cells)) for cells in self.grid.cells[:first]}
-        rows: list[int] = []
+        rows = first + np.flatnonzero(self.is_dated[first : last + 1])
+        repeats = cache(self.written_dates[rows].repeats)
         skipped: list[int] = []
-        seen: set[WrittenDate] = set()
-        for row in range(first, last + 1):
-            written_date = self.written_dates[row]
-            if written_date is None:
+        # Only the runs of rows without a date need a look. Each ends before `rows[after]`.
+        edges = np.r_[first - 1, rows, last + 1]
+        for after in np.flatnonzero(np.diff(edges) > 1).tolist():
+            between = range(edges[after] + 1, edges[after + 1])
+            for row in between:
                 self._check_undated(row, headers)
-                skipped.append(row)
-                continue
-            if (
-                rows
-                and rows[-1] < row - 1
-                and self._starts_table(range(rows[-1] + 1, row), headers, written_date in seen)
-            ):
-                self.grid.notes.append(f"read only the first table; another starts on {self.grid.place(rows[-1] + 1)}")
-                skipped = [other for other in skipped if other < rows[-1]]
+            if 0 < after < len(rows) and self._starts_table(between, headers, repeats()[after]):
+                self.grid.notes.append(f"read only the first table; another starts on {self.grid.place(between.start)}")
+                rows = rows[:after]
                 break
-            rows.append(row)
-            seen.add(written_date)
+            skipped += between
         if sum(map(self.has_numbers, skipped)) > max(2, len(rows)):
             raise InputError(
                 f"Most rows of numbers have no date, first {self.grid.place(skipped[0])}: {self.shown(skipped[0])}. "
@@ -145,20 +144,21 @@ class _Sheet:
                 )
         return False
 
-    def commonest_period(self, rows: list[int]) -> list[int]:
+    def commonest_period(self, rows: np.ndarray) -> np.ndarray:
         """Keep one length of period, where years or quarters are listed among months."""
-        spans = [_MONTHS_SPANNED.get(written_date.form, 0) for row in rows if (written_date := self.written_dates[row])]
-        usual, count = Counter(spans).most_common(1)[0]
+        spans = np.array([_MONTHS_SPANNED.get(day.form, 0) for day in self.written_dates.days])
+        spans = spans[self.written_dates.codes[rows]]
+        usual, count = Counter(spans.tolist()).most_common(1)[0]
         if count < len(rows):
-            other = next(row for row, span in zip(rows, spans, strict=True) if span != usual)
+            other = rows[spans != usual][0]
             self.grid.notes.append(
                 f"dropped {counted(len(rows) - count, 'row')} for periods of another length, "
                 f"first {text(self.labels[other])!r} on {self.grid.place(other)}"
             )
-        return [row for row, span in zip(rows, spans, strict=True) if span == usual]
+        return rows[spans == usual]
 
 
-def check_widths(grid: Grid, first: int, rows: list[int]) -> None:
+def check_widths(grid: Grid, first: int, rows: np.ndarray) -> None:
     """Refuse rows whose fields have slipped, as an unquoted 1,5 in a comma-separated file makes them."""
     if grid.separator is None:
         return
@@ -168,9 +168,9 @@ def check_widths(grid: Grid, first: int, rows: list[int]) -> None:
     allowed = header if header > 1 else usual
     # A trailing separator in the header must not hide a row that has one field too many.
     named = int(np.flatnonzero((grid.cells[:first] != "").any(axis=0)).max(initial=0)) + 1
-    plain = grid.cells[np.array(rows)[widths == usual][:_TRIAL_ROWS]]
+    plain = grid.cells[rows[widths == usual][:_TRIAL_ROWS]]
     reach = max((place + 1 for place, cells in enumerate(plain.T) if any(map(is_number, cells))), default=usual)
-    for row in np.array(rows)[widths > min(allowed, max(usual, named))].tolist():
+    for row in rows[widths > min(allowed, max(usual, named))].tolist():
         beyond = min(allowed, named) if header > 1 else usual
         if any(map(is_number, grid.cells[row, min(beyond, reach) if grid.widths[row] > usual else beyond :])):
             raise InputError(
@@ -188,7 +188,7 @@ def check_widths(grid: Grid, first: int, rows: list[int]) -> None:
             f"The header on {grid.place(first - 1)} has {grid.widths[first - 1]} words for {usual} columns. Put two "
             "spaces between its names, or save the file as CSV."
         )
-    if short := np.array(rows)[widths < needed].tolist():
+    if short := rows[widths < needed].tolist():
         if grid.separator == " ":
             raise InputError(
                 f"A field is absent on {grid.place(short[0])}, and spaces do not show which. Mark it with NA, "

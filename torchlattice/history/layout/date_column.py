@@ -14,6 +14,7 @@ from torchlattice.history.cells.dates import NUMERIC_DATES, WrittenDate, parse_d
 from torchlattice.history.cells.numbers import is_number
 from torchlattice.history.common.grid import Cell, Grid, NoTable, sample_rows, text
 from torchlattice.history.common.messages import listed, setting
+from torchlattice.history.layout.clock_clues import is_utc
 from torchlattice.history.layout.headers import fold, is_date_word
 
 # Few other numbers look like these. Any other plain number needs a date's name above it, or no name.
@@ -92,7 +93,8 @@ def choose_date_column(grid: Grid, found: list[DateColumn], wanted: str | None) 
         names = listed(column.name or column.place + 1 for column in (best, rival))
         left, right = sorted((best.place, rival.place))
         between, after = rows[:, left + 1 : right], rows[:, right + 1 :]
-        if any(map(is_number, between.flat)) and any(map(is_number, after.flat)):
+        is_other_clock = is_utc(best.name) != is_utc(rival.name)
+        if any(map(is_number, between.flat)) and any(map(is_number, after.flat)) and not is_other_clock:
             raise InputError(f"It has two columns of different dates, {names}. Choose with {setting('date_column')}.")
         grid.notes.append(f"dated by the first of {names} (set `date_column` for the other)")
     return best

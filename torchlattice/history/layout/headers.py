@@ -25,6 +25,11 @@ _DATE_WORD = re.compile(
     r"|a[nñ]o|год|месяц|день|yyyymm(?:dd)?|日付|年月日|日期|날짜|일자"
 )
 _NAME_WORD = re.compile(r"(?:series |source ?)?(?:id|code|key|name)|cdid|mnemonic|ticker|symbol")
+_IDENTIFIER = re.compile(
+    r".+ (id|no|nr|nbr|num|number|nu|cd|code|flag)|(p?node|period|pt|region|site|station|location)id|runno|version"
+    r"|flag|dst|is .+|intervention|(.+ )?(settlement|trading|delivery|dispatch) ?(period|interval|hour)"
+    r"|opr (hr|interval)|hour( ending)?|(water )?year"
+)
 HEADER_ROWS = 60  # that are searched for a header: room for a publisher's preamble, without reading a whole sheet
 _LONGEST_DATE_WORD = 60  # characters; anything longer is a sentence
 
@@ -40,6 +45,17 @@ class Column:
 def fold(name: Cell) -> str:
     """Return a name without what varies from one export to the next: case, spaces, underscores, <brackets>."""
     return " ".join(re.sub(r"[_<>\u200b]", " ", unicodedata.normalize("NFKC", text(name)).casefold()).split())
+
+
+def words_of(name: str, *, bare: bool = True) -> str:
+    """Return a header's words, folded, however they are joined. `bare` leaves out a remark in brackets at its end."""
+    name = re.sub(r"\s*[(\[].*[)\]]$", "", name) if bare else name
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def is_identifier(name: str) -> bool:
+    """Tell the header of numbers that label rows, such as a node's, a site's or a period's, and measure nothing."""
+    return _IDENTIFIER.fullmatch(words_of(name)) is not None
 
 
 def short_names(name: str) -> set[str]:

@@ -13,43 +13,34 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.cells.date_order import resolve_dates
 from torchlattice.history.cells.dates import parse_date
-from torchlattice.history.cells.numbers import NumberReader, is_missing, is_number, numeral
+from torchlattice.history.cells.numbers import NumberReader, is_number
 from torchlattice.history.common.grid import Grid, sample_rows, text
 from torchlattice.history.common.messages import listed
 from torchlattice.history.common.settings import Settings
 from torchlattice.history.layout.data_rows import check_widths
 from torchlattice.history.layout.headers import Column, fold, name_columns
+from torchlattice.history.layout.path_rows import LAYOUTS, ROLES, data_rows, is_evenly_spaced
 
-_ROLES = {
-    "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw|iteration|replication)"
-    r"( ?(id|no|number|index))?|id",
-    "step": r"(time ?step|step|stage|period|t|time|date|day|week|month|year)( ?(id|no|number|index))?",
-    "name": r"name|variable|series|asset|ticker|symbol|factor",
-}
 _STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
 _WEIGHT = re.compile(r"(path |scenario )?(weight|prob|probability)")
-_SPACING_TOLERANCE = 0.02  # relative; times such as 1/12 are written rounded
-_LEAST_SPACED = 3  # any two numbers are evenly spaced
-_TITLE_ROWS = 100  # that may stand above the first row of numbers
-_LAYOUTS = "Give columns named path and step and one for each variable, or a row per path and a column per step."
 
 Paths = tuple[np.ndarray, list[str] | None]
 
 
 def paths_in(grid: Grid, settings: Settings) -> Paths:
-    first = _first_data_row(grid)
-    check_widths(grid, first, list(range(first, len(grid.cells))))
-    cells = grid.cells[first:]
+    header, rows = data_rows(grid)
+    check_widths(grid, int(rows[0]), rows)
+    cells = grid.cells[rows]
     places = np.flatnonzero((cells != "").any(axis=0)).tolist()
-    columns = name_columns(grid.cells[:first][-1:], places[0], places)
+    columns = name_columns(grid.cells[[] if header is None else [header]], places[0], places)
     reader = NumberReader(settings.decimal, (), lambda: cells[sample_rows(len(cells))].T, grid.separator != ";")
 
     def numbers(column: Column) -> np.ndarray:
-        return reader.read(cells[:, column.place], column.name, lambda row: grid.place(first + row))
+        return reader.read(cells[:, column.place], column.name, lambda row: grid.place(rows[row]))
 
     roles = {
         role: column
-        for role, pattern in _ROLES.items()
+        for role, pattern in ROLES.items()
         for column in reversed(columns)
         if re.fullmatch(pattern, fold(column.name))
     }
@@ -64,11 +55,11 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
             )
         values.remove(column)
     if not values:
-        raise InputError(f"It has no column of values. {_LAYOUTS}")
+        raise InputError(f"It has no column of values. {LAYOUTS}")
     table = np.column_stack([numbers(column) for column in values])
     labels = {role: cells[:, column.place] for role, column in roles.items()}
     if "step" in roles:
-        labels["step"] = _times(labels["step"], lambda: numbers(roles["step"]), lambda row: grid.place(first + row))
+        labels["step"] = _times(labels["step"], lambda: numbers(roles["step"]), lambda row: grid.place(rows[row]))
     names = [column.name for column in values]
     if {"path", "step"} <= labels.keys():
         if "name" not in labels:
@@ -82,15 +73,15 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
 def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) -> Paths:
     if "name" in labels:
         if len(labels) == 1:
-            raise InputError(f"It names variables but neither paths nor steps. {_LAYOUTS}")
+            raise InputError(f"It names variables but neither paths nor steps. {LAYOUTS}")
         variables = [text(name) for name in pd.unique(labels["name"])]
         if "step" in labels:
             return _arrange(table, labels, ["step", "name"]).transpose(2, 0, 1), variables
         return _arrange(table[:, _steps_across(names)[0][:, 0]], labels, ["path", "name"]).transpose(0, 2, 1), variables
-    if not labels and table.shape[1] > 2 and _is_evenly_spaced(table[:, 0], least=_LEAST_SPACED):
+    if not labels and table.shape[1] > 2 and is_evenly_spaced(table[:, 0]):
         table, names = table[:, 1:], names[1:]  # times or the paths' numbers, with no name to say so
     elif not labels and table.shape[1] > 2 and _is_every_pair(table[:, :2]):
-        raise InputError(f"Its first two columns seem to number paths and steps, but are not named so. {_LAYOUTS}")
+        raise InputError(f"Its first two columns seem to number paths and steps, but are not named so. {LAYOUTS}")
     if "step" in labels:
         paths = _arrange(table, labels, ["step"])
     elif "path" not in labels and (np.ptp(table[0]) == 0 < np.ptp(table[:, 0]) or _are_path_names(names)):
@@ -102,17 +93,6 @@ def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) ->
     return paths[:, places].transpose(1, 0, 2), stems
 
 
-def _is_evenly_spaced(values: np.ndarray, least: int) -> bool:
-    """Tell numbers that are evenly spaced from 0 or 1, as simulated values never are."""
-    steps = np.diff(values)
-    return (
-        len(values) >= least
-        and values[0] in (0, 1)
-        and steps[0] > 0
-        and np.allclose(steps, steps[0], rtol=_SPACING_TOLERANCE)
-    )
-
-
 def _is_every_pair(pairs: np.ndarray) -> bool:
     """Tell two columns that hold every combination of their values once."""
     counts = [len(np.unique(column)) for column in pairs.T]
@@ -122,32 +102,10 @@ def _is_every_pair(pairs: np.ndarray) -> bool:
 def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bool:
     """Tell a role's column, or a second name of it, from a variable that merely has such a name, like T."""
     for role, main in roles.items():
-        if re.fullmatch(_ROLES[role], fold(column.name)):
+        if re.fullmatch(ROLES[role], fold(column.name)):
             pairs = set(zip(cells[:, main.place], cells[:, column.place], strict=True))
             return len(pairs) == len(set(cells[:, main.place])) or _counts_rows(cells[:, column.place])
     return False
-
-
-def _first_data_row(grid: Grid) -> int:
-    for row, cells in enumerate(grid.cells[:_TITLE_ROWS]):
-        filled = [cell for cell in cells if not is_missing(cell)]
-        found = [number for number in map(numeral, filled) if number]
-        is_header = any(re.fullmatch(role, fold(cell)) for role in _ROLES.values() for cell in filled[: len(_ROLES)])
-        if (
-            is_header
-            or not found
-            or len(filled) - len(found) > len(_ROLES)
-            or (row + 1 < len(grid.cells) and len(filled) < 2)
-        ):
-            continue
-        values = np.array([np.nanmin(number[:2]) for number in found])
-        is_numbering = _is_evenly_spaced(values, least=_LEAST_SPACED) or values.tolist() in (
-            [0, 1],
-            [1, 2],
-        )  # as pandas heads columns
-        if row + 1 == len(grid.cells) or not (is_numbering and row == 0):
-            return row
-    raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
 
 
 def _is_row_label(column: Column, cells: np.ndarray) -> bool:
@@ -174,7 +132,9 @@ def _times(cells: np.ndarray, as_numbers: Callable[[], np.ndarray], place: Calla
     dated = [found for found in map(parse_date, labels) if found]
     if len(dated) == len(labels):
         days = resolve_dates(dated, None, quote, [])
-        return (days + pd.to_timedelta([found.seconds - found.offset for found in dated], unit="s")).to_numpy()[codes]
+        return (
+            days + pd.to_timedelta([found.time.seconds - (found.time.offset or 0) for found in dated], unit="s")
+        ).to_numpy()[codes]
     numbered = [_STEP_NAME.fullmatch(text(label)) for label in labels]
     if None in numbered or dated:
         odd = numbered.index(None) if None in numbered else 0
@@ -193,12 +153,12 @@ def _arrange(table: np.ndarray, labels: dict[str, np.ndarray], roles: Sequence[s
         is_repeat = 0 < wrong[0] < len(table) and position[order[wrong[0]]] < wrong[0]
         where = np.unravel_index(wrong[0] - is_repeat, shape)
         which = ", ".join(f"{role} {text(level[at])}" for role, level, at in zip(roles, levels, where, strict=True))
-        raise InputError(f"It has {'two rows' if is_repeat else 'no row'} for {which}; each needs one. {_LAYOUTS}")
+        raise InputError(f"It has {'two rows' if is_repeat else 'no row'} for {which}; each needs one. {LAYOUTS}")
     return table[order].reshape(*shape, -1)
 
 
 def _are_path_names(names: Sequence[str]) -> bool:
-    return all(re.fullmatch(rf"({_ROLES['path']}) ?\d+", fold(name)) for name in names)
+    return all(re.fullmatch(rf"({ROLES['path']}) ?\d+", fold(name)) for name in names)
 
 
 def _steps_across(names: Sequence[str]) -> tuple[np.ndarray, list[str] | None]:
@@ -211,7 +171,7 @@ def _steps_across(names: Sequence[str]) -> tuple[np.ndarray, list[str] | None]:
     for place, name in enumerate(names):
         found = _STEP_NAME.fullmatch(name)
         if found is None:
-            raise InputError(f"The columns {listed(names, 5)} are not numbered steps or paths. {_LAYOUTS}")
+            raise InputError(f"The columns {listed(names, 5)} are not numbered steps or paths. {LAYOUTS}")
         stems.setdefault(found[1], {})[float(found[2])] = place
     numbers = sorted(next(iter(stems.values())))
     if any(sorted(places) != numbers for places in stems.values()) or len(numbers) * len(stems) < len(names):

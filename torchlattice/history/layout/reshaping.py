@@ -6,7 +6,6 @@ which series a row belongs to, and `spread` makes a column of each series.
 """
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -14,20 +13,15 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from torchlattice.history.cells.dates import NUMERIC_DATES, month_number, parse_date
+from torchlattice.history.cells.dates import NUMERIC_DATES, parse_date
 from torchlattice.history.cells.numbers import is_number
 from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, text
 from torchlattice.history.layout.date_column import LEAST_DATES, DateColumn, date_columns
 from torchlattice.history.layout.headers import HEADER_ROWS, Column, fold, is_date_word, short_names
+from torchlattice.history.layout.split_dates import date_in_parts, months_across, year_and_month
+from torchlattice.history.layout.water_years import year_in
 
-_LEADING_COLUMNS = 6  # in which a year and a month are looked for; further right they would be values
-_PARTS = {
-    "year": "year|yr|yyyy|jahr|année|annee|a[nñ]o|anno|год|年",
-    "month": "month|mon?|mm|monat|mois|m[eê]s|mese|месяц|月",
-    "quarter": "quarter|qtr|quartal|trimestre|квартал",
-    "day": "day|dd|tag|jour|d[ií]a|giorno|день|日",
-}
 _NAME_WORD = re.compile(r"(series |variable )?(name|id|key|code)|series|variable|symbol|ticker|secid|currency|tenor")
 _VALUE_WORD = re.compile(r"(obs )?value|wert|valeur|valor|значение")
 # With this share of rows repeating a date, repeats are the table's design and not a fault in it.
@@ -40,19 +34,18 @@ _SPARE_NAMES, _SPARE_CODES = 3, 1.5
 _LEAST_SPLIT = 1.1  # the factor by which one more naming column must raise the count of rows that are told apart
 
 
-def dates_downward(grid: Grid) -> tuple[Grid, list[DateColumn]]:
+def dates_downward(grid: Grid, water_year: str | None) -> tuple[Grid, list[DateColumn]]:
     """Return the grid with whole dates running down a column, and its columns of dates."""
     found = date_columns(grid)
     longest = max((column.distinct for column in found if column.numeric_form != "years"), default=0)
     for row, cells in enumerate(grid.cells[:HEADER_ROWS]):
         names = [fold(cell).rstrip(".") for cell in cells]
-        changed = None
-        if not longest:
-            changed = (
-                _months_across(grid, row, names, found)
-                or _date_in_parts(grid, row, names)
-                or _year_and_month(grid, row)
-            )
+        # Water years such as 2001/02 pass for months.
+        changed = (
+            months_across(grid, row, names, found, water_year) if not longest or _has_year_labels(grid, row) else None
+        )
+        if changed is None and not longest:
+            changed = date_in_parts(grid, row, names, water_year) or year_and_month(grid, row)
         if changed is None and longest < LEAST_DATES:
             changed = _dates_across(
                 grid, row, any(one.distinct >= LEAST_DATES or is_date_word(one.name) for one in found)
@@ -62,47 +55,8 @@ def dates_downward(grid: Grid) -> tuple[Grid, list[DateColumn]]:
     return grid, found
 
 
-def _date_in_parts(grid: Grid, row: int, names: list[str]) -> Grid | None:
-    places = {part: place for part in _PARTS for place, name in enumerate(names) if re.fullmatch(_PARTS[part], name)}
-    if "year" not in places or not {"month", "quarter"} & places.keys():
-        return None
-    used = [places[part] for part in (("year", "month", "day") if "month" in places else _PARTS) if part in places]
-    return _joined(grid, row + 1, used, list(places.values()), "-" if "month" in places else "-Q")
-
-
-def _year_and_month(grid: Grid, row: int) -> Grid | None:
-    """Join a year to the month beside it, as in 2020;Januar or 2020,M01, whatever their columns are called."""
-    for place, (year, month) in enumerate(pairwise(map(text, grid.cells[row, :_LEADING_COLUMNS]))):
-        if NUMERIC_DATES["years"](year) and (month_number(fold(month).rstrip(".")) or re.fullmatch(r"M\d\d", month)):
-            return _joined(grid, row, [place, place + 1], [place, place + 1], "-")
-    return None
-
-
-def _joined(grid: Grid, first: int, used: list[int], removed: list[int], joint: str) -> Grid:
-    """Replace the columns at `removed` by whole dates, made from row `first` on of those at `used`."""
-    dates = ["date" if row == first - 1 else "" for row in range(first)]
-    latest = ""
-    for cells in grid.cells[first:, used]:
-        year, *rest = (text(cell).lstrip("Qq") for cell in cells)
-        if not year and rest[0]:
-            year = latest  # printed tables write each year once
-        latest = year if NUMERIC_DATES["years"](year) else latest
-        dates.append("yearly mean" if rest[0] == "M13" else joint.join([year, *rest]).strip("-"))
-    return grid.rearranged(np.column_stack([np.array(dates, dtype=object), np.delete(grid.cells, removed, axis=1)]))
-
-
-def _months_across(grid: Grid, row: int, names: list[str], years: list[DateColumn]) -> Grid | None:
-    """Unfold a row per year with a column per month into one series."""
-    months = {place: month for place, name in enumerate(names) if years and (month := month_number(name))}
-    if sorted(months.values()) != list(range(1, 13)):
-        return None
-    rows = [(int(grid.lines[row]), ["date", "value"])]
-    for line, cells in zip(grid.lines[row + 1 :], grid.cells[row + 1 :], strict=True):
-        if year := years[0].parse_date(cells[years[0].place]):
-            rows += [(line, [f"{year.parts[0]}-{month}", cells[place]]) for place, month in months.items()]
-    unfolded = Grid.of(rows, grid.separator)
-    unfolded.notes += [*grid.notes, "a column per month, read as the one series 'value'"]
-    return unfolded
+def _has_year_labels(grid: Grid, row: int) -> bool:
+    return row + 1 < len(grid.cells) and any(year_in(text(cell)) for cell in grid.cells[row + 1, :2])
 
 
 def _dates_across(grid: Grid, row: int, has_dates_down: bool) -> Grid | None:
@@ -135,14 +89,14 @@ def side_by_side(grid: Grid, found: list[DateColumn]) -> list[Grid]:
 
 
 def naming_columns(
-    cells: np.ndarray, moments: pd.DatetimeIndex, words: Sequence[Column], numbers: Sequence[Column]
+    cells: np.ndarray, moments: np.ndarray, words: Sequence[Column], numbers: Sequence[Column]
 ) -> list[Column]:
     """Return the columns that say which series a row belongs to: none for a wide table."""
     groups = pd.factorize(moments)[0]
     if groups.max() + 1 > (1 - _REPEATS) * len(groups):
         most = min(len(cells) - 1, max(2, len(cells) / _ROWS_PER_NAME))
         named = [column for column in words if _NAME_WORD.fullmatch(fold(column.name))]
-        return [column for column in named if 1 < len(set(cells[:, column.place])) <= most][:1]
+        return [column for column in named if 1 < _count_names(cells, column, numbers) <= most][:1]
     distinct_rows = len(set(zip(groups.tolist(), map(tuple, cells), strict=True)))
     # A column of numbers can name series too (maturities, codes), if it leaves one for the values.
     codes = {column.place: pd.factorize(cells[:, column.place])[0] for column in [*words, *numbers[:-1]]}
@@ -168,6 +122,13 @@ def naming_columns(
     return sorted(chosen, key=lambda column: column.place)
 
 
+def _count_names(cells: np.ndarray, column: Column, numbers: Sequence[Column]) -> int:
+    """An empty cell on rows without values names no series."""
+    names = set(cells[:, column.place])
+    unnamed = cells[cells[:, column.place] == ""][:, [other.place for other in numbers]]
+    return len(names if any(map(is_number, unnamed.flat)) else names - {""})
+
+
 def spread(
     cells: np.ndarray, keys: Sequence[Column], words: Sequence[Column], numbers: Sequence[Column]
 ) -> list[Column]:
@@ -179,12 +140,7 @@ def spread(
         labels = _constant_text(cells, words)
         return [replace(one, aliases=one.aliases | labels) if one.place in owners else one for one in values]
     values = main or values
-    members: dict[str, list[int]] = {}
-    written = [" ".join(map(text, key)).strip() or "unnamed" for key in cells[:, [key.place for key in keys]]]
-    commonest: dict[str, str] = {}  # of the ways in which one name is typed
-    usual = {name: commonest.setdefault(fold(name).rstrip("."), name) for name, _ in Counter(written).most_common()}
-    for row, name in enumerate(written):
-        members.setdefault(usual[name], []).append(row)
+    members = _members(cells, keys)
     limits.COLUMNS.enforce(len(members) * len(values))
     series = []
     for label, rows in members.items():
@@ -197,8 +153,23 @@ def spread(
                 | short_names(label)
                 | {fold(f"{label} {column.name}"), fold(f"{column.name} {label}")}
             )
-            series.append(Column(name, aliases, column.place, np.array(rows)))
+            series.append(Column(name, aliases, column.place, rows))
     return series
+
+
+def _members(cells: np.ndarray, keys: Sequence[Column]) -> dict[str, np.ndarray]:
+    """Return each series' rows. Of the ways in which one name is typed, the commonest is used."""
+    codes = np.zeros(len(cells), dtype=np.int64)
+    for key in keys:
+        codes = pd.factorize(codes * len(cells) + pd.factorize(cells[:, key.place])[0])[0]
+    _, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
+    written = [" ".join(text(cells[row, key.place]) for key in keys).strip() or "unnamed" for row in firsts]
+    commonest: dict[str, str] = {}
+    for code in np.argsort(-counts, kind="stable"):
+        commonest.setdefault(fold(written[code]).rstrip("."), written[code])
+    series, names = pd.factorize(np.array([commonest[fold(name).rstrip(".")] for name in written], dtype=object))
+    rows = np.argsort(series[codes], kind="stable")
+    return dict(zip(names, np.split(rows, np.cumsum(np.bincount(series[codes]))[:-1]), strict=True))
 
 
 def _constant_text(cells: np.ndarray, columns: Sequence[Column]) -> frozenset[str]:

@@ -1,7 +1,7 @@
 """Turning the grid of one sheet into dated series of floats.
 
-`Table` runs the steps in order. It finds the rows of data, reads their dates and times of day, names the columns,
-sorts them into numbers and text, and spreads a long table into series.
+`Table` runs the steps in order. It finds the rows of data, names the columns, reads the rows' stamps, sorts the
+columns into numbers and text, spreads a long table into series, and places the rows in time.
 """
 
 import re
@@ -12,30 +12,33 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.date_order import resolve_dates
-from torchlattice.history.cells.dates import time_of_day
-from torchlattice.history.cells.numbers import NumberReader
-from torchlattice.history.common.grid import Grid, NoTable, sample_rows, text
+from torchlattice.history.cells.numbers import NumberReader, numeral
+from torchlattice.history.common.clock_changes import WallTimes
+from torchlattice.history.common.grid import Grid, NoTable, text
+from torchlattice.history.common.intervals import interval_lengths
 from torchlattice.history.common.messages import counted, day, listed, setting
 from torchlattice.history.common.settings import DateRange, Settings
+from torchlattice.history.common.zones import localized, nanoseconds
+from torchlattice.history.layout import usgs
+from torchlattice.history.layout.clock_clues import clue_columns, gather
 from torchlattice.history.layout.data_rows import find_body
 from torchlattice.history.layout.date_column import DateColumn, choose_date_column, date_columns
-from torchlattice.history.layout.headers import Column, find, fold, name_columns
+from torchlattice.history.layout.headers import Column, find, fold, is_identifier, matches, name_columns
 from torchlattice.history.layout.reshaping import dates_downward, naming_columns, side_by_side, spread
+from torchlattice.history.layout.stamps import StampReader, Stamps
+from torchlattice.history.layout.timeline import IntradayTimes, Timeline, daily_timeline
 
-_HOUR_WORD = re.compile(r"(delivery )?hours?( ending| beginning)?|he|hr|stunde|heure|hora|ora|час")
-
-_INTRADAY_ROWS = 1.5  # times a day, on average, above which days usually have several
+_POWER_PRICE = re.compile(r"\b(rrp|lmp|price|prix)|preis|/ ?mwh")
 
 
 def tables_in(grid: Grid, settings: Settings) -> list["Table"]:
     """Return the sheet's table, or its several if they stand side by side."""
     if len(grid.cells) < 2:
         raise NoTable(f"It {'has one row only' if len(grid.cells) else 'is empty'}. Download it again.")
-    grid, found = dates_downward(grid)
+    grid, found = dates_downward(grid, settings.water_year)
     parts = side_by_side(grid, found)
     if len(parts) == 1:
-        return [Table(grid, choose_date_column(grid, found, settings.date_column), settings)]
+        return [Table(grid, choose_date_column(grid, found, settings.date_column), settings, found)]
     tables = [Table(part, choose_date_column(part, date_columns(part), None), settings) for part in parts]
     names = [column.name for table in tables for column in table.series]
     if len(set(names)) < len(names):
@@ -48,38 +51,23 @@ def tables_in(grid: Grid, settings: Settings) -> list["Table"]:
     return tables
 
 
-def _hours(cells: np.ndarray) -> np.ndarray | None:
-    """Read 0 to 23, 1 to 24 or 00 - 01 as the hour's start."""
-    found = [re.fullmatch(r"([01]?\d|2[0-5])(?:\s*-\s*\d\d?)?", text(cell)) for cell in cells]
-    if not all(found):
-        return None
-    hours = np.array([int(hour[1]) for hour in found if hour])
-    return hours - (hours.min() == 1 and hours.max() > 23)
-
-
 class Table:
     """A sheet whose layout is known. Numbers are read on request, so a flaw in an unused column does no harm."""
 
-    def __init__(self, grid: Grid, dates: DateColumn, settings: Settings) -> None:
+    def __init__(self, grid: Grid, dates: DateColumn, settings: Settings, found: Sequence[DateColumn] = ()) -> None:
+        """`found` are all the sheet's columns of dates, of which `dates` is the one that dates the rows."""
         body = find_body(grid, dates)
         self.grid = grid
+        self.sheet = ""  # its name, if the table goes on in other sheets
         self.rows = body.rows
         self.settings = settings
         self.above = grid.cells[: body.header_end]
         self.cells = grid.cells[body.rows]
-        labels = self.cells[:, dates.place]
-        self.days = resolve_dates(
-            body.written_dates,
-            settings.date_order,
-            lambda row: f"{text(labels[row])!r} on {self._place(row)}",
-            grid.notes,
-        )
-        if dates.numeric_form:
-            grid.notes.append(f"dates read as {dates.numeric_form}")
-        is_continental = grid.separator == ";" or re.match(r"\d+\.\d+\.\d", text(labels[0]))
+        is_continental = grid.separator == ";" or re.match(r"\d+\.\d+\.\d", text(self.cells[0, dates.place]))
+        is_usgs = usgs.is_usgs(self.above)
         self.numbers = NumberReader(
             settings.decimal,
-            [*settings.missing, *self._declared_codes()],
+            [*settings.missing, *self._declared_codes(), *usgs.GAP_WORDS * is_usgs],
             lambda: (self.cells[:, column.place] for column in numeric),
             point_is_usual=not is_continental,
         )
@@ -87,21 +75,40 @@ class Table:
         places = [place for place in np.flatnonzero(has_data).tolist() if place != dates.place]
         columns = name_columns(self.above, dates.place, places)
         columns = [column for column in columns if not self._is_row_number(column)]
-        clock, seconds = self._clock(columns)
-        seconds = seconds + np.array([written_date.seconds for written_date in body.written_dates])
-        self.timestamps = self._timestamps(
-            seconds, np.array([written_date.offset for written_date in body.written_dates])
-        )
-        columns = [column for column in columns if column is not clock]
+        naming = [column for name in settings.name_column for column in matches(name, columns)]
+        free = [column for column in columns if not any(column is key for key in naming)]
+        reader = StampReader(self.cells, free, settings.date_order, self._place, grid.notes)
+        stamps = reader.read(dates, body.written_dates, [other for other in found if other.place != dates.place])
+        self.written_days = stamps.days
+        if dates.numeric_form:
+            grid.notes.append(f"dates read as {dates.numeric_form}")
+        columns = [column for column in columns if not any(column is used for used in stamps.used)]
+        if is_usgs:
+            columns = usgs.described(columns, self.above, grid.notes)
         numeric = [column for column in columns if self.numbers.holds_numbers(self.cells[:, column.place])]
         numeric_places = {column.place for column in numeric}
         self.words = [column for column in columns if column.place not in numeric_places]
         keys = [find(name, columns, "name_column") for name in settings.name_column]
-        keys = keys or naming_columns(self.cells, self.timestamps, self.words, [] if settings.intraday else numeric)
+        is_intraday = stamps.is_intraday
+        clues = {column.place for column in clue_columns(self.cells, columns) if is_intraday}
+        keys = keys or naming_columns(
+            self.cells,
+            stamps.standard if is_intraday else stamps.days,
+            [column for column in self.words if column.place not in clues],
+            [] if settings.intraday else [column for column in numeric if column.place not in clues],
+        )
         self.series = spread(self.cells, keys, self.words, numeric)
         if keys:
             grid.notes.append(f"a long table, with series named by {listed(key.name for key in keys)}")
             self.words = []
+        self.timeline = (
+            self._intraday(stamps, columns) if is_intraday else daily_timeline(stamps, settings.timezone, grid.notes)
+        )
+
+    @property
+    def days(self) -> pd.DatetimeIndex:
+        """Each row's local day, after any shift."""
+        return self.timeline.days + pd.Timedelta(days=self.settings.shift)
 
     @property
     def notes(self) -> list[str]:
@@ -122,59 +129,90 @@ class Table:
             len(set(self.cells[:, column.place])) == len(self.cells) > max(map(int, self.cells[:, column.place])) / 2
         )
 
-    def _clock(self, columns: Sequence[Column]) -> tuple[Column | None, np.ndarray]:
-        """Return the column of times of day, if there is one, and its seconds since midnight."""
-        for column in columns:
-            cells = self.cells[:, column.place]
-            if fold(column.name) == "time":
-                cells = np.array([re.sub(r"^(\d\d?)(\d\d)(\d\d)$", r"\1:\2:\3", text(cell)) for cell in cells], object)
-            if _HOUR_WORD.fullmatch(fold(column.name)) and (hours := _hours(cells)) is not None:
-                return column, 3600.0 * hours
-            if all(time_of_day(cell) is not None for cell in cells[sample_rows(len(cells))]):
-                return column, np.array([time_of_day(cell) or 0.0 for cell in cells])
-        return None, np.zeros(len(self.cells))
+    def _intraday(self, stamps: Stamps, columns: Sequence[Column]) -> Timeline:
+        clues = gather(self.cells, columns, stamps.heading, stamps.marks, stamps.times, self.settings.timezone)
+        series = np.zeros(len(self.cells), dtype=int)
+        for number, column in enumerate(self.series):
+            series[column.rows if column.rows is not None else []] = number
+        labels = {column.place for column in columns if is_identifier(column.name)}
+        places = sorted({column.place for column in self.series} - labels)
+        empty = np.arange(len(self.cells))
+        for place in places:
+            empty = empty[self.numbers.gaps(self.cells[empty, place])]
+        filled = np.ones(len(self.cells), dtype=bool)
+        filled[empty] = False
 
-    def _timestamps(self, seconds: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
-        """Keep times only where days usually have several. Otherwise a row belongs to the day that it names."""
-        if offsets.min() < offsets.max():
-            seconds = seconds - offsets + offsets.min()  # standard time, so that no hour repeats in autumn
-        timestamps = self.days + pd.to_timedelta(seconds, unit="s")
-        if timestamps.nunique() > _INTRADAY_ROWS * self.days.nunique():
-            return timestamps
-        if seconds.any():
-            self.grid.notes.append("times of day ignored")
-        return self.days
+        def values(row: int) -> tuple[str, ...]:
+            """A zero counts as empty, since some publishers fill the skipped hour with it."""
+            cells = [(cell, numeral(cell)) for cell in self.cells[row, places]]
+            return tuple(text(cell) if number and 0 not in number[:2] else "" for cell, number in cells)
+
+        wall = WallTimes(stamps.times, filled, series, values, clues.passes)
+        return IntradayTimes(stamps, wall, clues, self.settings, self._place, self.grid.notes).timeline(self.grid.zone)
 
     def read(self, column: Column, name: str, span: DateRange) -> pd.Series:
         """Return the column's values in `span`, oldest first, one for each date."""
-        rule = self.settings.intraday
+        timeline = self.timeline
+        moments = nanoseconds(timeline.index)
         rows = np.arange(len(self.cells)) if column.rows is None else column.rows
-        if self.timestamps[rows[0]] > self.timestamps[rows[-1]]:
+        if moments[rows[0]] > moments[rows[-1]]:
             rows = rows[::-1]
-        if len(back := np.flatnonzero(self.days[rows[1:]] < self.days[rows[:-1]])):
+        if len(back := np.flatnonzero(np.diff(self.written_days[rows]) < 0)):
             self.grid.notes.append(f"sorted dates that were out of order, as at {self._place(rows[back[0] + 1])}")
-        rows = rows[np.argsort(self.timestamps[rows], kind="stable")]
-        dates = (self.days if rule else self.timestamps)[rows] + pd.Timedelta(days=self.settings.shift)
-        values = self.numbers.read(self.cells[rows, column.place], column.name, lambda row: self._place(rows[row]))
-        inside = span.covers(dates)
-        series = pd.Series(values, dates, name=name)[inside]
-        rows = rows[inside]
+        rows = rows[timeline.kept[rows]]
+        rows = rows[np.argsort(moments[rows], kind="stable")]
+        is_power = timeline.clock is not None and any(map(_POWER_PRICE.search, column.aliases))
+        cells = self.cells[rows, column.place]
+        values = self.numbers.read(cells, column.name, lambda row: self._place(rows[row]), is_power=is_power)
+        days = self.days[rows]
+        inside = span.covers(days)
+        rows, values, days = rows[inside], values[inside], days[inside]
+        if self.settings.intraday:
+            daily = self._one_a_day(pd.Series(values, days, name=name), moments[rows])
+            return daily.set_axis(localized(daily.index, self.settings.timezone))
+        if timeline.clock is None:
+            return self._without_repeats(
+                pd.Series(values, localized(days, self.settings.timezone), name=name), column, rows
+            )
+        dates = timeline.index[rows] + pd.Timedelta(days=self.settings.shift)
+        series = self._without_repeats(pd.Series(values, dates, name=name), column, rows)
+        timeline.clock.attach(series)
+        return series
+
+    def _one_a_day(self, series: pd.Series, moments: np.ndarray) -> pd.Series:
+        rule = self.settings.intraday
         if series.index.is_unique:
             return series
+        self.grid.notes.append(f"kept the {rule} value of each day")
+        distinct, entries = np.unique(moments, return_inverse=True)
+        clock = self.timeline.clock
+        lengths = interval_lengths(distinct, are_ends=bool(clock.interval)) if clock and rule == "mean" else None
+        if lengths is None or lengths.min() == lengths.max():
+            return series.groupby(level=0).agg(rule)
+        # Where the resolution changes, an hour counts for as much as four quarter-hours.
+        weights = series.notna() * (lengths[entries] / lengths.min())
+        return (series * weights).groupby(level=0).sum() / weights.groupby(level=0).sum()
+
+    def _without_repeats(self, series: pd.Series, column: Column, rows: np.ndarray) -> pd.Series:
+        if series.index.is_unique:
+            return series
+        is_timed = self.timeline.clock is not None
         by_date = series.groupby(level=0)
-        if rule:
-            self.grid.notes.append(f"kept the {rule} value of each day")
-            return by_date.agg(rule)
         clashes = by_date.max() > by_date.min()
         if clashes.any():
             moment = clashes.idxmax()
             same = np.flatnonzero(series.index == moment)
             one, other = sorted(rows[same[[np.nanargmin(series.iloc[same]), np.nanargmax(series.iloc[same])]]])
             quoted = [f"{text(self.cells[row, column.place])} on {self._place(row)}" for row in (one, other)]
+            remedy = (
+                f"if the clock went back then, set {setting('timezone')} to the file's zone, such as Europe/Berlin"
+                if is_timed
+                else f"if they are times of one day, set {setting('intraday')} to first, last or mean"
+            )
             raise InputError(
                 f"Conflicting duplicate dates: on {day(moment)}, {column.name!r} is {' and '.join(quoted)}. Delete "
-                f"the wrong row. If the rows are different series, set {setting('name_column')}; if they are times "
-                f"of one day, set {setting('intraday')} to first, last or mean."
+                f"the wrong row. If the rows are different series, set {setting('name_column')}; {remedy}."
             )
-        self.grid.notes.append(f"dropped {counted(len(series) - len(clashes), 'repeated row')}")
+        hint = " (set `timezone` if the clock went back then)" if is_timed and series.index.tz is None else ""
+        self.grid.notes.append(f"dropped {counted(len(series) - len(clashes), 'repeated row')}{hint}")
         return by_date.first()
