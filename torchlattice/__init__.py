@@ -19,6 +19,7 @@ __all__ = [
     "AugmentedLagrangian",
     "CVaR",
     "ConvergenceError",
+    "Energy",
     "GeometricBrownian",
     "InfeasibleError",
     "InputError",
@@ -30,12 +31,14 @@ __all__ = [
     "Problem",
     "Process",
     "Quantizer",
+    "Schwartz",
     "Seasonal",
     "Solution",
     "Solver",
     "bermudan",
     "build",
     "check",
+    "choose_model",
     "european",
     "from_paths",
     "import_lattice",
@@ -74,6 +77,9 @@ _HOMES = {
     "Noise": "processes.noise",
     "GeometricBrownian": "processes.models.brownian",
     "MeanReverting": "processes.models.mean_reverting",
+    "choose_model": "processes.choice.choose",
+    "Schwartz": "processes.models.schwartz",
+    "Energy": "processes.models.energy",
     "Seasonal": "processes.models.seasonal",
     "ArimaGarch": "processes.models.arima_garch",
 }
@@ -89,9 +95,12 @@ if TYPE_CHECKING:
     from torchlattice.history.reading import read_history
     from torchlattice.lattice.lattice import Lattice
     from torchlattice.lattice.storage import load
+    from torchlattice.processes.choice.choose import choose_model
     from torchlattice.processes.models.arima_garch import ArimaGarch
     from torchlattice.processes.models.brownian import GeometricBrownian
+    from torchlattice.processes.models.energy import Energy
     from torchlattice.processes.models.mean_reverting import MeanReverting
+    from torchlattice.processes.models.schwartz import Schwartz
     from torchlattice.processes.models.seasonal import Seasonal
     from torchlattice.processes.noise import Noise
     from torchlattice.processes.protocol import Process

@@ -30,7 +30,7 @@ from torchlattice.audit.verdicts import (
 from torchlattice.errors import InputError
 from torchlattice.inputs import CPU, whole_number
 from torchlattice.lattice import fields
-from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.lattice import WARNING, Lattice
 from torchlattice.processes.fresh import fresh_paths, process_for
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards
 
@@ -80,9 +80,9 @@ def check(
     except InputError as fault:
         return _malformed(names, list(lattice.rules), str(fault))
     checked = None if process is None else process_for(process, names, nodes[0].device)
-    targets, rules = _forwards(lattice, nodes, stored, checked, forwards)
     reach = list(accumulate(transitions, torch.matmul, initial=nodes[0].new_ones(1)))
     built = Built(nodes, transitions, reach, lattice.config)
+    targets, rules = _forwards(lattice, built, stored, checked, forwards)
     tested = [checked is not None or forwards is not None or not filled for filled in fields.filled_in(stored)]
     findings = _audit(lattice, built, targets, rules, tested, tolerance)
     if checked is None:
@@ -119,12 +119,13 @@ def _audit(
         valid = rows_hold and math.isfinite(worst) and bool((bound_error[:, variable] == 0).all())
         verdicts.append(verdict(rule, valid, worst <= tolerance, not outside, tested[variable]))
 
+    noted = [note.removeprefix(WARNING) for note in lattice.notes if note.startswith(WARNING)]
     return Findings(
         names=names,
         rules=rules,
         verdicts=verdicts,
         problems=problems + outside,
-        warnings=node_warnings(names, nodes, reach, steps),
+        warnings=[*noted, *node_warnings(names, nodes, reach, steps)],
         forward_error=forward_error,
         phantom_profit=torch.stack([step.phantom_profit for step in steps]),
         row_error=torch.stack([step.row_error.max() for step in steps]),
@@ -137,12 +138,13 @@ def _audit(
 
 def _forwards(
     lattice: Lattice,
-    nodes: list[Tensor],
+    built: Built,
     stored: list[Tensor],
     process: CheckedProcess | None,
     given: Rule | Sequence[Any] | None,
 ) -> tuple[list[Tensor], list[str]]:
     """The forwards to hold the lattice to, and the name of each variable's rule."""
+    nodes = built.nodes
     if given is not None:
         if callable(given):
             given = [call_forwards(given, stage, t) for t, stage in enumerate(nodes[:-1])]
@@ -156,14 +158,16 @@ def _forwards(
     ]
     # A stage that is not finite would make the process raise, and is reported with its stored forwards.
     return [
-        process.forwards(stage, t, own) if bool(stage.isfinite().all() & own.isfinite().all()) else own
-        for t, (stage, own) in enumerate(zip(nodes, stored, strict=False))
+        process.on_curve(process.forwards(stage, t, own), t, reach)
+        if bool(stage.isfinite().all() & own.isfinite().all())
+        else own
+        for t, (stage, own, reach) in enumerate(zip(nodes, stored, built.reach, strict=False))
     ], rules
 
 
 def _with_means(findings: Findings, built: Built, process: CheckedProcess, paths: Tensor, seed: int) -> Findings:
     """Hold the lattice to the process's start, and to its own means where it has no forward rule."""
-    own = [variable for variable, rule in enumerate(process.rules) if rule == OWN_MEAN]
+    own = [variable for variable, has_rule in enumerate(process.ruled) if not has_rule]
     missed = mean_problems(built, process, paths, findings.names, own, seed) if own else {}
     missed |= start_problems(built, process, findings.names)
     verdicts = [

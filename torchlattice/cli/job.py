@@ -1,5 +1,6 @@
 """One job of the command: fit a model or read paths, build and audit the lattice, run any store, and write all out."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -21,10 +22,8 @@ from torchlattice.construction.from_paths import from_paths
 from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
-from torchlattice.lattice.lattice import Lattice, with_context
+from torchlattice.lattice.lattice import WARNING, Lattice, with_context
 from torchlattice.processes.fresh import fresh_paths
-
-DEFAULT_STEPS = 12  # a year, at the default step of a month
 
 
 def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
@@ -78,17 +77,19 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
 def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[Lattice, Any]:
     job_inputs.require_no_paths(settings)
     lengths = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
-    steps = sizes.checked_steps([*lengths, DEFAULT_STEPS][0] if settings["steps"] is None else settings["steps"])
+    steps = [*lengths, job_inputs.DEFAULT_STEPS][0] if settings["steps"] is None else settings["steps"]
+    steps = sizes.checked_steps(steps)
     if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
         nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
         sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1, doublings=0), 1)
-    process, history = job_inputs.make_process(settings, say)
+    process, history = job_inputs.make_process(settings, steps, say)
     options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
     checkpoint = folder / job_output.CHECKPOINT
     say(f"Building to stage {steps}")
     if any(checkpoint.glob("stage-*")):
         say("Resuming: stages that an earlier run finished with the same data and settings are kept")
-    with stage_progress(steps) as progress:
+    with stage_progress(steps) as progress, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The (lattice takes|standard deviation of) ")  # the summary gives these
         lattice = build(process, steps, checkpoint=checkpoint, progress=progress, **options)
     if history is not None:
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
@@ -120,7 +121,8 @@ def _summary(lattice: Lattice, findings: Findings) -> str:
     if lattice.distortion:
         columns["distortion"] = [f"{distortion:.4f}" for distortion in lattice.distortion]
     columns["worst forward error"] = [f"{error:.1e}" for error in findings.forward_error.amax(1).tolist()]
-    remarks = [f"Note: {note}" for note in lattice.notes] + [f"Warning: {text}" for text in findings.warnings]
+    remarks = [f"Note: {note}" for note in lattice.notes if not note.startswith(WARNING)]
+    remarks += [WARNING + text for text in findings.warnings]
     parts = [
         stage_table(columns, findings.forward_error),
         findings.variable_table(),

@@ -21,18 +21,26 @@ from torchlattice.history.prepare import complete, usable_columns
 from torchlattice.history.reading import read_history
 from torchlattice.history.simulated_paths import read_paths
 from torchlattice.inputs import per_variable
+from torchlattice.processes.choice.choose import choose_model
 from torchlattice.processes.market.schedule import parse_period
 from torchlattice.processes.models.arima_garch import ArimaGarch
 from torchlattice.processes.models.brownian import GeometricBrownian
+from torchlattice.processes.models.energy import Energy
+from torchlattice.processes.models.schwartz import Schwartz
 from torchlattice.processes.models.mean_reverting import MeanReverting
 from torchlattice.processes.models.seasonal import Seasonal
 
-_FITTED: dict[str, Any] = {"arima_garch": ArimaGarch, "mean_reverting": MeanReverting, "seasonal": Seasonal}
+_FITTED: dict[str, Any] = {
+    "arima_garch": ArimaGarch,
+    "energy": Energy,
+    "mean_reverting": MeanReverting,
+    "schwartz": Schwartz,
+    "seasonal": Seasonal,
+}
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
+DEFAULT_STEPS = 12  # a year, at the default step of a month
 LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
-SEASONAL_SHARE = 0.2  # of the variance, which the month alone must explain for model=auto to take the seasonal model
-SEASONAL_ROWS = (3.5, 60)  # a year: from quarterly to weekly data
-SEASONAL_YEARS = 4  # with fewer, a month's mean is mostly chance
+LEAST_DAYS_FOR_MONTHS, LEAST_DAYS_FOR_DAYS = 180, 12  # of an intraday history: six steps, and a default horizon
 
 
 def market_process(
@@ -42,11 +50,11 @@ def market_process(
     settings = defaults(market=market, model=model)
     settings["step"] = step
     settings["data"] |= {"path": path, **data}
-    return make_process(settings, lambda text: None)[0]
+    return make_process(settings, DEFAULT_STEPS, lambda text: None)[0]
 
 
-def make_process(settings: Settings, say: Callable[[str], None]) -> tuple[Any, DataFrame | None]:
-    """Return the process, and the history that it was fitted to."""
+def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> tuple[Any, DataFrame | None]:
+    """Return the process for a lattice of `steps`, and the history that it was fitted to."""
     name = settings["model"]["name"]
     options = given(settings["model"])
     if name == "brownian":
@@ -54,12 +62,24 @@ def make_process(settings: Settings, say: Callable[[str], None]) -> tuple[Any, D
         return GeometricBrownian(dt=parse_period(settings["step"] or "month", "step").years, **options), None
     history, columns = _read(settings)
     say(summary(history))
+    name = _implied_model(options, columns) if name == "auto" else name
+    step = settings["step"] or _default_step(history, name)
     if name == "auto":
-        ruled = any("forward" in column or "curve" in column for column in columns.values() if isinstance(column, dict))
-        name = "seasonal" if not (options or ruled or settings["step"]) and _is_seasonal(history) else "arima_garch"
-    step = settings["step"] or _default_step(history)
+        say(f"Choosing a model, with step={step}")
+        process = choose_model(history, columns, step=step, steps=steps)
+        say(process.notes[0].partition(":")[0])
+        return process, history
     say(f"Fitting model={name}, with step={step}")
     return _FITTED[name].fit(history, columns, step=step, **options), history
+
+
+def _implied_model(options: Settings, columns: dict[str, Any]) -> str:
+    """The one model that takes these options and forward rules, or auto if there are none."""
+    energy = [key for key in options if key in option("model", "energy")]
+    if arima := [key for key in options if key not in energy]:
+        _refuse([f"model.{key}" for key in energy], f"model.{arima[0]} selects arima_garch")
+    ruled = any("forward" in column or "curve" in column for column in columns.values() if isinstance(column, dict))
+    return "energy" if energy else "arima_garch" if arima or ruled else "auto"
 
 
 def _read(settings: Settings) -> tuple[DataFrame, dict[str, Any]]:
@@ -115,21 +135,14 @@ def _expanded(path: Any) -> Any:
     return os.path.expanduser(path) if isinstance(path, str) else path
 
 
-def _default_step(history: DataFrame) -> str:
-    """A month, unless the data is coarser."""
-    months = round(12 / frequency(history.index).per_year)
+def _default_step(history: DataFrame, model: str) -> str:
+    """A month, unless the data is coarser, or is a few weeks of hours, which say nothing of the months ahead."""
+    how_often = frequency(history.index)
+    if how_often.name == "intraday" and model in ("auto", "energy"):
+        days = (history.index[-1] - history.index[0]).days
+        return "month" if days > LEAST_DAYS_FOR_MONTHS else "day" if days > LEAST_DAYS_FOR_DAYS else "hour"
+    months = round(12 / how_often.per_year)
     return "month" if months <= 1 else f"{months}M"
-
-
-def _is_seasonal(history: DataFrame) -> bool:
-    """Whether, over four years or more, the month explains much of the variables' variance."""
-    per_year = frequency(history.index).per_year
-    if not SEASONAL_ROWS[0] < per_year < SEASONAL_ROWS[1] or len(history) < SEASONAL_YEARS * per_year:
-        return False
-    ranks = history.loc[:, history.nunique() > 1].rank()
-    by_month = ranks.groupby(ranks.index.month)
-    unexplained = (ranks - by_month.transform("mean")).pow(2).sum() / (len(ranks) - by_month.ngroups) / ranks.var()
-    return bool(1 - unexplained.mean() > SEASONAL_SHARE)
 
 
 def load_paths(settings: Settings) -> tuple[np.ndarray, Settings]:

@@ -5,7 +5,7 @@ matched, paper       the constructions: "matched" and "means", and the paper's s
 stages               the loop that all of them share: pose a stage, solve it, attach its gradient, keep it
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node
 gradients, dilation  the derivatives of a stage; the part of them that moves the nodes
-shortfalls           notes on where the lattice missed its aims
+shortfalls, fitted   notes on where the lattice missed its aims; the dates and warnings that a history gives it
 variance             variance matching
 tails                compressing a variable whose variance lies too far out to be matched
 sampling             stepping a process from each node, and choosing the samples that its hidden state goes on from

@@ -7,6 +7,7 @@ import torch
 
 from torchlattice.construction import sizes
 from torchlattice.construction.checkpoint import Checkpoint
+from torchlattice.construction.fitted import beside_its_history
 from torchlattice.construction.matched import MATCHED, MEANS
 from torchlattice.construction.paper import PAPER
 from torchlattice.construction.sampling import SAMPLING_STREAM, Sampler
@@ -71,4 +72,5 @@ def build(
     stages = Stages(model.start, model.names, model.lower, model.upper, settings)
     sampler = Sampler(model, draws, seed)
     settings.construction.grow(sampler, stages)
-    return stages.lattice(model.rules, (), {"steps": steps, "samples": draws}, sampler.parameters)
+    lattice = stages.lattice(model.rules, (), {"steps": steps, "samples": draws}, sampler.parameters)
+    return beside_its_history(lattice, process)

@@ -19,8 +19,7 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import as_bound, as_tensor, random_source, require_finite, resolve_device, whole_number
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.linalg import nearest
-from torchlattice.processes.fresh import move_mean
-from torchlattice.processes.protocol import OWN_MEAN, call_forwards, variable_names
+from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean, variable_names
 from torchlattice.stage.solvers import Solver, checked_solver
 
 _FEWEST = 32  # paths behind a parent; one that is nearest to fewer borrows its neighbours'

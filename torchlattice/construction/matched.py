@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlattice.construction.sampling import Sampler
 from torchlattice.construction.stages import Construction, Stages
-from torchlattice.processes.fresh import move_mean
+from torchlattice.processes.protocol import move_mean
 from torchlattice.stage.problem import Problem, make_problem
 
 _RAREST = 0.01  # of an equal share: the default least probability. Without one, nodes chase ever rarer tail events
@@ -22,7 +22,7 @@ _BOUND_ROOM = 0.15  # of the way from the outermost sample to the bound
 
 def _grow(sampler: Sampler, stages: Stages) -> None:
     for t in range(sampler.steps):
-        samples, means, forwards = sampler.step(t, stages.nodes[-1])
+        samples, means, forwards = sampler.step(t, stages.nodes[-1], stages.probabilities)
         samples = move_mean(samples, means[:, None], forwards[:, None], sampler.process.lower)
         following = sampler.count(t + 1)
         chosen = stages.add(samples, forwards, patterns=following if sampler.has_hidden_state else 0)

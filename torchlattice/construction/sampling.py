@@ -53,7 +53,7 @@ class Sampler:
         """The samples per parent in the step from stage `t`; 0 from the last stage."""
         return self._counts[t]
 
-    def step(self, t: int, parents: Tensor) -> Clouds:
+    def step(self, t: int, parents: Tensor, probabilities: Tensor) -> Clouds:
         """Step each pattern once, from stage `t`, whose nodes are the `parents`."""
         if self.parameters is not None:
             self.parameters = self.parameters + self._probe(t, parents)
@@ -61,7 +61,8 @@ class Sampler:
         self._values, self._hidden = self.process.step(self._values, self._hidden, t, random, self.count(t))
         samples = self._values.view(-1, self.count(t), parents.shape[1])
         means = cloud_means(samples)
-        return Clouds(samples, means, self.process.forwards(parents, t, means))
+        forwards = self.process.on_curve(self.process.forwards(parents, t, means), t, probabilities)
+        return Clouds(samples, means, forwards)
 
     def _probe(self, t: int, parents: Tensor) -> Tensor:
         """Step a few patterns that are cut off from the earlier stages, so that only the parameters are left."""

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
     from torchlattice.export.tree import ScenarioTree
 
+WARNING = "Warning: "  # a note that begins so is repeated among the warnings of `check`
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Lattice:

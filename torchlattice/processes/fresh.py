@@ -11,21 +11,12 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source, whole_number
-from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, map_hidden
+from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
 
 _FRESH_STREAM = 1  # tells this random stream from the others of the same seed
 _ROWS_PER_FEATURE = 20  # with fewer, a fit would take the noise out of the step
 _CONSTANT = 1e-12  # of its mean; a feature that varies by less is rounding
 _DEPENDENT = 1e-10  # and so is a combination of features with this share of their variance
-
-
-def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor) -> Tensor:
-    """Move values from `mean` to `target`: by a factor above a lower bound, as prices move, else by a shift."""
-    bounded = lower > -torch.inf
-    floor = torch.where(bounded, lower, 0.0)
-    scaled = bounded & (torch.minimum(mean, target) > floor)
-    factor = torch.where(scaled, (target - floor) / torch.where(scaled, mean - floor, 1.0), 1.0)
-    return target + factor * (values - mean)
 
 
 def process_for(process: Any, names: Sequence[str], device: torch.device) -> CheckedProcess:
@@ -63,7 +54,7 @@ def fresh_stages(
     values = checked.start.expand(count, -1)
     hidden = map_hidden(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
     # The features must be known before the step, which a variable's own mean is not.
-    ruled = [variable for variable, rule in enumerate(checked.rules) if rule != OWN_MEAN]
+    ruled = [variable for variable, has_rule in enumerate(checked.ruled) if has_rule]
     yield values
     for t in range(whole_number(steps, "steps")):
         stepped, hidden = checked.step(values, hidden, t, random)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.inputs import whole_number
+from torchlattice.inputs import CPU, whole_number
 
 _SOBOL_COLUMNS = 1024  # beyond this, Sobol points are no better than random ones
 _SOBOL_ENTRIES = 2**25  # the most that one cached table may hold
@@ -56,6 +56,19 @@ class SobolNoise(Noise):
         table = _sobol((self._group - 1).bit_length(), 1 << (self._used - 1).bit_length())
         shifts = self._random.integers(2**32, size=(self._rows // self._group, 1, columns), dtype=np.uint32)
         return (table[: self._group, first : self._used] ^ shifts).reshape(self._rows, columns)
+
+
+class StratifiedNoise(Noise):
+    """A Latin hypercube in each group of `group` rows, for whole paths. Sobol points would tie each step to the last."""
+
+    def __init__(self, rows: int, group: int, random: np.random.Generator) -> None:
+        super().__init__(rows, random, CPU)
+        self._group = group
+
+    def _bits(self, columns: int) -> np.ndarray:
+        strata = np.broadcast_to(np.arange(self._group)[:, None], (self._rows // self._group, self._group, columns))
+        shuffled = self._random.permuted(strata, axis=1).reshape(self._rows, columns)
+        return np.floor((shuffled + self._random.random(shuffled.shape)) * (2.0**32 / self._group))
 
 
 @lru_cache(maxsize=8)

@@ -28,6 +28,8 @@ class Process(Protocol):
 
     - `forwards(values, t)`: from values (N, d) at stage t, the forward prices (N, d) for stage t + 1. The lattice's
       conditional means are exactly these. Without it they are the process's own.
+    - `stage_means(t)`: today's forward curve at stage t, (d,), with NaN for a variable that has none. All forwards
+      into that stage are moved alike, so that the lattice's mean there is exactly this.
     - `names`: one for each variable.
     - `lower`, `upper`: bounds on the nodes, one number or one for each variable.
     - `rules`: for each variable, the name of its forward rule, or "mean" for one that has no forward price.
@@ -76,6 +78,15 @@ def variable_names(names: Any, dim: int) -> list[str]:
     if len(labels) != dim or len(set(labels)) != dim:
         raise InputError(f"names must be {dim} different names, one per variable; got {labels}.")
     return labels
+
+
+def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor) -> Tensor:
+    """Move values from `mean` to `target`: by a factor above a lower bound, as prices move, else by a shift."""
+    bounded = lower > -torch.inf
+    floor = torch.where(bounded, lower, 0.0)
+    scaled = bounded & (torch.minimum(mean, target) > floor)
+    factor = torch.where(scaled, (target - floor) / torch.where(scaled, mean - floor, 1.0), 1.0)
+    return target + factor * (values - mean)
 
 
 def call_forwards(rule: Any, values: Tensor, t: int, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -154,19 +165,35 @@ class CheckedProcess:
         self._rule = getattr(process, "forwards", None)
         if self._rule is None:
             _warn_of_a_misspelt_rule(process)
-        rules = [OWN_MEAN] * dim if self._rule is None else getattr(process, "rules", None) or ["custom"] * dim
+        self._curve = curve if callable(curve := getattr(process, "stage_means", None)) else None
+        has_market = self._rule is not None or self._curve is not None
+        rules = (getattr(process, "rules", None) or ["custom"] * dim) if has_market else [OWN_MEAN] * dim
         self.rules = [str(rule) for rule in rules]
         if len(self.rules) != dim:
             raise InputError(f"The process has {dim} variables but {len(self.rules)} rules. Give one per variable.")
+        self.ruled = [self._rule is not None and rule != OWN_MEAN for rule in self.rules]  # by `forwards`
 
     def forwards(self, values: Tensor, t: int, own_mean: Tensor) -> Tensor:
         """The market forwards from stage `t`, and `own_mean` for the variables that have none."""
-        if all(rule == OWN_MEAN for rule in self.rules):
+        if not any(self.ruled):
             return own_mean
-        ruled = torch.tensor([rule != OWN_MEAN for rule in self.rules], device=self.device)
+        ruled = torch.tensor(self.ruled, device=self.device)
         forwards = torch.where(ruled, call_forwards(self._rule, values, t, self._dtype), own_mean)
         require_finite(forwards, f"The result of forwards() at stage {t}", ("parent", "variable"), self.names)
         return forwards
+
+    def on_curve(self, forwards: Tensor, t: int, probabilities: Tensor) -> Tensor:
+        """Move the forwards from the nodes of stage `t`, so that their mean is today's forward curve."""
+        if self._curve is None:
+            return forwards
+        call = f"stage_means() at stage {t + 1}"
+        with _blaming(call):
+            curve = as_tensor(self._curve(t + 1), f"The result of {call}", self.device)
+        if curve.shape != self.start.shape or bool(curve.isinf().any()):
+            raise InputError(f"{call} must give a number or NaN for each of {self.names}; got {curve.tolist()}.")
+        mean = probabilities @ forwards
+        moved = move_mean(forwards, mean, torch.where(curve.isnan(), mean, curve), self.lower)
+        return torch.where(curve.isnan(), forwards, moved)
 
     def step(
         self, values: Tensor, hidden: Hidden, t: int, random: np.random.Generator, group: int | None = None

@@ -18,7 +18,7 @@ from torchlattice.audit.findings import Findings
 from torchlattice.audit.model_errors import path_count
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
-from torchlattice.lattice.lattice import Lattice, with_context
+from torchlattice.lattice.lattice import WARNING, Lattice, with_context
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report import diagnostics, html_tables
 from torchlattice.report.html import render
@@ -57,7 +57,7 @@ def write_report(
         facts=html_tables.facts(view),
         headline=html_tables.headline(findings),
         variables=html_tables.verdicts(view, findings),
-        warnings=list(dict.fromkeys(findings.warnings + lattice.notes)),
+        warnings=list(dict.fromkeys(findings.warnings + [note.removeprefix(WARNING) for note in lattice.notes])),
         pictures=_pictures(view, findings) if view.drawable else None,
         stages=html_tables.stages(view, findings),
         prices=findings.payoff_rows(),

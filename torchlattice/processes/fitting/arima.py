@@ -30,6 +30,17 @@ class Arima:
     def order(self) -> tuple[int, int, int]:
         return len(self.ar) - 1, self.differences, len(self.ma) - 1
 
+    def follow(self, levels: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shock at each of any `levels`, and at some `rows` the recent changes and shocks that `system` keeps."""
+        from scipy.signal import lfilter
+
+        shocks = np.pad(lfilter(self.ar, self.ma, np.diff(levels, self.differences) - self.mean), (self.differences, 0))
+        shocks[0] = 0.0  # a level's first gap from its mean is no shock
+        changes = np.diff(levels, prepend=levels[0])
+        recent = [changes[rows - lag] for lag in range(len(self.ar) + self.differences - 2)]
+        recent += [shocks[rows - lag] for lag in range(len(self.ma) - 1)]
+        return shocks, np.array(recent).reshape(-1, len(rows)).T
+
     def system(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return A, b and today's state, where state' = A state + b shock.
 

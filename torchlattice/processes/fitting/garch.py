@@ -65,12 +65,19 @@ def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: flo
     if freedom < LEAST_FREEDOM:
         caps.append(f"degrees of freedom {freedom:.2f} to {LEAST_FREEDOM:g}")
     beta = max(persistence - alpha, 0.0)
-    variance = 1.0
-    for square in (residuals**2).tolist():
-        variance = min(1 - persistence + alpha * square + beta * variance, MOST_VARIANCE)
+    variance = float(variance_path(residuals, alpha, beta)[-1])
     if variance == MOST_VARIANCE:
         caps.append(f"today's variance to {MOST_VARIANCE:g} times the history's")
     return Garch(order, alpha, beta, max(freedom, LEAST_FREEDOM), variance, tuple(caps))
+
+
+def variance_path(residuals: np.ndarray, alpha: float, beta: float) -> np.ndarray:
+    """The variance of the shock that follows each of the residuals."""
+    variance, path = 1.0, []
+    for square in (residuals**2).tolist():
+        variance = min(1 - alpha - beta + alpha * square + beta * variance, MOST_VARIANCE)
+        path.append(variance)
+    return np.array(path)
 
 
 def _estimate(residuals: np.ndarray, order: tuple[int, int]) -> tuple[float, tuple[int, int], float, float, float]:

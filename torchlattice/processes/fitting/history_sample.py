@@ -5,13 +5,15 @@ Every model's `fit` starts with `checked_sample`, so all accept the same inputs 
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
+from torchlattice.history.common.clock import on_local_clock
 from torchlattice.history.common.frequency import frequency
 from torchlattice.history.common.messages import day, listed
 from torchlattice.history.prepare import complete, rate_warning
@@ -26,7 +28,7 @@ LEAST_ROWS = 30  # with fewer, even a variance is a poor estimate
 @dataclass(frozen=True)
 class HistorySample:
     values: np.ndarray  # (rows, d), oldest first, with no gaps
-    index: pd.DatetimeIndex
+    index: pd.DatetimeIndex  # on the local clock
     columns: list[Column]
     schedule: Schedule
     notes: list[str]
@@ -34,6 +36,27 @@ class HistorySample:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @cached_property
+    def stages(self) -> np.ndarray:
+        """The stage that each row falls in. That of the last is 0."""
+        return self.schedule.stages(self.index)
+
+    @cached_property
+    def averages(self) -> np.ndarray:
+        """The mean of the rows of each stage from the first to 0, (stages, d). A stage with no rows has NaN."""
+        firsts = np.flatnonzero(np.diff(self.stages, prepend=self.stages[0] - 1))
+        counts = np.diff(firsts, append=len(self.values))
+        # Sums of gaps from a stage's first row leave a constant exact.
+        gaps = np.add.reduceat(self.values - self.values[firsts].repeat(counts, 0), firsts)
+        averages = np.full((1 - self.stages[0], len(self.columns)), np.nan)
+        averages[self.stages[firsts] - self.stages[0]] = self.values[firsts] + gaps / counts[:, None]
+        return averages
+
+    def part(self, rows: slice) -> "HistorySample":
+        """Some of the rows, as a history of their own."""
+        index = self.index[rows]
+        return replace(self, values=self.values[rows], index=index, schedule=replace(self.schedule, start=index[-1]))
 
     def record(self, model: str) -> dict[str, Any]:
         """The head of a model's summary."""
@@ -77,9 +100,7 @@ def checked_sample(history: Any, descriptions: Any, step: Any, least: int = LEAS
         unit = column.quote.unit if column.quote else "basis_points"
         if unit != "basis_points" and (warning := rate_warning(table[column.name], percent=unit == "percent")):
             notes.append(warning)
-    return HistorySample(
-        table.to_numpy(), table.index, columns, Schedule.checked(table.index[-1], step, how_often), notes
-    )
+    return HistorySample(table.to_numpy(), table.index, columns, Schedule.checked(table.index, step), notes)
 
 
 def _table(history: Any) -> pd.DataFrame:
@@ -102,4 +123,6 @@ def _table(history: Any) -> pd.DataFrame:
             raise InputError(f"Column {name!r} holds {table[name].dtype}, not numbers. Convert it, or leave it out.")
         if len(infinite := table.index[np.isinf(table[name].astype(np.float64))]):
             raise InputError(f"Column {name!r} is infinite on {day(infinite[0])}. Remove or replace that value.")
-    return table.astype(np.float64).tz_localize(None)
+    table = on_local_clock(table.astype(np.float64))
+    # Days and longer steps have no use for a zone, in which they would differ in length.
+    return table if len(table) < 2 or frequency(table.index).name == "intraday" else table.tz_localize(None)

@@ -1,8 +1,8 @@
-"""One step of a first-order autoregression, which the mean-reverting and seasonal models share.
+"""One step of a first-order autoregression, which the mean-reverting, Schwartz and seasonal models share.
 
 A variable keeps a share of its gap from a level, and receives a shock. The conditional mean is linear in the value, for
 positive variables too. So a lattice that keeps each node's mean also keeps each stage's, and follows a forward curve or
-the seasons however few its nodes.
+the seasons however few its nodes. `LogAr1Step` takes the same step in logs, where that does not hold.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,14 @@ class Ar1Step(NamedTuple):
         return self.next_level + self.persistence * growth * (values - self.level)
 
     def step(self, values: Tensor, noise: Noise) -> Tensor:
-        shocks = self.deviation * (noise.normal(len(self.level)) @ triangular_root(self.correlation).T)
+        shocks = self.deviation * (noise.normal(len(self.positive)) @ triangular_root(self.correlation).T)
         mean = self.mean(values)
         factors = torch.where(self.positive, shocks - self.deviation**2 / 2, 0.0).exp()
         return torch.where(self.positive, mean * factors, mean + shocks)
+
+
+class LogAr1Step(Ar1Step):
+    """The levels are the means of the logs."""
+
+    def mean(self, values: Tensor) -> Tensor:
+        return (self.next_level + self.persistence * (values.log() - self.level) + self.deviation**2 / 2).exp()

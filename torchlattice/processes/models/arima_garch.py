@@ -6,7 +6,7 @@ GARCH model for its variance, from `fitting/`. A step of the lattice simulates e
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from torchlattice.errors import InputError
 from torchlattice.history.common.messages import day, listed
 from torchlattice.inputs import whole_number
 from torchlattice.processes.fitting.arima import Arima, fit_arima
-from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence
+from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence, variance_path
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.principal_components import Components, principal_components
 from torchlattice.processes.market.forward_rules import ForwardRules
@@ -38,9 +38,11 @@ class ArimaGarch:
     `notes` says what the fit capped or left out, and `summary` holds its parameters.
     """
 
+    _AVERAGES = False  # over a step; see `choice/backtest.py`
+
     def __init__(self, *, sample: HistorySample, parts: Components, means: list[Arima], variances: list[Garch]) -> None:
         columns = sample.columns
-        self._schedule = sample.schedule
+        self._sample, self._schedule = sample, sample.schedule
         self.names = sample.names
         self.rules = [column.rule for column in columns]
         self.lower = [column.lower for column in columns]
@@ -49,7 +51,7 @@ class ArimaGarch:
         self.notes = [*sample.notes, *_notes(sample, parts, means, variances)]
         self.summary = _summary(sample, parts, means, variances)
         self._start = sample.values[-1].copy()
-        self._parts = parts
+        self._parts, self._means, self._variances = parts, means, variances
         self._logs = np.array([column.kind == "price" for column in columns])
         self._market = ForwardRules(columns, self.dt)
         self._simulator = ComponentSimulator(parts.scores, means, variances, self._schedule.rows)
@@ -84,9 +86,19 @@ class ArimaGarch:
         volatility = _garch_order(garch)
         if criterion not in ("bic", "aic"):
             raise InputError(f"criterion must be bic or aic; got {criterion!r}.")
-        sample = _thinned(
-            checked_sample(history, columns, step, LEAST_ROWS + (ROWS_PER_LAG * (lags[0] + lags[2]) if lags else 0))
-        )
+        least = LEAST_ROWS + (ROWS_PER_LAG * (lags[0] + lags[2]) if lags else 0)
+        return cls._of(checked_sample(history, columns, step, least), components, lags, volatility, criterion)
+
+    @classmethod
+    def _of(
+        cls,
+        whole: HistorySample,
+        components: int | None = None,
+        lags: tuple[int, int, int] | None = None,
+        volatility: tuple[int, int] | None = None,
+        criterion: str = "bic",
+    ) -> "ArimaGarch":
+        sample = _thinned(whole)
         changes = _changes(sample)
         sizes = np.where([column.kind == "price" for column in sample.columns], 1.0, np.abs(sample.values).max(0))
         parts = principal_components(changes, sizes, components)
@@ -95,7 +107,9 @@ class ArimaGarch:
         means = [fit_arima(series, lags, penalty, most) for series in parts.scores.T]
         residuals = [arima.residuals / (math.sqrt(np.mean(arima.residuals**2)) or 1.0) for arima in means]
         variances = [fit_garch(series, volatility, penalty, most) for series in residuals]
-        return cls(sample=sample, parts=parts, means=means, variances=variances)
+        process = cls(sample=sample, parts=parts, means=means, variances=variances)
+        process._sample = whole
+        return process
 
     def dates(self, steps: int) -> list[str]:
         """The dates of stages 0 to `steps`."""
@@ -131,6 +145,23 @@ class ArimaGarch:
         return stepped, torch.cat(
             [variance.T[:, :, None], self._levels(stepped)[:, :, None], memory.permute(2, 0, 1)], 2
         )
+
+    def _replay(self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise) -> Iterator[Tensor]:
+        fitted = _thinned(sample)
+        rows = fitted.index.searchsorted(sample.index[origins], "right") - 1
+        values = torch.from_numpy(sample.values[origins])
+        levels = self._levels(torch.from_numpy(fitted.values[: rows[-1] + 1].copy())).numpy()
+        hidden = self._simulator.start.expand(len(origins), -1, -1).clone()
+        hidden[:, :, 1] = self._levels(values)
+        for index, (arima, garch) in enumerate(zip(self._means, self._variances, strict=True)):
+            shocks, memory = arima.follow(levels[:, index], rows)
+            size = math.sqrt(np.mean(arima.residuals**2)) or 1.0
+            hidden[:, index, 0] = torch.from_numpy(variance_path(shocks / size, garch.alpha, garch.beta)[rows])
+            hidden[:, index, 2 : 2 + memory.shape[1]] = torch.from_numpy(memory)
+        values, hidden = (part.repeat_interleave(paths, 0) for part in (values, hidden))
+        for t in range(steps):
+            values, hidden = self.step(values, hidden, t, noise)
+            yield values
 
     def _levels(self, values: Tensor) -> Tensor:
         """The components (N, c), counted from today."""

@@ -4,7 +4,7 @@ It is made from parameters, or fitted to a history by regression.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,14 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_bound, as_tensor, require_finite
-from torchlattice.processes.fitting.history_sample import checked_sample
+from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
+from torchlattice.processes.fitting.reversion import Reversion, reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
-from torchlattice.processes.market.schedule import Schedule
+from torchlattice.processes.market.forward_curve import FUTURES
 from torchlattice.processes.models.ar1_step import Ar1Step
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
-
-FUTURES = "futures"  # the rule of a variable whose stage means are a market's forward curve
-PERSISTENCE = (
-    1e-3,
-    0.9999,
-)  # the range of a fit, for one step; inside (0, 1), so that the speed is finite and positive
-LEAST_STEPS = 4  # that a history must span, since the fit regresses each value on the one a step earlier
 
 
 class MeanReverting:
@@ -44,6 +38,9 @@ class MeanReverting:
         level: What a variable without a curve reverts to. Default: its spot.
         positive: Whether shocks are lognormal factors. If not they are normal, and values may be negative.
     """
+
+    _AVERAGES = False  # over a step; see `choice/backtest.py`
+    _NOT_POSITIVE = "To allow negative values set positive=False, or in a fit give the column kind: level."
 
     def __init__(
         self,
@@ -73,15 +70,14 @@ class MeanReverting:
         for index, forwards in curves.items():
             if factors[index] and bool((forwards <= 0).any()):
                 raise InputError(
-                    f"The curve of {self.names[index]!r} must be positive, as that variable is. To allow negative "
-                    "values set positive=False, or in a fit give the column kind: level."
+                    f"The curve of {self.names[index]!r} must be positive, as that variable is. {self._NOT_POSITIVE}"
                 )
         self.rules = [FUTURES if index in curves else OWN_MEAN for index in range(len(spot))]
         self.lower = [0.0 if factor else -math.inf for factor in factors]
         self.upper = [math.inf] * len(spot)
         self.notes: list[str] = []
         self.summary: dict[str, Any] = {}
-        self._schedule: Schedule | None = None
+        self._sample: HistorySample | None = None
 
     @classmethod
     def fit(
@@ -91,56 +87,58 @@ class MeanReverting:
 
         The arguments are those of `ArimaGarch.fit`. A variable without a `curve` reverts to its mean.
         """
-        sample = checked_sample(history, columns, step)
+        return cls._of(checked_sample(history, columns, step), curve)
+
+    @classmethod
+    def _of(cls, sample: HistorySample, curve: Any = None) -> "MeanReverting":
         sample.refuse_rules("mean-reverting")
         values = sample.values
-        lag = max(round(sample.schedule.rows), 1)
-        if len(values) < LEAST_STEPS * lag:
-            raise InputError(
-                f"The history is too short: it has {len(values)} rows, and steps of {sample.schedule.period} need "
-                f"{LEAST_STEPS * lag}. Give a longer one, or shorten the step."
-            )
-        level = exact_mean(values)
         positive = np.array([column.kind == "price" for column in sample.columns])
-        before, after = values[:-lag] - level, values[lag:] - level
-        slope = ratio((before * after).sum(0), (before**2).sum(0))
-        persistence = slope.clip(*PERSISTENCE)
-        means = level + persistence * before
-        squares = ((values[lag:] - means) ** 2).mean(0)
-        variance = np.where(positive, np.log1p(ratio(squares, (means**2).mean(0))), squares)
-        reversion = -np.log(persistence) * sample.schedule.frequency.per_year / lag
-        volatility = np.sqrt(variance * 2 * reversion / (1 - persistence**2))
+        fit = reversion_to(exact_mean(values), values, sample)
+        squares = ((values[fit.lag :] - fit.means) ** 2).mean(0)
         process = cls(
             values[-1].copy(),
-            volatility,
-            reversion,
+            fit.volatility(np.where(positive, np.log1p(ratio(squares, (fit.means**2).mean(0))), squares)),
+            fit.reversion,
             dt=sample.schedule.dt,
             curve=curve,
-            level=level,
+            level=fit.level,
             positive=positive.tolist(),
-            correlation=correlation_of(shocks_of(values[lag:], means, positive)),
+            correlation=correlation_of(shocks_of(values[fit.lag :], fit.means, positive)),
             names=sample.names,
         )
-        process.lower = [column.lower for column in sample.columns]
-        process.upper = [column.upper for column in sample.columns]
-        process._schedule = sample.schedule
-        process.notes = list(sample.notes)
-        for name in np.array(sample.names)[slope > PERSISTENCE[1]].tolist():
-            process.notes.append(f"{name!r} shows no mean reversion, so it moves almost as a random walk.")
-        fitted = zip(sample.names, positive, level.tolist(), reversion.tolist(), volatility.tolist(), strict=True)
+        process._describe(sample, fit, "mean-reverting")
+        return process
+
+    def _describe(self, sample: HistorySample, fit: Reversion, model: str) -> None:
+        """Take the bounds, the calendar and the notes of the history that this was fitted to."""
+        self.lower = [column.lower for column in sample.columns]
+        self.upper = [column.upper for column in sample.columns]
+        self._sample = sample
+        self.notes = list(sample.notes)
+        for name in np.array(sample.names)[fit.capped].tolist():
+            self.notes.append(f"{name!r} shows no mean reversion, so it moves almost as a random walk.")
+        positive = np.broadcast_to(self.positive, len(self.names))
+        numbers = (np.asarray(part).tolist() for part in (self.level, self.reversion, self.volatility))
         variables = [
             {"name": name, "shocks": "lognormal" if logs else "normal", "mean": mean}
             | {"reversion": speed, "half_life_days": 365 * math.log(2) / speed, "volatility": size}
-            for name, logs, mean, speed, size in fitted
+            for name, logs, mean, speed, size in zip(self.names, positive, *numbers, strict=True)
         ]
-        process.summary = {"fit": sample.record("mean-reverting"), "variables": variables}
-        return process
+        self.summary = {"fit": sample.record(model), "variables": variables}
+
+    def _replay(self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise) -> Iterator[Tensor]:
+        values = torch.from_numpy(sample.values[origins]).repeat_interleave(paths, 0)
+        law = self._law(0, values.device)  # with no curve, every step has the same
+        for _ in range(steps):
+            values = law.step(values, noise).clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
+            yield values
 
     def dates(self, steps: int) -> list[str]:
         """The dates of stages 0 to `steps` of a fitted model."""
-        if self._schedule is None:
-            raise InputError("Only a model from MeanReverting.fit has dates.")
-        return self._schedule.dates(steps)
+        if self._sample is None:
+            raise InputError(f"Only a model from {type(self).__name__}.fit has dates.")
+        return self._sample.schedule.dates(steps)
 
     def initial(self) -> tuple[Tensor, None]:
         spot = torch.atleast_1d(as_tensor(self.spot, "spot"))
@@ -165,7 +163,7 @@ class MeanReverting:
         level = spot if self.level is None else finite_vector(self.level, "level", dim, device)
         positive = finite_vector(self.positive, "positive", dim, device) != 0
         if bool((positive & (torch.minimum(spot, level) <= 0)).any()):
-            raise InputError("A positive variable needs a positive spot and level. Set positive=False for it.")
+            raise InputError(f"A positive variable needs a positive spot and level. {self._NOT_POSITIVE}")
         now, ahead = list(level), list(level)
         for index, forwards in self._curves(device).items():
             if t >= len(forwards):

@@ -4,7 +4,8 @@ Each season, such as a month of the year, has its own mean, variance and depende
 """
 
 import calendar
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,11 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
-from torchlattice.processes.market.schedule import DAY, Period, Schedule
+from torchlattice.processes.market.schedule import DAY, WEEK, Schedule
 from torchlattice.processes.models.ar1_step import Ar1Step
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
 
-WEEK = Period(1, "W")
 LEAST_CYCLES = 3  # times that each season must occur, to estimate its variance and its link to the one before
 MOST_PERSISTENCE = 0.99  # below 1, so that a gap from the season's mean fades
 POOLING = 5  # a season's correlation is drawn to the year's, as if that were seen in this many more years
@@ -32,21 +32,25 @@ class Seasonal:
     A variable that was never negative gets lognormal shocks, and stays positive. Others get normal shocks.
     """
 
+    _AVERAGES = True  # over a step; see `choice/backtest.py`
+
     def __init__(self, *, sample: HistorySample) -> None:
+        sample.refuse_rules("seasonal")
         self.names = sample.names
         self.rules = [OWN_MEAN] * len(sample.columns)
         self.lower = [column.lower for column in sample.columns]
         self.upper = [column.upper for column in sample.columns]
-        self._schedule = sample.schedule
+        self._sample, self._schedule = sample, sample.schedule
         self.dt = sample.schedule.dt
         self.notes = [note for note in sample.notes if "long gap" not in note]  # no change is taken across one
         self._positive = positive = np.array([column.lower >= 0 for column in sample.columns])
         self._positive &= sample.values.min(0) >= 0
-        periods, seasons, values = _by_period(sample)
+        labels = _labels(self._schedule)
+        stages, firsts = np.unique(sample.stages, return_index=True)
+        seasons, values = _seasons(sample.index[firsts], self._schedule), sample.averages[stages - stages[0]]
         if len(values) < len(sample.values):
             self.notes.append(f"Rows were averaged over each step of {self._schedule.period}; stage 0 is the last.")
-        labels = _labels(self._schedule)
-        follows = np.flatnonzero(np.diff(periods) == 1) + 1  # rows whose predecessor is in the history
+        follows = np.flatnonzero(np.diff(stages) == 1) + 1  # rows whose predecessor is in the history
         pairs = np.bincount(seasons[follows], minlength=len(labels))
         if pairs.min() < LEAST_CYCLES - 1 or np.bincount(seasons).min() < LEAST_CYCLES:
             raise InputError(
@@ -93,9 +97,7 @@ class Seasonal:
         The arguments are those of `ArimaGarch.fit`. The seasons are the steps of a year: weeks, months, 2M, quarters,
         4M or 6M. With `step="day"` they are the days of the week. Finer rows are averaged over each step.
         """
-        sample = checked_sample(history, columns, step, least=2 * LEAST_CYCLES)
-        sample.refuse_rules("seasonal")
-        return cls(sample=sample)
+        return cls(sample=checked_sample(history, columns, step, least=2 * LEAST_CYCLES))
 
     def dates(self, steps: int) -> list[str]:
         """The dates of stages 0 to `steps`."""
@@ -105,15 +107,29 @@ class Seasonal:
         return torch.from_numpy(self._start.copy()), None
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
-        stepped = self._law(values, t).step(values, noise)
-        return stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper)), None
+        return self._step(values, *self._seasons_from(t), noise), None
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
         """The model's own conditional mean."""
-        return self._law(values, t).mean(values)
+        return self._law(values, *self._seasons_from(t)).mean(values)
 
-    def _law(self, values: Tensor, t: int) -> Ar1Step:
-        now, ahead = _seasons(pd.DatetimeIndex([self._schedule.date(t), self._schedule.date(t + 1)]), self._schedule)[1]
+    def _replay(self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise) -> Iterator[Tensor]:
+        stages = sample.stages[origins] + np.arange(steps + 1)[:, None]
+        seasons = _seasons(sample.schedule.beginnings(stages.ravel()), self._schedule).reshape(stages.shape)
+        values = torch.from_numpy(sample.averages[stages[0] - sample.stages[0]]).repeat_interleave(paths, 0)
+        for now, ahead in itertools.pairwise(seasons):
+            values = self._step(values, now.repeat(paths), ahead.repeat(paths), noise)
+            yield values
+
+    def _seasons_from(self, t: int) -> np.ndarray:
+        return _seasons(self._schedule.beginnings(np.array([t, t + 1])), self._schedule)
+
+    def _step(self, values: Tensor, now: np.ndarray, ahead: np.ndarray, noise: Noise) -> Tensor:
+        stepped = self._law(values, now, ahead).step(values, noise)
+        return stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
+
+    def _law(self, values: Tensor, now: np.ndarray, ahead: np.ndarray) -> Ar1Step:
+        """From the season `now` to that `ahead`: one for all rows of `values`, or one for each."""
         parts = self._means[now], self._means[ahead], self._persistence[ahead], self._deviations[ahead]
         level, next_level, persistence, deviation = (values.new_tensor(part) for part in parts)
         correlation = values.new_tensor(self._correlation)
@@ -135,25 +151,14 @@ def _labels(schedule: Schedule) -> list[str]:
     return list(calendar.month_name)[1 :: period.length]
 
 
-def _seasons(dates: pd.DatetimeIndex, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    """Number the step that each date falls in, and its season."""
+def _seasons(dates: pd.DatetimeIndex, schedule: Schedule) -> np.ndarray:
+    """The season that each date falls in."""
     count = len(_labels(schedule))
-    weekdays = dates.day_of_week.to_numpy()
-    weeks = (dates.to_numpy().astype("datetime64[D]").astype(np.int64) + 3) // 7  # from a Monday
     if schedule.period == WEEK:
-        return weeks, np.minimum(dates.isocalendar().week.to_numpy(np.int64), count) - 1
+        return np.minimum(dates.isocalendar().week.to_numpy(np.int64), count) - 1
     if schedule.period == DAY:
-        periods = count * weeks + np.minimum(weekdays, count - 1)
-    else:
-        periods = (12 * dates.year.to_numpy() + dates.month.to_numpy() - 1) // schedule.period.length
-    return periods, periods % count
-
-
-def _by_period(sample: HistorySample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Average the rows of each step. Return the steps' numbers, their seasons and their values."""
-    periods, seasons = _seasons(sample.index, sample.schedule)
-    distinct, firsts = np.unique(periods, return_index=True)
-    return distinct, seasons[firsts], np.stack([exact_mean(rows) for rows in np.split(sample.values, firsts[1:])])
+        return np.minimum(dates.day_of_week.to_numpy(), count - 1)
+    return (dates.month.to_numpy() - 1) // schedule.period.length
 
 
 def _lag_correlations(before: np.ndarray, after: np.ndarray, seasons: np.ndarray, pairs: np.ndarray) -> np.ndarray:

@@ -1,0 +1,29 @@
+"""What a lattice gains from a model that was fitted to a history: its dates, and a warning if it is not believable."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchlattice.lattice.lattice import WARNING, Lattice
+from torchlattice.lattice.moments import moments
+
+
+def beside_its_history(lattice: Lattice, process: Any) -> Lattice:
+    """Return the lattice with those additions. Any other process's lattice is returned as it is."""
+    sample = getattr(process, "_sample", None)
+    if not hasattr(sample, "averages"):
+        return lattice
+    from torchlattice.processes.choice.plausibility import Extent, doubts  # which loads pandas
+
+    nodes = [stage.numpy(force=True) for stage in lattice.nodes[1:]]
+    variances = moments(lattice)[1][1:].numpy(force=True).diagonal(axis1=1, axis2=2)
+    lowest, highest = (np.array([extreme(stage, 0) for stage in nodes]) for extreme in (np.min, np.max))
+    found = doubts(Extent(lowest, highest, np.sqrt(variances.clip(min=0))), sample)
+    for text in found:
+        warnings.warn(text, stacklevel=3)
+    # Dates add a column to a lattice's tables, which programs that use the first three models do not expect.
+    dated = getattr(process, "_gives_dates", False) or sample.schedule.period.timed
+    dates = process.dates(lattice.steps) if dated else None
+    return replace(lattice, dates=dates, notes=[*(WARNING + text for text in found), *lattice.notes])
