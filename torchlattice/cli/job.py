@@ -18,6 +18,7 @@ from torchlattice.cli.progress import stage_progress
 from torchlattice.cli.settings import NO_STORE, Settings, essential
 from torchlattice.construction import sizes
 from torchlattice.construction.build import build
+from torchlattice.construction.fitted import fitted_history
 from torchlattice.construction.from_paths import from_paths
 from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
@@ -82,7 +83,7 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
         nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
         sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1, doublings=0), 1)
-    process, history = job_inputs.make_process(settings, steps, say)
+    process = job_inputs.make_process(settings, steps, say)
     options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
     checkpoint = folder / job_output.CHECKPOINT
     say(f"Building to stage {steps}")
@@ -91,7 +92,7 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     with stage_progress(steps) as progress, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The (lattice takes|standard deviation of) ")  # the summary gives these
         lattice = build(process, steps, checkpoint=checkpoint, progress=progress, **options)
-    if history is not None:
+    if (history := fitted_history(process)) is not None:
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
         lattice = replace(lattice, dates=process.dates(steps), notes=notes)
         lattice = with_context(lattice, history=history, model=process.summary)

@@ -26,8 +26,8 @@ from torchlattice.processes.market.schedule import parse_period
 from torchlattice.processes.models.arima_garch import ArimaGarch
 from torchlattice.processes.models.brownian import GeometricBrownian
 from torchlattice.processes.models.energy import Energy
-from torchlattice.processes.models.schwartz import Schwartz
 from torchlattice.processes.models.mean_reverting import MeanReverting
+from torchlattice.processes.models.schwartz import Schwartz
 from torchlattice.processes.models.seasonal import Seasonal
 
 _FITTED: dict[str, Any] = {
@@ -50,16 +50,16 @@ def market_process(
     settings = defaults(market=market, model=model)
     settings["step"] = step
     settings["data"] |= {"path": path, **data}
-    return make_process(settings, DEFAULT_STEPS, lambda text: None)[0]
+    return make_process(settings, DEFAULT_STEPS, lambda text: None)
 
 
-def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> tuple[Any, DataFrame | None]:
-    """Return the process for a lattice of `steps`, and the history that it was fitted to."""
+def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> Any:
+    """The process for a lattice of `steps`."""
     name = settings["model"]["name"]
     options = given(settings["model"])
     if name == "brownian":
         _refuse(_set("data", settings) + _described(settings), "model=brownian reads no history")
-        return GeometricBrownian(dt=parse_period(settings["step"] or "month", "step").years, **options), None
+        return GeometricBrownian(dt=parse_period(settings["step"] or "month", "step").years, **options)
     history, columns = _read(settings)
     say(summary(history))
     name = _implied_model(options, columns) if name == "auto" else name
@@ -68,9 +68,9 @@ def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> 
         say(f"Choosing a model, with step={step}")
         process = choose_model(history, columns, step=step, steps=steps)
         say(process.notes[0].partition(":")[0])
-        return process, history
+        return process
     say(f"Fitting model={name}, with step={step}")
-    return _FITTED[name].fit(history, columns, step=step, **options), history
+    return _FITTED[name].fit(history, columns, step=step, **options)
 
 
 def _implied_model(options: Settings, columns: dict[str, Any]) -> str:

@@ -99,7 +99,7 @@ def _check(path: Path, own: dict[str, str], overrides: list[str]) -> int:
     except ValueError:
         raise InputError(f"tolerance and growth must be numbers; got {' and '.join(own.values())}.") from None
     lattice = _open(path)
-    process = make_process(compose_settings(overrides), lattice.steps, say)[0] if overrides else None
+    process = make_process(compose_settings(overrides), lattice.steps, say) if overrides else None
     if _is_foreign(path) and hasattr(process, "forwards"):
         lattice = _open(path, process)  # in the process's order of variables
     findings = check(lattice, process, forwards=growth_rule(growth, len(lattice.names), "growth"), tolerance=tolerance)

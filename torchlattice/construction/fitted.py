@@ -12,8 +12,7 @@ from torchlattice.lattice.moments import moments
 
 def beside_its_history(lattice: Lattice, process: Any) -> Lattice:
     """Return the lattice with those additions. Any other process's lattice is returned as it is."""
-    sample = getattr(process, "_sample", None)
-    if not hasattr(sample, "averages"):
+    if (sample := _sample_of(process)) is None:
         return lattice
     from torchlattice.processes.choice.plausibility import Extent, doubts  # which loads pandas
 
@@ -27,3 +26,13 @@ def beside_its_history(lattice: Lattice, process: Any) -> Lattice:
     dated = getattr(process, "_gives_dates", False) or sample.schedule.period.timed
     dates = process.dates(lattice.steps) if dated else None
     return replace(lattice, dates=dates, notes=[*(WARNING + text for text in found), *lattice.notes])
+
+
+def fitted_history(process: Any) -> Any:
+    """The DataFrame that one of the package's models was fitted to, averaged if the model does so; else None."""
+    sample = _sample_of(process)
+    return None if sample is None else sample.table(process._AVERAGES)
+
+
+def _sample_of(process: Any) -> Any:
+    return getattr(process, "_sample", None) if hasattr(process, "_AVERAGES") else None

@@ -91,7 +91,7 @@ class GasStore:
 
 
 def days_between(dates: list[str]) -> np.ndarray:
-    return np.diff(pd.to_datetime(dates, format="ISO8601")) / np.timedelta64(1, "D")
+    return np.diff(pd.to_datetime(dates, format="ISO8601", utc=True).tz_localize(None)) / np.timedelta64(1, "D")
 
 
 def _number(value: Any, key: str, least: float, most: float, meaning: str) -> float:
@@ -146,7 +146,10 @@ def _times(when: int | str, lattice: Lattice) -> list[float]:
     elif lattice.dates is None:
         raise InputError(f"store.least has the date {when}, but this lattice has no dates. Give a stage's number.")
     else:
-        dates = pd.to_datetime(lattice.dates, format="ISO8601")
+        # On the local clock, where an hour that comes twice counts from its first time.
+        dates = pd.DatetimeIndex(
+            np.maximum.accumulate([pd.Timestamp(text).tz_localize(None) for text in lattice.dates])
+        )
         years = range(dates[0].year, dates[-1].year + 1)
         days = pd.to_datetime([f"{year}-{when}" for year in years] if _is_yearly(when) else [when])
         days = days[(days >= dates[0]) & (days <= dates[-1])]

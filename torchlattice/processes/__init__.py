@@ -5,7 +5,8 @@
     fresh.py      paths of a process, with each step's mean moved onto the forward
     market/       what the columns of a history are, the dates of the stages, and the forwards that a market implies
     fitting/      checks a history, and estimates parameters from it
-    models/       the four processes that come with the package
+    models/       the processes that come with the package
+    choice/       which model forecasts a history best, and whether a lattice is believable beside it
 
 Each may import only those that come before it in this list.
 """

@@ -59,7 +59,7 @@ class SobolNoise(Noise):
 
 
 class StratifiedNoise(Noise):
-    """A Latin hypercube in each group of `group` rows, for whole paths. Sobol points would tie each step to the last."""
+    """A Latin hypercube in each group of `group` rows, for whole paths. Sobol points would tie the steps together."""
 
     def __init__(self, rows: int, group: int, random: np.random.Generator) -> None:
         super().__init__(rows, random, CPU)

@@ -16,6 +16,7 @@ import yaml
 from torchlattice.audit.check import check, with_saved_model
 from torchlattice.audit.findings import Findings
 from torchlattice.audit.model_errors import path_count
+from torchlattice.construction.fitted import fitted_history
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
@@ -28,6 +29,7 @@ from torchlattice.report.view import View, view_of
 from torchlattice.version import __version__
 
 MAX_DRAWN = 30  # variables; the verdict covers them all
+_CHOICE = "Chose model="  # how the note of `choose_model` begins; it is no warning
 _VARIABLE_BYTES = 2_400_000  # for all variables' pictures, which keeps the page under 5 MB
 
 
@@ -50,6 +52,8 @@ def write_report(
     view = view_of(lattice)
     config = json.loads(json.dumps(lattice.config, default=str))
     command = config.pop("command") if isinstance(config.get("command"), str) else None
+    notes = [note.removeprefix(WARNING) for note in lattice.notes]
+    choice = next((note for note in notes if note.startswith(_CHOICE)), None)
     page = render(
         "report.html",
         lattice=lattice,
@@ -57,7 +61,8 @@ def write_report(
         facts=html_tables.facts(view),
         headline=html_tables.headline(findings),
         variables=html_tables.verdicts(view, findings),
-        warnings=list(dict.fromkeys(findings.warnings + [note.removeprefix(WARNING) for note in lattice.notes])),
+        warnings=list(dict.fromkeys(findings.warnings + [note for note in notes if note != choice])),
+        choice=choice,
         pictures=_pictures(view, findings) if view.drawable else None,
         stages=html_tables.stages(view, findings),
         prices=findings.payoff_rows(),
@@ -73,7 +78,7 @@ def write_report(
 
 def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tuple[Lattice, Findings]:
     """Audit the arrays afresh. The model's side comes from `process`, or else from what the lattice carries."""
-    lattice = with_context(lattice, history=history)
+    lattice = with_context(lattice, history=fitted_history(process) if history is None else history)
     if process is None:
         return lattice, with_saved_model(check(lattice), lattice)
     findings = check(lattice, process)

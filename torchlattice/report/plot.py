@@ -71,7 +71,7 @@ def _draw_history(axes: Axes, view: View, variable: int) -> bool:
     if context.history is None or len(context.history) == 0:
         return False
     values = context.history[:, variable]
-    dates = parse_dates(context.history_dates)
+    dates = parse_dates(context.history_dates, today=-1)
     span = (view.times[-1] - view.times[0]) * _HISTORY_SPAN
     if view.dated and dates is not None:
         rows = max(int((dates >= view.times[0] - span).sum()), _HISTORY_ROWS)

@@ -64,9 +64,13 @@ def view_of(lattice: Lattice) -> View:
     )
 
 
-def parse_dates(texts: list[str]) -> np.ndarray | None:
-    """Return None unless these are ISO dates in rising order."""
+def parse_dates(texts: list[str], today: int = 0) -> np.ndarray | None:
+    """Return None unless these are ISO dates in rising order.
+
+    Times are on the clock of the entry `today`, so that a clock change leaves neither a gap nor a fold.
+    """
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
     if dates.empty or dates.hasnans or not (dates.is_monotonic_increasing and dates.is_unique):
         return None
-    return dates.tz_localize(None).to_numpy("datetime64[s]")
+    offset = pd.Timestamp(texts[today]).utcoffset() or pd.Timedelta(0)
+    return (dates.tz_localize(None) + offset).to_numpy("datetime64[s]")

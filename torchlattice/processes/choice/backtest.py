@@ -63,7 +63,9 @@ def outcomes(sample: HistorySample, plan: Plan) -> np.ndarray:
 
 
 @torch.inference_mode()
-def simulate(model: Any, sample: HistorySample, origins: np.ndarray, leads: np.ndarray, paths: int = PATHS) -> np.ndarray:
+def simulate(
+    model: Any, sample: HistorySample, origins: np.ndarray, leads: np.ndarray, paths: int = PATHS
+) -> np.ndarray:
     """A fitted model's paths of the stages' averages, (origins, leads, paths, d)."""
     noise = StratifiedNoise(len(origins) * paths, paths, random_source(0, _STREAM))
     # A model of spot values gives a stage's last row. The rows before it lie between that and the stage before.

@@ -6,20 +6,20 @@ not there would be profit to an optimiser. And a model whose scenarios are not b
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 
 from torchlattice.errors import InputError
-from torchlattice.history.common.messages import counted, day
+from torchlattice.history.common.messages import counted
 from torchlattice.inputs import random_source, whole_number
 from torchlattice.processes.choice import backtest
+from torchlattice.processes.choice.appearance import has_seasons
 from torchlattice.processes.choice.plausibility import Extent, doubts
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.scales import choose_bend
@@ -42,15 +42,14 @@ FITS: dict[str, backtest.Fit] = {
     "energy": lambda sample: Energy(sample=sample),
 }
 # Another model must beat the random walk by this many standard errors, over the number of horizons that were tested.
-# A random walk often seems to revert for a few horizons, and seldom for many: about one in ten passes this by chance.
+# A random walk often seems to revert for a few horizons, and seldom for many.
 CLEAR_LEAD, MANY_HORIZONS = 6.0, 12
 # A model may replace an unbelievable one if it lost by fewer standard errors, or if its 90% band held this share.
 CLEAR_LOSS, LEAST_COVERAGE = 2.0, 0.7
 MOST_ARIMA_ROWS = 10_000  # in a backtest's fit; more would take long, and hardly move its few parameters
 TAIL_PATHS = 2048  # their outermost lie about where the outermost of 50 nodes do
+LEAST_SEASONAL_ROWS = 12  # three years of quarters, the least that any model takes
 YEARS_TO_LEARN = 3  # the seasons; with fewer before its first origin, a backtest cannot reward them
-# From so many years of history on, the share of the variance that the month alone must explain for evident seasons.
-SEASONAL_SHARES = ((4, 0.2), (2, 0.6))
 
 
 class Contest(NamedTuple):
@@ -77,19 +76,21 @@ class Contest(NamedTuple):
         return float(self.scores[name].mean() / self.scores[other].mean() - 1)
 
 
-def choose_model(history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month", steps: int = 12) -> Any:
+def choose_model(
+    history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month", steps: int = 12
+) -> Any:
     """Fit the model that would have forecast this history best, `steps` steps ahead.
 
     The other arguments are those of `ArimaGarch.fit`, which a column with a forward rule always selects. The first of
     the result's `notes` says which model won and by how much, and its `summary["choice"]` has every score.
     """
     steps = whole_number(steps, "steps")
-    sample = checked_sample(history, columns, step, least=1 + LEAST_ROWS // 2)
+    sample = checked_sample(history, columns, step, least=LEAST_SEASONAL_ROWS)
 
     @cache
     def fitted(name: str) -> Any:
-        if name in (RANDOM_WALK, "mean_reverting", "schwartz") and len(sample.index) < LEAST_ROWS:
-            checked_sample(history, columns, step)  # which words the refusal
+        if name == RANDOM_WALK and len(sample.index) < LEAST_ROWS:
+            return ArimaGarch.fit(history, columns, step=step)  # which words the refusal
         return FITS[name](sample)
 
     table: list[dict[str, Any]] = []
@@ -113,7 +114,7 @@ def choose_model(history: Any, columns: Mapping[str, Any] | None = None, *, step
 
 def _contest(sample: HistorySample, steps: int) -> Contest | None:
     """Score every model that can be fitted at each fold, or return None if the history is too short to tell."""
-    fits = FITS | {RANDOM_WALK: lambda part: ArimaGarch._of(part.part(slice(-MOST_ARIMA_ROWS, None)))}
+    fits = dict(FITS)
     plan, schedule = backtest.plan_for(sample, steps), sample.schedule
     finer = DAY if schedule.frequency.per_year > 1 / WEEK.years else WEEK
     if (plan is None or 2 * plan.leads[-1] < steps) and schedule.rows > 2 and finer.years < schedule.period.years:
@@ -123,18 +124,17 @@ def _contest(sample: HistorySample, steps: int) -> Contest | None:
     if plan is None:
         return None
     learnt = (sample.stages[plan.origins[0]] - sample.stages[0]) * sample.schedule.dt
-    has_seasons = not schedule.period.timed and _has_seasons(sample)
-    if has_seasons and learnt < YEARS_TO_LEARN:
+    seasons = not schedule.period.timed and has_seasons(sample)
+    if seasons and learnt < YEARS_TO_LEARN:
         return None
-    if not has_seasons or sample.schedule.period == DAY:  # it would take every month's chance mean for a season
+    if not seasons or sample.schedule.period == DAY:  # it would take every month's chance mean for a season
         del fits["seasonal"]
     outcomes = backtest.outcomes(sample, plan)
     bends = np.array([choose_bend(*each, 1) for each in zip(sample.averages.T, sample.columns, strict=True)])
     scores, coverage = {}, {}
     for name, fit in fits.items():
         with suppress(InputError):  # logs of a negative price, say, or seasons at a step that has none
-            # The random walk is slow to fit and follows the level by itself, so its first fit serves every fold.
-            quantiles = backtest.forecasts(fit, sample, plan._replace(folds=[plan.origins]) if name == RANDOM_WALK else plan)
+            quantiles = _random_walk(sample, plan) if name == RANDOM_WALK else backtest.forecasts(fit, sample, plan)
             if np.isfinite(quantiles).all():
                 scores[name] = backtest.scores(quantiles, outcomes, bends)
                 coverage[name] = backtest.coverage(quantiles, outcomes)
@@ -145,7 +145,19 @@ def _contest(sample: HistorySample, steps: int) -> Contest | None:
     return Contest(sample, plan, {name: ratio(each, moving * units).mean(1) for name, each in scores.items()}, coverage)
 
 
-def _winner(contest: Contest, believable: Any) -> tuple[str, str]:
+def _random_walk(sample: HistorySample, plan: backtest.Plan) -> np.ndarray:
+    """`ArimaGarch` is slow to fit and follows the level by itself, so one fit serves every origin.
+
+    That fit has no drift: one that the first years showed by chance would be held against it for all the others.
+    """
+
+    def fit(part: HistorySample) -> ArimaGarch:
+        return ArimaGarch._of(part.part(slice(-MOST_ARIMA_ROWS, None)), drift=False)
+
+    return backtest.forecasts(fit, sample, plan._replace(folds=[plan.origins]))
+
+
+def _winner(contest: Contest, believable: Callable[[str], bool]) -> tuple[str, str]:
     ranking = contest.ranking()
     best = ranking[0]
     order = [
@@ -157,14 +169,19 @@ def _winner(contest: Contest, believable: Any) -> tuple[str, str]:
 
     origins = contest.sample.index[contest.plan.origins]
     horizon = f"{counted(int(contest.plan.leads[-1]), 'step')} of {contest.sample.schedule.period}"
-    tested = f"from {len(origins)} dates between {day(origins[0].date())} and {day(origins[-1].date())}, up to {horizon} ahead"
+    tested = f"from {len(origins)} dates between {origins[0].date()} and {origins[-1].date()}, up to {horizon} ahead"
     if name == best:
         others = ", ".join(f"{other} by {contest.excess(other, best):.1%}" for other in ranking[1:])
-        return name, f"it forecast the history best {tested}." + (f" The others' scores were worse: {others}." if others else "")
+        return name, f"it forecast the history best {tested}." + (
+            f" The others' scores were worse: {others}." if others else ""
+        )
     why = "which is within the noise, and a random walk gives an optimiser the least to trade on"
     if name != order[0]:
         why = f"but the scenarios of {order[0]} are not believable beside the history"
-    return name, f"forecasting {tested}, its score was {contest.excess(name, best):.1%} worse than that of {best}, {why}."
+    return (
+        name,
+        f"forecasting {tested}, its score was {contest.excess(name, best):.1%} worse than that of {best}, {why}.",
+    )
 
 
 @torch.inference_mode()
@@ -175,11 +192,11 @@ def _extent(process: Any, sample: HistorySample, steps: int) -> Extent:
     return Extent(*np.moveaxis(np.array(figures), 1, 0))
 
 
-def _by_appearance(sample: HistorySample, fitted: Any) -> tuple[str, str]:
+def _by_appearance(sample: HistorySample, fitted: Callable[[str], Any]) -> tuple[str, str]:
     """The choice for a history that is too short for a backtest."""
     short = "the history is too short for a backtest of the models"
     likely = []
-    if _has_seasons(sample):
+    if has_seasons(sample):
         yearly = ["seasonal"] if sample.schedule.period.years > DAY.years else []
         likely += [(name, f"{short}, but it follows the seasons.") for name in (*yearly, "energy")]
     if sample.schedule.frequency.name == "intraday":
@@ -189,16 +206,3 @@ def _by_appearance(sample: HistorySample, fitted: Any) -> tuple[str, str]:
             fitted(name)
             return name, reason
     return RANDOM_WALK, f"{short}, and this one assumes the least."
-
-
-def _has_seasons(sample: HistorySample) -> bool:
-    """Whether the month explains much of the variables' variance."""
-    local = sample.index.tz_localize(None)
-    months = pd.DataFrame(sample.values).groupby(12 * local.year + local.month).mean()
-    ranks = months.loc[:, months.nunique() > 1].rank()
-    by_month = ranks.groupby(ranks.index % 12)
-    if by_month.ngroups < 2 or ranks.empty or len(ranks) == by_month.ngroups:
-        return False
-    unexplained = (ranks - by_month.transform("mean")).pow(2).sum() / (len(ranks) - by_month.ngroups) / ranks.var()
-    years = len(ranks) / by_month.ngroups
-    return any(years >= least and 1 - unexplained.mean() > share for least, share in SEASONAL_SHARES)

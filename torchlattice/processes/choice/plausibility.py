@@ -32,14 +32,18 @@ def doubts(extent: Extent, sample: HistorySample) -> list[str]:
     found = []
     for index, column in enumerate(sample.columns):
         seen, averages = sample.values[:, index], sample.averages[:, index]
-        low, high, widest = extent.lowest[:, index].min(), extent.highest[:, index].max(), extent.deviations[:, index].max()
+        low, high, widest = (
+            extent.lowest[:, index].min(),
+            extent.highest[:, index].max(),
+            extent.deviations[:, index].max(),
+        )
         least, most = _limits(seen, column.kind == "price")
         usual = _usual_change(averages, len(extent.lowest), sample.schedule.dt)
         if low < least or high > most:
             found.append(
-                f"The lattice takes {column.name!r} from {low:.4g} to {high:.4g}, far outside its history, which stayed "
-                f"between {seen.min():.4g} and {seen.max():.4g}. If it reverts, use model=schwartz or model=energy. "
-                "Otherwise use fewer steps or a longer history, or give the column `lower` and `upper`."
+                f"The lattice takes {column.name!r} from {low:.4g} to {high:.4g}, far outside its history, which "
+                f"stayed between {seen.min():.4g} and {seen.max():.4g}. If it reverts, use model=schwartz or "
+                "model=energy. Otherwise use fewer steps or a longer history, or give the column bounds."
             )
         elif widest < NARROW * usual:
             found.append(

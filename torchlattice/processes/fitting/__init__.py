@@ -1,6 +1,13 @@
 """Estimating a model's parameters from a history.
 
-`history_sample.py` checks the history, and every fit starts from its result. For `ArimaGarch`,
-`principal_components.py` splits the changes into uncorrelated series, `arima.py` fits the mean of each, and `garch.py`
-its variance. `statistics.py` serves the fits of `MeanReverting` and `Seasonal`.
+`history_sample.py` checks the history, and every fit starts from its result. `statistics.py` serves several fits.
+
+    for ArimaGarch       principal_components   splits the changes into uncorrelated series
+                         arima, garch           the mean and the variance of each
+    for MeanReverting    reversion              the speed, by regression; `Schwartz` takes it in logs
+    for Energy           decomposition          takes a variable apart, with the help of the five below
+                         calendar               where each stage lies in the year, the week and the day
+                         scales                 whether a price moves in levels, in logs or between them
+                         shapes, spikes         what repeats, and what stands out
+                         factors                the fast and slow moves that are left
 """

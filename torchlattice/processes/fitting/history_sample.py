@@ -58,6 +58,15 @@ class HistorySample:
         index = self.index[rows]
         return replace(self, values=self.values[rows], index=index, schedule=replace(self.schedule, start=index[-1]))
 
+    def table(self, averaged: bool) -> pd.DataFrame:
+        """The history as a model sees it: its rows, or each stage's average, dated as a lattice would date it."""
+        if not averaged or len(self.averages) >= len(self.values):
+            return pd.DataFrame(self.values, self.index, self.names)
+        stages, firsts = np.unique(self.stages, return_index=True)
+        lasts = self.index[np.r_[firsts[1:], len(self.index)] - 1].tz_localize(None).normalize()
+        index = self.schedule.beginnings(stages) if self.schedule.period.timed else lasts
+        return pd.DataFrame(self.averages[stages - stages[0]], index, self.names)
+
     def record(self, model: str) -> dict[str, Any]:
         """The head of a model's summary."""
         span = f"{day(self.index[0])} to {day(self.index[-1])}"

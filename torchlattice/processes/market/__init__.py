@@ -3,4 +3,5 @@
 `schedule.py` reads lengths of time such as 3M, and gives the dates of the stages. `columns.py` reads the user's
 description of each column: price or rate, its bounds and its forward rule. `yield_curve.py` makes a curve of the
 rates of one currency, and `forward_rules.py` computes each variable's forward from those curves.
+`forward_curve.py` reads quoted forwards for power and gas, and turns them into stage means.
 """

@@ -97,6 +97,7 @@ class ArimaGarch:
         lags: tuple[int, int, int] | None = None,
         volatility: tuple[int, int] | None = None,
         criterion: str = "bic",
+        drift: bool = True,
     ) -> "ArimaGarch":
         sample = _thinned(whole)
         changes = _changes(sample)
@@ -105,6 +106,7 @@ class ArimaGarch:
         penalty = math.log(len(changes)) if criterion == "bic" else 2.0
         most = most_persistence(sample.schedule.frequency.per_year)
         means = [fit_arima(series, lags, penalty, most) for series in parts.scores.T]
+        means = [arima if drift or not arima.differences else replace(arima, mean=0.0) for arima in means]
         residuals = [arima.residuals / (math.sqrt(np.mean(arima.residuals**2)) or 1.0) for arima in means]
         variances = [fit_garch(series, volatility, penalty, most) for series in residuals]
         process = cls(sample=sample, parts=parts, means=means, variances=variances)
@@ -146,7 +148,9 @@ class ArimaGarch:
             [variance.T[:, :, None], self._levels(stepped)[:, :, None], memory.permute(2, 0, 1)], 2
         )
 
-    def _replay(self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise) -> Iterator[Tensor]:
+    def _replay(
+        self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
+    ) -> Iterator[Tensor]:
         fitted = _thinned(sample)
         rows = fitted.index.searchsorted(sample.index[origins], "right") - 1
         values = torch.from_numpy(sample.values[origins])

@@ -130,7 +130,9 @@ class Energy:
         factors, spike = self._simulator.step(factors, spike, ahead, noise)
         return self._bounded(self._simulator.values(factors, spike, ahead))[0], (factors[0], spike[0])
 
-    def _replay(self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise) -> Iterator[Tensor]:
+    def _replay(
+        self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
+    ) -> Iterator[Tensor]:
         first = int(sample.stages[0])
         calendar = calendar_of(sample.schedule, first, steps, self._country)
         rows = sample.stages[origins] - first

@@ -127,7 +127,9 @@ class MeanReverting:
         ]
         self.summary = {"fit": sample.record(model), "variables": variables}
 
-    def _replay(self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise) -> Iterator[Tensor]:
+    def _replay(
+        self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
+    ) -> Iterator[Tensor]:
         values = torch.from_numpy(sample.values[origins]).repeat_interleave(paths, 0)
         law = self._law(0, values.device)  # with no curve, every step has the same
         for _ in range(steps):

@@ -14,11 +14,14 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
+from torchlattice.inputs import CPU
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.reversion import reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean
 from torchlattice.processes.models.ar1_step import Ar1Step, LogAr1Step
 from torchlattice.processes.models.mean_reverting import MeanReverting
+from torchlattice.processes.models.parameters import finite_vector
+from torchlattice.processes.protocol import OWN_MEAN
 
 
 class Schwartz(MeanReverting):
@@ -53,6 +56,8 @@ class Schwartz(MeanReverting):
     ) -> None:
         shared = {"dt": dt, "curve": curve, "level": level, "correlation": correlation, "names": names}
         super().__init__(spot, volatility, reversion, positive=True, **shared)
+        if level is not None and bool((finite_vector(reversion, "reversion", len(self.names), CPU) == 0).any()):
+            raise InputError("A price whose reversion is 0 tends to no level. Leave out level, or give a reversion.")
 
     @classmethod
     def fit(
@@ -92,22 +97,30 @@ class Schwartz(MeanReverting):
         return process
 
     def stage_means(self, t: int) -> Tensor:
-        """The forward curve at stage `t`, and NaN for a variable that has none."""
-        means = super()._law(t - 1, self.initial()[0].device).next_level
-        return torch.where(self._has_curve(means.device), means, math.nan)
-
-    def _has_curve(self, device: torch.device) -> Tensor:
-        curves = self._curves(device)
-        return torch.tensor([index in curves for index in range(len(self.names))], device=device)
+        """The mean at stage `t`. The forwards are not linear in the price, so they alone would let it drift."""
+        spot = self.initial()[0]
+        first, last = self._law(0, spot.device), self._law(t - 1, spot.device)
+        gap = first.persistence**t * (spot.log() - first.level)
+        means = (last.next_level + gap + _variance(first, t) / 2).exp()
+        # Bounds of the user's own move the mean, unless a market sets it.
+        known = [
+            rule != OWN_MEAN or (lower, upper) == (0, math.inf)
+            for rule, lower, upper in zip(self.rules, self.lower, self.upper, strict=True)
+        ]
+        return torch.where(torch.tensor(known, device=spot.device), means, math.nan)
 
     def _law(self, t: int, device: torch.device) -> Ar1Step:
         law = super()._law(t, device)
-        # The log's variance, in units of one step's: after t steps, after t + 1, and in the long run.
-        limits = torch.finfo(torch.float64)
-        squared = law.persistence.square().clamp(limits.tiny, 1 - limits.eps)
-        now, ahead = (-torch.expm1(steps * squared.log()) / (1 - squared) for steps in (t, t + 1))
-        if self.level is not None:
-            follows = self._has_curve(device)
-            now, ahead = (torch.where(follows, part, 1 / (1 - squared)) for part in (now, ahead))
-        half = law.deviation.square() / 2
-        return LogAr1Step(law.level.log() - half * now, law.next_level.log() - half * ahead, *law[2:])
+        now, ahead = _variance(law, t), _variance(law, t + 1)
+        if self.level is not None:  # which is the mean in the long run, and not today
+            curves = self._curves(device)
+            follows = torch.tensor([index in curves for index in range(len(self.names))], device=device)
+            now, ahead = (torch.where(follows, part, _variance(law, None)) for part in (now, ahead))
+        return LogAr1Step(law.level.log() - now / 2, law.next_level.log() - ahead / 2, *law[2:])
+
+
+def _variance(law: Ar1Step, steps: int | None) -> Tensor:
+    """Of the log, after `steps` steps or in the long run."""
+    limits = torch.finfo(torch.float64)
+    rate = law.persistence.square().clamp(limits.tiny, 1 - limits.eps).log()
+    return law.deviation.square() * (-1.0 if steps is None else torch.expm1(steps * rate)) / torch.expm1(rate)

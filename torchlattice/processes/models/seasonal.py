@@ -107,13 +107,16 @@ class Seasonal:
         return torch.from_numpy(self._start.copy()), None
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
-        return self._step(values, *self._seasons_from(t), noise), None
+        now, ahead = self._seasons_from(t)
+        return self._step(values, now, ahead, noise), None
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
         """The model's own conditional mean."""
         return self._law(values, *self._seasons_from(t)).mean(values)
 
-    def _replay(self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise) -> Iterator[Tensor]:
+    def _replay(
+        self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
+    ) -> Iterator[Tensor]:
         stages = sample.stages[origins] + np.arange(steps + 1)[:, None]
         seasons = _seasons(sample.schedule.beginnings(stages.ravel()), self._schedule).reshape(stages.shape)
         values = torch.from_numpy(sample.averages[stages[0] - sample.stages[0]]).repeat_interleave(paths, 0)
