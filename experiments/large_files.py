@@ -27,6 +27,16 @@ def history(rows: int) -> pd.DataFrame:
     return pd.DataFrame((100 * np.exp(walks)).round(4), dates, list("ABCDE"))
 
 
+def power_prices(years: int, file: Path) -> int:
+    """Write quarter-hours as ENTSO-E does, as spans of local time across each change of the clock. Return how many."""
+    starts = pd.date_range("2010", str(2010 + years), freq="15min", tz="Europe/Berlin", inclusive="left")
+    written = starts.append(starts[-1:] + starts.freq).tz_localize(None).strftime("%d.%m.%Y %H:%M")
+    prices = np.random.default_rng(0).normal(80, 50, len(starts)).round(2)
+    table = pd.DataFrame({"MTU": written[:-1] + " - " + written[1:], "Price [EUR/MWh]": prices, "Currency": "EUR"})
+    table.to_csv(file, index=False)
+    return len(table)
+
+
 FORMATS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
     "csv": lambda table, file: table.to_csv(file),
     "continental": lambda table, file: table[::-1].to_csv(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from experiments import harness
 from experiments.isolation import isolated, machine
-from experiments.large_files import FORMATS, OVERSIZED, history
+from experiments.large_files import FORMATS, OVERSIZED, history, power_prices
 from torchlattice.errors import InputError, LatticeError
 
 
@@ -22,6 +22,8 @@ def experiment(config: Any, output: harness.Output) -> None:
         file = Path(folder, "history")
         if config.formats:
             output.table("scaling", _scaling(config, file))
+        if config.years:
+            output.table("quarter_hours", _quarter_hours(config, file))
         if limits:
             output.table("limits", [_refusal(name, file, int(config.cap_gb * 1e9)) for name in limits])
     output.table("machine", [machine()], show=False)
@@ -33,11 +35,26 @@ def _scaling(config: Any, file: Path) -> pd.DataFrame:
         FORMATS[name](history(50), small)
         for count in config.rows:
             FORMATS[name](history(count), file)
-            arguments = {"path": str(file), "warm_up": str(small), "repeats": config.repeats}
-            found = isolated("experiments.large_files:read", arguments)
-            if found["rows"] != count:
-                raise LatticeError(f"Of {count} rows saved as {name}, {found['rows']} were read.")
-            rows.append({"format": name, **found})
+            rows.append(_timed(name, file, small, count, config.repeats))
+    return _with_growth(rows)
+
+
+def _quarter_hours(config: Any, file: Path) -> pd.DataFrame:
+    small = file.with_name("small")
+    FORMATS["csv"](history(50), small)
+    return _with_growth(
+        [_timed("local time", file, small, power_prices(years, file), config.repeats) for years in config.years]
+    )
+
+
+def _timed(name: str, file: Path, warm_up: Path, count: int, repeats: int) -> dict[str, Any]:
+    found = isolated("experiments.large_files:read", {"path": str(file), "warm_up": str(warm_up), "repeats": repeats})
+    if found["rows"] != count:
+        raise LatticeError(f"Of {count} rows saved as {name}, {found['rows']} were read.")
+    return {"format": name, **found}
+
+
+def _with_growth(rows: list[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     figures = table.set_index("format")[["rows", "seconds", "added_mb"]]
     growth = figures / figures.groupby(level=0).shift()

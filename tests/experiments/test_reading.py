@@ -14,9 +14,10 @@ def test_each_format_holds_the_same_history(tmp_path, name):
 
 
 def test_a_run_reports_growth_and_refusals(tmp_path):
-    arguments = ["rows=[20,200]", "formats=[csv]", "repeats=1", "limits=[columns]", f"output={tmp_path}"]
+    arguments = ["rows=[20,200]", "formats=[csv]", "years=[1]", "repeats=1", "limits=[columns]", f"output={tmp_path}"]
     assert harness.run(experiment, "reading", arguments) == 0
     assert pd.read_csv(tmp_path / "scaling.csv")["times_rows"][1] == 10
+    assert pd.read_csv(tmp_path / "quarter_hours.csv")["rows"].tolist() == [35_040]
     assert pd.read_csv(tmp_path / "limits.csv")["refused"].tolist() == [True]
 
 

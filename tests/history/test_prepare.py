@@ -79,6 +79,24 @@ def test_zeros_and_jumps_in_a_calm_series_get_a_warning():
     assert "is 0 on 20 dates, first 2020-01-08" in complete(zeroed).attrs["notes"][0]
 
 
+def test_spikes_and_floods_get_no_warning():
+    river = 100 + table_of("x")
+    river.iloc[100:105, 0] = [400, 900, 500, 250, 140]
+    assert not complete(river).attrs["notes"]
+    times = pd.date_range("2022-01-01", periods=3000, freq="5min", tz="Australia/Brisbane")
+    power = pd.DataFrame({"x": 60 + 40 * np.sin(np.arange(3000) * np.pi / 144)}, times)
+    power.iloc[[1500, 1700], 0] = [15_000, 0]
+    assert not complete(power).attrs["notes"]
+    share = pd.DataFrame({"x": np.repeat([100.0, 50.0], 1500)}, times)
+    assert "If that is a split" in complete(share).attrs["notes"][0]
+
+
+def test_labels_are_not_variables():
+    labels = ["pnode_id", "SettlementPeriod", "site_no", "DSTFlag", "version_nbr"]
+    table = table_of("NO", "ID price").assign(**dict.fromkeys(labels, np.arange(200.0)))
+    assert list(usable_columns(table)) == ["NO", "ID price"]
+
+
 def test_bundled_series():
     assert list(bundled_history()) == ["sp500", "nasdaq", "wti"]
     last = bundled_history(["sp500", "riskfree"], end=2018).iloc[-1]

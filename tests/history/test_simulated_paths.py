@@ -27,6 +27,21 @@ TABLES = {
     ),
     "long, rows numbered": (LONG.reset_index().to_csv(), PATHS, NAMES),
     "a row per value": (LONG.rename_axis(columns="variable").stack().rename("value").to_csv(), PATHS, NAMES),
+    "long, with units": (LONG.to_csv().replace("\n", "\nno.,month,USD/bbl,EUR/MWh\n", 1), PATHS, NAMES),
+    "long, with dashes for units": (LONG.to_csv().replace("\n", "\n-,-,USD,EUR\n", 1), PATHS, NAMES),
+    "long, with titles": ("Scenarios for 2025, base case\nSeed,42\n\n" + LONG.to_csv(), PATHS, NAMES),
+    "long, with remarks": (LONG.to_csv() + "\nSimulated on 3 May, 2024\n1) Provisional\nEND", PATHS, NAMES),
+    "long, glued together": (LONG[:60].to_csv() + LONG[60:].to_csv(), PATHS, NAMES),
+    "wide, with all of these": (
+        "Gas\nPaths,14\n"
+        + WIDE.add_prefix("t").rename_axis("path").to_csv().replace("\n", "\n" + ",EUR" * 12 + "\n", 1)
+        + "Mean"
+        + ",0.25" * 12
+        + "\nSource: our model\n",
+        ONE,
+        None,
+    ),
+    "no header, but a title and a remark": (f"Gas prices\n{WIDE.to_csv(header=False, index=False)}# done\n", ONE, None),
     "no header": (WIDE.to_csv(header=False, index=False), ONE, None),
     "spaces": (WIDE.to_csv(sep=" ", header=False, index=False, float_format="%.18e"), ONE, None),
     "pandas' labels": (WIDE.to_csv(), ONE, None),
@@ -98,6 +113,12 @@ REFUSED = {
     "seems to weight the paths": WIDE.assign(weight=range(14)).to_csv(),
     "not numbered steps or paths": LONG.to_csv(index=False),
     "Path 0 has no finite value at step 1": "1,,3\n1,5,4\n1,2,7\n",
+    "'oops' on line 169": LONG[:-1].to_csv() + "13,11,oops,1.5\n",
+    "'oops' on line 2": LONG.to_csv().replace("0,0,0.5,1.5", "0,0,oops,oops", 1),
+    "Path 14 has no finite value": WIDE.rename("path_{}".format).to_csv() + "path_14\n",
+    "'error' on line 15": WIDE.to_csv(header=False, index=False) + ",".join(["error"] * 12) + "\n",
+    "no values on line 2": WIDE.add_prefix("t").to_csv(index=False).replace("\n", "\n" + "NaN," * 11 + "NaN\n", 1),
+    "cut short": WIDE.to_csv(header=False, index=False)[:-30],
     "'q' on line 1": "1.5,2.5,q,3.5\n1.5,5.5,4.5,2.5\n1.5,2.5,7.5,1.5\n",
 }
 

@@ -109,7 +109,7 @@ def _place_spring(placement: Placement, wall: WallTimes, near: np.ndarray, start
         placement.fillers.append(row)
     filled = np.unique(times[wall.filled[near]])
     after = int(np.searchsorted(filled, start))
-    if 0 < after < len(filled) and len(filled) > 2:
+    if 0 < after < len(filled) and len(filled) > 2 and filled[after] >= stop:
         gap = filled[after] - filled[after - 1]
         is_rare = (wall.steps == gap).sum() <= _STRAY_GAPS + wall.steps.sum() / HOUR / _HOURS_PER_GAP
         placement.signs += bool(gap == stop - start + np.diff(filled).min() and is_rare)

@@ -27,7 +27,7 @@ _DATE_WORD = re.compile(
 _NAME_WORD = re.compile(r"(?:series |source ?)?(?:id|code|key|name)|cdid|mnemonic|ticker|symbol")
 _IDENTIFIER = re.compile(
     r".+ (id|no|nr|nbr|num|number|nu|cd|code|flag)|(p?node|period|pt|region|site|station|location)id|runno|version"
-    r"|flag|dst|is .+|intervention|(.+ )?(settlement|trading|delivery|dispatch) ?(period|interval|hour)"
+    r"|(dst)?flag|dst|is .+|intervention|(.+ )?(settlement|trading|delivery|dispatch) ?(period|interval|hour)"
     r"|opr (hr|interval)|hour( ending)?|(water )?year"
 )
 HEADER_ROWS = 60  # that are searched for a header: room for a publisher's preamble, without reading a whole sheet

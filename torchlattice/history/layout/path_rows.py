@@ -42,9 +42,9 @@ def data_rows(grid: Grid) -> tuple[int | None, np.ndarray]:
     if grid.cut_short and not _is_remark(grid.cut_short, grid.cells[sample]):
         raise InputError("Its last line is cut short. Complete or remove that path, or save the file again.")
     rows = np.arange(first, last + 1)
-    if not first:
+    header = max(range(first), key=lambda row: _rank(grid.cells[row], row, width), default=None)
+    if header is None or filled[header] == 1 < width - 1:  # a title alone names no columns
         return None, rows
-    header = max(range(first), key=lambda row: _rank(grid.cells[row], row, width))
     for row in range(header + 1, first):
         if _is_spoilt(grid.cells[row], grid.cells[sample]):
             raise InputError(f"There are no values on {grid.place(row)}. Complete or remove that row.")

@@ -138,6 +138,9 @@ def spread(
     if not keys:
         owners = {column.place for column in main or values}
         labels = _constant_text(cells, words)
+        for column in words:
+            if _NAME_WORD.fullmatch(fold(column.name)) and len(names := set(cells[:, column.place]) - {""}) == 1:
+                labels |= {fold(names.pop())}
         return [replace(one, aliases=one.aliases | labels) if one.place in owners else one for one in values]
     values = main or values
     members = _members(cells, keys)

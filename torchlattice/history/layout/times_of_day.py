@@ -31,6 +31,7 @@ _MINUTE_WORD = re.compile(r"min(utes?|uto)?")
 _HOUR = re.compile(r"(?:he? ?|hour )?([01]?\d|2[0-5]) ?([abx*]?)(?:\W{0,2}[-\u2013]\W{0,2}(\d\d?) ?[ab]?)?")
 _PERIODS_A_DAY = np.array([24, 48, 96, 144, 288])
 _PARTS_AN_HOUR = (2, 4, 6, 12)
+_LEAST_ROWS_A_DAY = 4  # with fewer, a column of times with gaps is likelier a remark, such as the time of a fixing
 _MOST_SPOILT = 0.1  # the share of cells that may be no time, in a column that is still meant as times
 
 
@@ -83,13 +84,15 @@ def _clock_times(cells: np.ndarray, column: Column, days: np.ndarray, place: Cal
 
     are_spans = is_meant(_is_hour_span)
     is_hours = (are_spans or _HOUR_WORD.fullmatch(name)) and is_meant(hour)
+    if is_hours and name == "time" and len(np.unique(days)) == len(days):
+        return None  # a duration, though Danes and Norwegians call an hour so
     if not is_hours and not is_meant(clock):
         return None
     codes, labels = pd.factorize(cells)
     read = [(hour if is_hours else clock)(label) for label in labels]
     if None in read:
-        if len(np.unique(days)) == len(days):
-            return None  # each date has one row, so its time does not matter
+        if len(days) < _LEAST_ROWS_A_DAY * len(np.unique(days)):
+            return None
         row = int(np.argmax(codes == read.index(None)))
         raise InputError(
             f"Column {column.name!r} has {text(cells[row])[:60]!r} on {place(row)}, which is not a time of day. "
