@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import torch
+from scipy.signal import lfilter
 
+from torchlattice.lattice.moments import moments
 from torchlattice.processes.protocol import CheckedProcess, map_hidden
 
 MARKET = {
@@ -50,3 +52,23 @@ def one_step(process, values=None, count=8192, t=0):
 
 def tensor(values, **options):
     return torch.tensor(values, dtype=torch.float64, device="cpu", **options)
+
+
+def reverting(rows, memory, seed=0):
+    """A first-order autoregression of variance 1."""
+    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], normals(rows + 500, seed=seed))[500:]
+
+
+def power_shape(times):
+    return np.asarray(60 + 25 * np.sin((times.hour - 9) * np.pi / 12) - 15 * (times.dayofweek >= 5))
+
+
+def power(end="2023-05-21 23:00", days=140, frequency="h", zone=None, seed=0):
+    times = pd.date_range(end=end, periods=days * {"h": 24, "D": 1}[frequency], freq=frequency, tz=zone)
+    return pd.DataFrame({"price": power_shape(times) + 12 * reverting(len(times), 0.8, seed)}, times)
+
+
+def stage_moments(lattice, variable=0):
+    """The means and standard deviations of stages 1 and on."""
+    means, covariances = moments(lattice)
+    return means[1:, variable].numpy(force=True), covariances[1:, variable, variable].sqrt().numpy(force=True)

@@ -20,6 +20,7 @@ from torchlattice.report.view import View, parse_dates, view_of
 MAX_STAGES = 32  # more columns of nodes than this run into each other
 MAX_ARCS = 120  # per step, the likeliest
 BANDS = ((0.01, 0.99, 0.12), (0.05, 0.95, 0.17), (0.25, 0.75, 0.26))  # from, to, opacity
+_CROWDED_STEPS, _CLEAREST_BAND = 60, 0.05  # past so many, a daily shape tangles six dashed lines, so two are drawn
 _HISTORY_SPAN = 1.5  # of the lattice's horizon
 _HISTORY_ROWS = 8  # at least
 
@@ -51,16 +52,18 @@ def variable_figure(view: View, variable: int) -> Figure:
 def draw_fan(axes: Axes, view: View, variable: int) -> None:
     history = _draw_history(axes, view, variable)
     model = view.lattice.context.quantiles
+    crowded = view.lattice.steps > _CROWDED_STEPS
     for low, high, opacity in BANDS:
         levels = [LEVELS.index(low), LEVELS.index(high)]
         lower, upper = view.quantiles[:, levels, variable].T
         axes.fill_between(view.times, lower, upper, color=LATTICE, alpha=opacity, linewidth=0)
-        if model is not None:
+        if model is not None and (not crowded or low == _CLEAREST_BAND):
             axes.plot(view.times, model[:, levels, variable], color=MODEL, linewidth=0.9, dashes=(4, 2))
     axes.plot(view.times, view.means[:, variable], color=LATTICE, linewidth=1.6, label="lattice's mean")
     axes.fill_between(view.times[:0], [], color=LATTICE, alpha=0.3, linewidth=0, label="lattice: 50, 90, 98%")
     if model is not None:
-        axes.plot(view.times[:0], [], color=MODEL, linewidth=0.9, dashes=(4, 2), label="model: the same bands")
+        bands = "model: 90%" if crowded else "model: the same bands"
+        axes.plot(view.times[:0], [], color=MODEL, linewidth=0.9, dashes=(4, 2), label=bands)
     time_axis(axes, view.dated)
     label(axes, "History and the range ahead" if history else "The range ahead", "" if view.dated else "stage")
     legend(axes)

@@ -22,6 +22,7 @@ from torchlattice.report.view import parse_dates
 
 PATHS = 500  # of the lattice's own, which tell the 1% band roughly and the others well
 MAX_PANELS = 12
+_WIDE_STEPS = 100  # past so many, as in a week of hours, each panel needs the whole width
 _CURVES = 4  # stages whose marginal value is drawn against the level
 _EARLY = 0.1  # this share of the iterations may leave the picture, as the first bounds would flatten the rest
 
@@ -43,7 +44,10 @@ def decision_figure(policy: Policy, names: str | Sequence[str] | None, paths: An
     chosen = (known[1:] or known)[:MAX_PANELS] if names is None else _columns(as_texts(names, "names"), known)
     columns = 1 if len(chosen) == 1 else 3 if len(chosen) > 8 or len(chosen) == 3 else 2
     rows = math.ceil(len(chosen) / columns)
-    figure, grid = panels(rows, columns, (8, 4.5) if len(chosen) == 1 else (min(5.2 * columns, 13), 3.3 * rows))
+    size = (8, 4.5) if len(chosen) == 1 else (min(5.2 * columns, 13), 3.3 * rows)
+    if lattice.steps > _WIDE_STEPS and len(chosen) > 1:
+        rows, columns, size = len(chosen), 1, (11, 2.2 * len(chosen))
+    figure, grid = panels(rows, columns, size)
     for axes, name in zip(grid, chosen, strict=False):
         draw_paths(axes, lattice, table[name].to_numpy().reshape(-1, lattice.steps + 1), name)
     legend(grid[0])

@@ -6,6 +6,7 @@ Figures are made without pyplot, so they need no screen and leave no global stat
 import base64
 import io
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -19,6 +20,7 @@ LATTICE = "#1f66a8"
 MODEL = "#d9691e"
 CHART_BYTES = 150_000  # of each chart in the report, which keeps the page under 5 MB
 _RESOLUTIONS = (160, 110, 80)  # dots per inch; a page shows about 100
+_DAYS_WITHOUT_A_MONTH = 45  # a shorter axis may have no tick that names its month, so a corner does
 
 
 class Picture(Figure):
@@ -55,7 +57,8 @@ def legend(axes: Axes) -> None:
 def time_axis(axes: Axes, dated: bool) -> None:
     if dated:
         locator = AutoDateLocator(minticks=3, maxticks=8)
-        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False))
+        short = np.ptp(axes.dataLim.intervalx) < _DAYS_WITHOUT_A_MONTH
+        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=short))
     else:
         axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
 

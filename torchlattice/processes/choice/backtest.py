@@ -98,5 +98,8 @@ def scores(quantiles: np.ndarray, outcomes: np.ndarray, bends: np.ndarray) -> np
 
 def coverage(quantiles: np.ndarray, outcomes: np.ndarray) -> float:
     """The share of outcomes within the 90% band, whose edges lie between the two outer LEVELS."""
-    inside = (quantiles[:, :, :2].mean(2) <= outcomes) & (outcomes <= quantiles[:, :, -2:].mean(2))
-    return float(inside.sum() / max(np.isfinite(outcomes).sum(), 1))
+    return coverage_of(quantiles[:, :, :2].mean(2), quantiles[:, :, -2:].mean(2), outcomes)
+
+
+def coverage_of(low: np.ndarray, high: np.ndarray, outcomes: np.ndarray) -> float:
+    return float(((low <= outcomes) & (outcomes <= high)).sum() / max(np.isfinite(outcomes).sum(), 1))

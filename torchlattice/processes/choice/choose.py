@@ -47,7 +47,7 @@ CLEAR_LEAD, MANY_HORIZONS = 6.0, 12
 # A model may replace an unbelievable one if it lost by fewer standard errors, or if its 90% band held this share.
 CLEAR_LOSS, LEAST_COVERAGE = 2.0, 0.7
 MOST_ARIMA_ROWS = 10_000  # in a backtest's fit; more would take long, and hardly move its few parameters
-TAIL_PATHS = 2048  # their outermost lie about where the outermost of 50 nodes do
+TAIL_PATHS = 1024  # their outermost lie about where the outermost of 50 nodes do
 LEAST_SEASONAL_ROWS = 12  # three years of quarters, the least that any model takes
 YEARS_TO_LEARN = 3  # the seasons; with fewer before its first origin, a backtest cannot reward them
 
@@ -148,11 +148,12 @@ def _contest(sample: HistorySample, steps: int) -> Contest | None:
 def _random_walk(sample: HistorySample, plan: backtest.Plan) -> np.ndarray:
     """`ArimaGarch` is slow to fit and follows the level by itself, so one fit serves every origin.
 
-    That fit has no drift: one that the first years showed by chance would be held against it for all the others.
+    That fit has no drift: one that the first years showed by chance would be held against it for all the others. It
+    tries only the full GARCH model, which holds the simpler ones.
     """
 
     def fit(part: HistorySample) -> ArimaGarch:
-        return ArimaGarch._of(part.part(slice(-MOST_ARIMA_ROWS, None)), drift=False)
+        return ArimaGarch._of(part.part(slice(-MOST_ARIMA_ROWS, None)), volatility=(1, 1), drift=False)
 
     return backtest.forecasts(fit, sample, plan._replace(folds=[plan.origins]))
 

@@ -34,7 +34,11 @@ class Arima:
         """The shock at each of any `levels`, and at some `rows` the recent changes and shocks that `system` keeps."""
         from scipy.signal import lfilter
 
-        shocks = np.pad(lfilter(self.ar, self.ma, np.diff(levels, self.differences) - self.mean), (self.differences, 0))
+        series = np.diff(levels, self.differences)
+        # A fit centres changes on their mean, drift or not. The mean so far does that without seeing ahead.
+        centre = series.cumsum() / np.arange(1, len(series) + 1) if self.differences else self.mean
+        shocks = lfilter(self.ar, self.ma, series) - centre * lfilter(self.ar, self.ma, np.ones(len(series)))
+        shocks = np.pad(shocks, (self.differences, 0))
         shocks[0] = 0.0  # a level's first gap from its mean is no shock
         changes = np.diff(levels, prepend=levels[0])
         recent = [changes[rows - lag] for lag in range(len(self.ar) + self.differences - 2)]
