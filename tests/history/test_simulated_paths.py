@@ -31,6 +31,7 @@ TABLES = {
     "long, with dashes for units": (LONG.to_csv().replace("\n", "\n-,-,USD,EUR\n", 1), PATHS, NAMES),
     "long, with titles": ("Scenarios for 2025, base case\nSeed,42\n\n" + LONG.to_csv(), PATHS, NAMES),
     "long, with remarks": (LONG.to_csv() + "\nSimulated on 3 May, 2024\n1) Provisional\nEND", PATHS, NAMES),
+    "long, with a column of remarks": (LONG.assign(Remarks="checked").to_csv(), PATHS, NAMES),
     "long, glued together": (LONG[:60].to_csv() + LONG[60:].to_csv(), PATHS, NAMES),
     "wide, with all of these": (
         "Gas\nPaths,14\n"

@@ -102,6 +102,19 @@ PUBLISHERS = {
         [f"{t.tz_convert('UTC'):%m/%d/%Y %I:%M:%S %p},{t:%m/%d/%Y %I:%M:%S %p},1" for t in TEXAS],
         TEXAS,
     ),
+    "hours ending 01:00 to 25:00": (
+        "date,hour ending,x",
+        [f"{t:%F},{n:02}:00" for t, n in zip(SUMMER, counted(SUMMER), strict=True)],
+        SUMMER,
+    ),
+    "ends on the clock of their own moment": ("interval end,x", (SUMMER + HOUR).strftime("%F %R"), SUMMER),
+    "a time of publication too": (
+        "startTime,createdDateTime,x",
+        [f"{t.isoformat()},{(t + 1.7 * HOUR).isoformat()}" for t in AUTUMN],
+        AUTUMN,
+    ),
+    "an hour without minutes": ("period,x", AUTUMN.strftime("%FT%H"), AUTUMN),
+    "a span of hours after the date": ("time,x", [f"{t:%d.%m.%Y %H} - {(t.hour + 1) % 24:02}" for t in AUTUMN], AUTUMN),
     "a span without spaces": ("time,x", [f"{t:%F %H:%M}-{t + HOUR:%H:%M}" for t in AUTUMN], AUTUMN),
     "a span of ISO times": ("time,x", [f"{t.isoformat()}/{(t + HOUR).isoformat()}" for t in AUTUMN], AUTUMN),
     "two clocks, of which the date follows the second": (

@@ -100,6 +100,7 @@ def test_usgs_daily_values(write):
     assert list(table) == ["12345_00060_00003"]
     assert table.iloc[:, 0].fillna(-1).tolist() == [120, -1, -1, -1, 95.5, 101]
     assert read_history(write(content), "discharge").iloc[0, 0] == 120
+    assert "'ZFl' is taken as missing in 1 cell" in read_history(write(content.replace("Ice", "ZFl"))).attrs["notes"][0]
 
 
 def test_usgs_monthly_statistics(write):

@@ -45,6 +45,8 @@ _FILLERS |= {"p", "r", "e"}  # provisional, revised, estimated
 _QUARTERS = {"q", "t", "k", "кв", "квартал", "quarter", "qtr", "quartal"}
 _JAPANESE_ERAS = {"s": 1925, "h": 1988, "r": 2018}
 _LENGTHS = range(5, 70)  # of a date's text; other cells are spared the search
+# An hour without minutes: 2020-01-31T13, with or without an offset, or 31.01.2020 13 - 14.
+_WHOLE_HOUR = re.compile(r"([\d./-]{8,10})(?:T(\d\d)(Z|[+-]\d\d)?| (\d\d)\s[-\u2013]\s\d\d)")
 _ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00:00)?", re.ASCII)
 
 
@@ -56,6 +58,8 @@ def parse_date(cell: Cell) -> WrittenDate | None:
         return WrittenDate(Form.DAY, (int(iso[1]), int(iso[2]), int(iso[3])))
     if re.fullmatch(r"[-+]?\d*[.,]?\d*(?:[eE][-+]?\d+)?|\D*", cell):
         return None
+    if hour := _WHOLE_HOUR.fullmatch(cell):
+        return parse_date(f"{hour[1]} {hour[2] or hour[4]}:00{hour[3] or ''}")
     if (span := SPAN.search(cell)) and (start := parse_date(cell[: span.start()])):
         return start
     if year := re.fullmatch(rf"{_YEAR} \[YR\1\]", cell):

@@ -6,7 +6,7 @@ Publishers who stamp a row at its end often stay on the clock of its start: the 
 the clock then jumps to 03:00. Such a stamp is placed as the last instant of its interval, which is called `closing`.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -72,10 +72,13 @@ class Placement:
         return moments
 
 
-def best_placement(wall: WallTimes, zones: Iterable[str], are_ends: bool | None) -> Placement:
+def best_placement(wall: WallTimes, zones: Sequence[str], are_ends: bool | None) -> Placement:
     """Return the possible placement with the most signs; among equals, the first. `are_ends` is None if unknown."""
-    closings = {True: (True, False), False: (False,), None: (False, True)}[are_ends]
-    placements = [place(wall, zone, closing) for closing in closings for zone in zones]
+    if are_ends:
+        placements = [place(wall, zone, closing) for zone in zones for closing in (True, False)]
+    else:
+        closings = (False, True) if are_ends is None else (False,)
+        placements = [place(wall, zone, closing) for closing in closings for zone in zones]
     # Without a sign of their own, closing stamps must not excuse a value in the skipped hour.
     placements = [one for one in placements if are_ends or one.signs or not one.closing]
     return max(placements, key=lambda placement: (not placement.impossible, placement.signs))

@@ -25,9 +25,9 @@ from torchlattice.history.common.zones import (
 )
 from torchlattice.history.layout.headers import Column, fold, words_of
 
-_START_WORD = re.compile(r"\b(start(ing)?|begin(n|ning)?|from|von|anfang|début|hb)\b")
+_START_WORD = re.compile(r"\b(start(ing)?|begin(n|ning)?|from|von|anfang|début|hb)\b|starttime")
 _END_WORD = re.compile(
-    r"\b(end(ing|e)?|to|until|bis|fin|he)\b|^(settlementdate|interval datetime|(hour|interval)end(ing)?)$"
+    r"\b(end(ing|e)?|to|until|bis|fin|he)\b|^(settlementdate|interval datetime|(hour|interval)end(ing)?)$|endtime"
 )
 _ZONE_WORD = re.compile(r"tz( cd)?|time ?zone|zeitzone( von)?|zone")
 _FLAG_WORD = re.compile(r"(is )?(repeated hour|dst|summer ?time|daylight saving( time)?) ?(flag)?")

@@ -4,6 +4,7 @@ Every column is examined on a sample of its rows. If several hold dates, the ful
 whose header is a word for a date.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ from torchlattice.history.layout.headers import fold, is_date_word
 
 # Few other numbers look like these. Any other plain number needs a date's name above it, or no name.
 _UNMISTAKABLE = ("YYYYMMDD", "YYYYMM", "YYYYMMDDhhmm")
+# Such a column says when a row was recorded, not which time it is about.
+_RECORDED = re.compile(r"^(created|publish|last ?(changed|updated))")
 LEAST_DATES = 3  # a stray date in a title or a note does not make a column of dates
 # The dates that a column needs, as a share of its numbers. Numbers pass for dates by chance, so they need more.
 _TEXT_SHARE, _NUMERIC_SHARE = 0.25, 0.6
@@ -82,6 +85,8 @@ def choose_date_column(grid: Grid, found: list[DateColumn], wanted: str | None) 
             f"No column of dates was found; a row reads {start!r}. Name the column with {setting('date_column')} "
             f"or, if the row is split wrongly, set {setting('separator')}."
         )
+    about = [column for column in found if not _RECORDED.search(fold(column.name))]
+    found = about if any(column.distinct > 1 for column in about) else found
     most = max(column.distinct for column in found)
     full = [column for column in found if column.distinct > _FULL_SHARE * most]
     best, *rivals = sorted(full, key=lambda column: not is_date_word(column.name))

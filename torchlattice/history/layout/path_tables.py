@@ -22,6 +22,7 @@ from torchlattice.history.layout.headers import Column, fold, name_columns
 from torchlattice.history.layout.path_rows import LAYOUTS, ROLES, data_rows, is_evenly_spaced
 
 _STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
+_REMARKS = re.compile(r"(remark|comment|note|unit|source|description|label)s?")
 _WEIGHT = re.compile(r"(path |scenario )?(weight|prob|probability)")
 
 Paths = tuple[np.ndarray, list[str] | None]
@@ -45,6 +46,7 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
         if re.fullmatch(pattern, fold(column.name))
     }
     values = [column for column in columns if not _is_label(column, roles, cells)]
+    values = [column for column in values if not _is_remarks(column, cells[:, column.place])]
     if values and _is_row_label(values[0], cells[:, values[0].place]):
         values = values[1:]
     for column in [column for column in values if _WEIGHT.fullmatch(fold(column.name))]:
@@ -106,6 +108,11 @@ def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bo
             pairs = set(zip(cells[:, main.place], cells[:, column.place], strict=True))
             return len(pairs) == len(set(cells[:, main.place])) or _counts_rows(cells[:, column.place])
     return False
+
+
+def _is_remarks(column: Column, cells: np.ndarray) -> bool:
+    """Tell a column of text by its name too, since it could otherwise be a variable that is spoilt throughout."""
+    return bool(_REMARKS.fullmatch(fold(column.name))) and not any(map(is_number, cells))
 
 
 def _is_row_label(column: Column, cells: np.ndarray) -> bool:

@@ -84,6 +84,7 @@ class Table:
             grid.notes.append(f"dates read as {dates.numeric_form}")
         columns = [column for column in columns if not any(column is used for used in stamps.used)]
         if is_usgs:
+            usgs.note_dry_spells(self.cells, grid.notes)
             columns = usgs.described(columns, self.above, grid.notes)
         numeric = [column for column in columns if self.numbers.holds_numbers(self.cells[:, column.place])]
         numeric_places = {column.place for column in numeric}

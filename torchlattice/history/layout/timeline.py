@@ -84,7 +84,10 @@ class IntradayTimes:
             # An end such as 00:59:59 lies within its interval already.
             return stamps.are_ends and not (times % min(5 * MINUTE, np.diff(times).min(initial=DAY))).any()
         if stamps.offsets is not None and stamps.offsets.any() and (stamps.times - stamps.offsets).min() % DAY == 0:
-            return False  # whole days of UTC, which run from 01:00 to 00:00 in central Europe
+            # Whole days of UTC run from 01:00 to 00:00 in central Europe.
+            if look_like_ends(times):
+                self.notes.append("each time is the start of its interval (set `stamps` to end if not)")
+            return False
         return look_like_ends(times)
 
     def timeline(self, known_zone: str | None) -> Timeline:

@@ -22,7 +22,7 @@ _HOUR_WORD = re.compile(
 )
 _PERIOD_WORD = re.compile(
     r"((settlement|sett|trading|delivery|dispatch) ?)?(period[eo]?|interval) ?(id|no|number)?"
-    r"|sp|tp|isp|ptu|mtu|(half|quarter) ?hour|viertelstunde"
+    r"|sp|tp|isp|ptu|mtu|(half|quarter) ?hour|quarter|qh|viertelstunde|position"
 )
 _HALF_HOUR_WORD = re.compile(r"(settlement|sett|trading) ?period.*|sp|tp|half ?hour")
 _PART_WORD = re.compile(r"(delivery )?(interval|quarter)|qh")
@@ -70,6 +70,8 @@ def wraps(days: np.ndarray, seconds: np.ndarray) -> int:
 
 def _clock_times(cells: np.ndarray, column: Column, days: np.ndarray, place: Callable[[int], str]) -> TimesOfDay | None:
     name = words_of(column.name)
+    if _HOUR_WORD.fullmatch(name) and (cells == "25:00").any():  # numbers, though written as times
+        cells = np.array([text(cell).removesuffix(":00") for cell in cells], dtype=object)
     sample = cells[sample_rows(len(cells))]
 
     def clock(cell: Cell) -> WrittenTime | None:

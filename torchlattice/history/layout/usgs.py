@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchlattice.history.common.grid import text
+from torchlattice.history.common.messages import counted
 from torchlattice.history.layout.headers import Column, fold
 
 # Ice, equipment, season, discontinued, backwater, rating, maintenance, flood, dry, partial record, test, zero flow.
@@ -20,6 +21,12 @@ _EXPLANATION = re.compile(r"#\s+(\d+)\s+(\d{5})\s+(?:(\d{5})\s+)?([A-Za-z].*)")
 
 def is_usgs(above: np.ndarray) -> bool:
     return any(fold(cell) == "agency cd" for cell in above[:, 0])
+
+
+def note_dry_spells(cells: np.ndarray, notes: list[str]) -> None:
+    """These gaps are not at random: leaving them out makes the river seem wetter than it is."""
+    if count := int(((cells == "Dry") | (cells == "ZFl")).sum()):
+        notes.append(f"Warning: 'Dry' or 'ZFl' is taken as missing in {counted(count, 'cell')}; for a flow, write 0")
 
 
 def described(columns: Sequence[Column], above: np.ndarray, notes: list[str]) -> list[Column]:
