@@ -21,6 +21,7 @@ __all__ = [
     "ConvergenceError",
     "Energy",
     "GeometricBrownian",
+    "HullWhite",
     "InfeasibleError",
     "InputError",
     "Lattice",
@@ -78,6 +79,7 @@ _HOMES = {
     "GeometricBrownian": "processes.models.brownian",
     "MeanReverting": "processes.models.mean_reverting",
     "choose_model": "processes.choice.choose",
+    "HullWhite": "processes.models.hull_white",
     "Schwartz": "processes.models.schwartz",
     "Energy": "processes.models.energy",
     "Seasonal": "processes.models.seasonal",
@@ -99,6 +101,7 @@ if TYPE_CHECKING:
     from torchlattice.processes.models.arima_garch import ArimaGarch
     from torchlattice.processes.models.brownian import GeometricBrownian
     from torchlattice.processes.models.energy import Energy
+    from torchlattice.processes.models.hull_white import HullWhite
     from torchlattice.processes.models.mean_reverting import MeanReverting
     from torchlattice.processes.models.schwartz import Schwartz
     from torchlattice.processes.models.seasonal import Seasonal

@@ -4,6 +4,7 @@ The audit trusts nothing but the lattice's arrays, so it works on one from any t
 
     check.py          `check`, which runs the audit
     constraints.py    measures each step's errors, and tests it for arbitrage
+    bonds.py          tests the bonds of its interest rates, and measures the profit on them
     means.py          holds the lattice to the start and the means of the process
     model_errors.py   compares each stage with fresh paths of the process
     payoffs.py        measures the errors of prices, on as many paths as that takes

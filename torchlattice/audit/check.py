@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.audit.bonds import Arrays, audit_with_bonds, bond_warnings
 from torchlattice.audit.constraints import audit_step
 from torchlattice.audit.findings import Findings
 from torchlattice.audit.means import Built, mean_problems, start_problems
@@ -84,7 +85,9 @@ def check(
     built = Built(nodes, transitions, reach, lattice.config)
     targets, rules = _forwards(lattice, built, stored, checked, forwards)
     tested = [checked is not None or forwards is not None or not filled for filled in fields.filled_in(stored)]
-    findings = _audit(lattice, built, targets, rules, tested, tolerance)
+    market = checked.market if checked is not None and any(checked.ruled) else lattice.market
+    market = market if forwards is None else None
+    findings = _audit(lattice, built, targets, rules, tested, tolerance, market, stored)
     if checked is None:
         return findings
 
@@ -97,13 +100,26 @@ def check(
 
 
 def _audit(
-    lattice: Lattice, built: Built, targets: list[Tensor], rules: list[str], tested: list[bool], tolerance: float
+    lattice: Lattice,
+    built: Built,
+    targets: list[Tensor],
+    rules: list[str],
+    tested: list[bool],
+    tolerance: float,
+    market: Any,
+    stored: list[Tensor],
 ) -> Findings:
     """Measure every step against its `targets`, and give each variable its verdict."""
     names, (nodes, transitions, reach, _) = list(lattice.names), built
     # A variable with no market cannot be held in a position, so a martingale measure need not keep its mean.
     traded = [variable for variable, rule in enumerate(rules) if rule != OWN_MEAN] or list(range(len(rules)))
-    steps = [audit_step(*step, traded, tolerance) for step in zip(reach, transitions, nodes[1:], targets, strict=False)]
+    arrays = [Arrays(*step) for step in zip(reach, transitions, nodes[1:], strict=False)]
+    if market is None:
+        steps = [audit_step(*step, target, traded, tolerance) for step, target in zip(arrays, targets, strict=True)]
+        profit, doubts = targets[0].new_full((len(steps), len(names)), torch.nan), []
+    else:
+        steps, profit = audit_with_bonds(market, nodes, arrays, targets, stored, traded, tolerance)
+        doubts = bond_warnings(names, rules, profit, market.dt * len(steps))
     bound_errors = [torch.maximum(lattice.lower - stage, stage - lattice.upper).clamp_min(0) for stage in nodes]
     forward_error = torch.stack([step.forward_error.amax(0) for step in steps])
     bound_error = torch.stack([error.amax(0) for error in bound_errors])
@@ -125,9 +141,10 @@ def _audit(
         rules=rules,
         verdicts=verdicts,
         problems=problems + outside,
-        warnings=[*noted, *node_warnings(names, nodes, reach, steps)],
+        warnings=[*noted, *doubts, *node_warnings(names, nodes, reach, steps)],
         forward_error=forward_error,
         phantom_profit=torch.stack([step.phantom_profit for step in steps]),
+        bond_profit=profit,
         row_error=torch.stack([step.row_error.max() for step in steps]),
         bound_error=bound_error,
         conditional_variance=[step.conditional_variance for step in steps],
@@ -202,6 +219,7 @@ def _malformed(names: list[str], rules: list[str], problem: str) -> Findings:
         warnings=[],
         forward_error=empty,
         phantom_profit=empty,
+        bond_profit=empty,
         row_error=empty.sum(1),
         bound_error=empty,
         conditional_variance=[],

@@ -1,5 +1,6 @@
 """`Findings`, the result of an audit, and the plain text that it prints as."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -24,6 +25,7 @@ class Findings:
     warnings: list[str]  # what is allowed, but worth knowing
     forward_error: Tensor  # (steps, d), at the worst node, as a share of the variable's size
     phantom_profit: Tensor  # (steps, d), in the variable's units
+    bond_profit: Tensor  # (steps, d), in basis points, on the bond of each rate that has a rule; NaN for the others
     row_error: Tensor  # (steps,)
     bound_error: Tensor  # (steps + 1, d), in the variable's units
     conditional_variance: list[Tensor]  # per step, (n_t, d)
@@ -79,6 +81,10 @@ class Findings:
         table = text_table({title: [row[title] for row in rows[:PRINTED_PAYOFFS]] for title in rows[0]}, left=1)
         return table if len(rows) <= PRINTED_PAYOFFS else f"{table}\n(the worst {PRINTED_PAYOFFS} of {len(rows)})"
 
+    def bond_profit_cells(self) -> list[str]:
+        """Per variable, the total in basis points, or nothing."""
+        return ["" if math.isnan(total) else f"{total:,.2f}" for total in self.bond_profit.sum(0).tolist()]
+
     def variable_table(self) -> str:
         columns = {
             "variable": self.names,
@@ -87,6 +93,8 @@ class Findings:
             "forward error": _cells(self.forward_error.amax(0), ".1e"),
             "phantom profit": _cells(self.phantom_profit.sum(0), ".2g"),
         }
+        if any(profits := self.bond_profit_cells()):
+            columns["bond profit, bp"] = profits
         if self.model is not None:
             columns["last std error"] = _cells(self.model.std_error[-1], "+.1%")
         return text_table(columns, left=3)

@@ -7,6 +7,7 @@ one_stage            from a solver's draft to a stage with exact forwards, the r
 gradients, dilation  the derivatives of a stage; the part of them that moves the nodes
 shortfalls, fitted   notes on where the lattice missed its aims; the dates and warnings that a history gives it
 variance             variance matching
+bonds                under `forward: bond`, the rates' means and the correction that makes the bonds exact
 tails                compressing a variable whose variance lies too far out to be matched
 sampling             stepping a process from each node, and choosing the samples that its hidden state goes on from
 sizes, checkpoint    how many nodes and samples a stage gets; finished stages on disk

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 
@@ -73,4 +74,4 @@ def build(
     sampler = Sampler(model, draws, seed)
     settings.construction.grow(sampler, stages)
     lattice = stages.lattice(model.rules, (), {"steps": steps, "samples": draws}, sampler.parameters)
-    return beside_its_history(lattice, process)
+    return beside_its_history(replace(lattice, market=model.market), process)

@@ -22,10 +22,10 @@ _BOUND_ROOM = 0.15  # of the way from the outermost sample to the bound
 
 def _grow(sampler: Sampler, stages: Stages) -> None:
     for t in range(sampler.steps):
-        samples, means, forwards = sampler.step(t, stages.nodes[-1], stages.probabilities)
+        samples, means, forwards, targets = sampler.step(t, stages.nodes[-1], stages.probabilities)
         samples = move_mean(samples, means[:, None], forwards[:, None], sampler.process.lower)
         following = sampler.count(t + 1)
-        chosen = stages.add(samples, forwards, patterns=following if sampler.has_hidden_state else 0)
+        chosen = stages.add(samples, forwards, patterns=following if sampler.has_hidden_state else 0, targets=targets)
         # Only the hidden state goes on from the samples. Their spread about the node would add to the variance.
         sampler.go_on_from(chosen, values=stages.nodes[-1].repeat_interleave(following, 0))
 

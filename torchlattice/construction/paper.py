@@ -16,10 +16,10 @@ def _grow(sampler: Sampler, stages: Stages) -> None:
     # A, B: the root holds today's values, and `sampler` starts with today's pattern alone.
     for t in range(sampler.steps):  # C, I
         # D, E, F: for each parent, step each of its L patterns once.
-        samples, _, forwards = sampler.step(t, stages.nodes[-1], stages.probabilities)
+        samples, _, forwards, targets = sampler.step(t, stages.nodes[-1], stages.probabilities)
         # G, H: solve (3)-(7) for the nodes, and take the transitions from (2).
         # J, and the choice in E: for each new node, draw patterns in proportion to their assignments to it.
-        chosen = stages.add(samples, forwards, patterns=sampler.count(t + 1))
+        chosen = stages.add(samples, forwards, patterns=sampler.count(t + 1), targets=targets)
         sampler.go_on_from(chosen)
 
 

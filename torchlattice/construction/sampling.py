@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.construction.bonds import BondTargets, convex_means
 from torchlattice.inputs import random_source
 from torchlattice.processes.protocol import CheckedProcess, map_hidden
 from torchlattice.stage.plan import Plan
@@ -28,6 +29,7 @@ class Clouds(NamedTuple):
     samples: Tensor  # (K, L, d)
     means: Tensor  # (K, d)
     forwards: Tensor  # (K, d): the market's, or the means for the variables that have none
+    targets: BondTargets | None = None  # under `forward: bond`, where `forwards` are only near the rates' means
 
 
 class Sampler:
@@ -62,7 +64,10 @@ class Sampler:
         samples = self._values.view(-1, self.count(t), parents.shape[1])
         means = cloud_means(samples)
         forwards = self.process.on_curve(self.process.forwards(parents, t, means), t, probabilities)
-        return Clouds(samples, means, forwards)
+        if self.process.market is None or not (bonds := self.process.market.bonds):
+            return Clouds(samples, means, forwards)
+        wanted = convex_means(bonds, samples, means, forwards, self.process.lower, self.process.upper)
+        return Clouds(samples, means, wanted, BondTargets(bonds, bonds.prices(forwards)))
 
     def _probe(self, t: int, parents: Tensor) -> Tensor:
         """Step a few patterns that are cut off from the earlier stages, so that only the parameters are left."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.autograd import first_order
+from torchlattice.construction.bonds import BondCorrection, BondTargets
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage, guarded
 from torchlattice.construction.one_stage import StageTask
@@ -93,12 +94,19 @@ class Stages:
         self._added = root.new_zeros(len(root), len(root))  # by the last stage's stretch
         self._shortfalls = Shortfalls(self._names)
 
-    def add(self, samples: Tensor, forwards: Tensor, patterns: int = 0, lower: Tensor | None = None) -> Tensor:
+    def add(
+        self,
+        samples: Tensor,
+        forwards: Tensor,
+        patterns: int = 0,
+        lower: Tensor | None = None,
+        targets: BondTargets | None = None,
+    ) -> Tensor:
         """Add a stage. Return, per new node, the numbers of `patterns` of the samples that went to it."""
         stage = len(self.nodes)
         try:
             with threads_for(samples, self._settings.counts[stage - 1]):
-                chosen = self._add(stage, samples, forwards, patterns, self._lower if lower is None else lower)
+                chosen = self._add(stage, samples, forwards, patterns, self._lower if lower is None else lower, targets)
         except LatticeError as error:
             raise type(error)(f"Stage {stage}: {error}") from None
         if self._settings.progress is not None:
@@ -126,7 +134,9 @@ class Stages:
             seed=settings.seed,
         )
 
-    def _add(self, stage: int, samples: Tensor, forwards: Tensor, patterns: int, lower: Tensor) -> Tensor:
+    def _add(
+        self, stage: int, samples: Tensor, forwards: Tensor, patterns: int, lower: Tensor, targets: BondTargets | None
+    ) -> Tensor:
         settings, weights = self._settings, self.probabilities
         count = settings.counts[stage - 1]
         forwards = within_bounds(forwards, lower, self._upper, self._names)
@@ -142,16 +152,30 @@ class Stages:
         task = StageTask(plain.problem.detach(), body.detach(), matches, settings.least_probability(count))
         nodes, transitions, self._added, chosen = self._solve_or_load(stage, task, plain.detach(), patterns)
         require_feasible(task.problem, nodes, transitions, type(settings.solver).__name__)
+        correction = None
+        if targets is not None:
+            correction = BondCorrection(targets, task.problem, plain.covariance, plain.scale, task.min_probability)
+            with torch.no_grad():
+                nodes, transitions = correction.exact(nodes, transitions)
+            order = nodes[:, 0].argsort(stable=True)
+            nodes, transitions, chosen = nodes[order], transitions[:, order], chosen[order]
+            plain = plain._replace(problem=replace(plain.problem, forwards=transitions @ nodes + first_order(forwards)))
         distortion = _nearest_node_distortion(task.problem, nodes)
         self._shortfalls.observe(stage, nodes, weights.detach() @ transitions, task, distortion)
 
         if torch.is_grad_enabled() and plain.covariance.requires_grad:
-            blur = distortion if body is plain else _nearest_node_distortion(task.body.problem, body.enter(nodes))
+            blur = (
+                distortion
+                if body.compression is None
+                else _nearest_node_distortion(task.body.problem, body.enter(nodes))
+            )
             weighted = replace(plain.problem, weights=weights)
             nodes, transitions = differentiable_stage(weighted, body, lower, nodes, transitions, blur)
+            if correction is not None:
+                nodes, transitions = correction.differentiable(nodes, transitions)
         self.nodes.append(nodes)
         self._transitions.append(transitions)
-        self._forwards.append(forwards)
+        self._forwards.append(forwards if correction is None else transitions @ nodes)
         self.scale.append(plain.scale)
         self._distortion.append(distortion)
         self.probabilities = self.probabilities @ transitions

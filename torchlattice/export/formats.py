@@ -100,7 +100,12 @@ def _with_rule(lattice: Lattice, source: Any, shift: int, filled: np.ndarray) ->
     ruled = torch.tensor([name != OWN_MEAN for name in lattice.rules], device=lattice.lower.device)
     present = torch.as_tensor(filled < 1, device=ruled.device)
     forwards = list(lattice.forwards)
+    market: Any = getattr(source, "_market", None)
+    kept = ~ruled
+    if getattr(market, "has_rates", False) and shift == 0 and bool(present.all()):
+        lattice = replace(lattice, market=market)
+        kept[market.bonds.variables] = True  # `check` holds their bonds to the market, and not their means
     for t in range(shift, lattice.steps):
         given = call_forwards(rule, lattice.nodes[t], t - shift)
-        forwards[t] = torch.where(ruled & present[t] & present[t + 1], given, forwards[t])
+        forwards[t] = torch.where(~kept & present[t] & present[t + 1], given, forwards[t])
     return replace(lattice, forwards=FilledForwards(forwards, (~ruled).tolist()))

@@ -8,5 +8,6 @@ one stage to those of the next.
     context.py   the history and the model that it may carry for its report
     paths.py     draws paths through it, and finds the nodes nearest to given paths
     moments.py   its means, covariances and quantiles at each stage
+    rates.py     its discount factors and bonds, if it has interest rates
     storage.py   saves it to a file, and loads it
 """

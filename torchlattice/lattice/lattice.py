@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.inputs import as_bound, whole_number
-from torchlattice.lattice import fields
+from torchlattice.lattice import fields, rates
 from torchlattice.lattice.context import Context, history_arrays, path_statistics
 from torchlattice.lattice.paths import inverse_root, locate, simulate, standardising_root
 
@@ -53,6 +53,7 @@ class Lattice:
     config: dict[str, Any]  # JSON data: the settings that made it
     seed: int | None
     context: Context  # the history and the model behind it, for the report
+    market: Any  # what `discount` and `bond_price` need to know of the rates among the variables; None without any
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class Lattice:
         config: Mapping[str, Any] | None = None,
         seed: int | None = None,
         context: Context | None = None,
+        market: Any = None,
     ) -> None:
         nodes = fields.as_nodes(nodes)
         stages = len(nodes)
@@ -98,6 +100,8 @@ class Lattice:
             seed=None if seed is None else whole_number(seed, "seed", 0),
             context=fields.as_context(context, stages, dim),
         )
+        # `dataclasses.replace` hands a market on, even to other variables than it describes.
+        vars(self)["market"] = market if getattr(market, "names", None) == self.names else None
 
     @property
     def steps(self) -> int:
@@ -124,6 +128,22 @@ class Lattice:
         if self.scale is None:
             return standardising_root(self.nodes[stage], self.probabilities[stage])
         return inverse_root(self.scale[stage], stage)
+
+    def discount(self, values: Any, t: int, curve: str | None = None) -> Tensor:
+        """Return the discount factors (n,) from stage `t` to the next, at `values` (n, d), which need not be nodes.
+
+        Pass this method itself as the `discount` of a valuation or of `optimize`. The lattice must have interest
+        rates. `curve` is needed only if several could be the home one.
+        """
+        return self.bond_price(values, t, rates.market_of(self.market).dt, curve)
+
+    def bond_price(self, values: Any, t: int, maturity: Any, curve: str | None = None) -> Tensor:
+        """Return the prices (n,) at `values` (n, d) of one unit of money that is paid `maturity` after stage `t`.
+
+        `maturity` is in years, or a length such as "6M"; a list of k gives (n, k). `curve` is by default the home one.
+        A foreign curve's bonds are priced in home money.
+        """
+        return rates.bond_prices(rates.market_of(self.market), values, t, maturity, curve)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `load` reads. An earlier file survives a failed write."""

@@ -17,6 +17,7 @@ from torchlattice.inputs import resolve_device
 from torchlattice.lattice.context import Context
 from torchlattice.lattice.fields import FilledForwards, filled_in
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.rates import market_from
 from torchlattice.saved_files import FileKind
 
 FILE = FileKind(
@@ -33,6 +34,7 @@ _RECORD_FIELDS = ("names", "rules", "dates", "distortion", "notes", "config", "s
 _CONTEXT_ARRAYS = ("history", "quantiles", "covariances")
 _CONTEXT_FIELDS = ("history_dates", "model", "audit")
 _FILLED = "forwards_filled_in"
+_MARKET = "market"
 
 
 def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
@@ -41,6 +43,8 @@ def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
     record["context"] = {name: getattr(lattice.context, name) for name in _CONTEXT_FIELDS}
     if any(filled := filled_in(lattice.forwards)):
         record[_FILLED] = filled
+    if lattice.market is not None:
+        record[_MARKET] = lattice.market.record()
     try:
         record = json.loads(json.dumps(record, default=_plain))  # as `load` will see it, for the checksum
     except (TypeError, ValueError) as error:
@@ -88,6 +92,7 @@ def _assemble(record: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         lower=arrays["lower"],
         upper=arrays["upper"],
         context=Context(**context),
+        market=market_from(record.get(_MARKET)),
         **{name: record[name] for name in _RECORD_FIELDS},
     )
 

@@ -15,6 +15,7 @@ from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mea
 
 _FRESH_STREAM = 1  # tells this random stream from the others of the same seed
 _ROWS_PER_FEATURE = 20  # with fewer, a fit would take the noise out of the step
+_LEAST_GROWTH = 0.5  # of a bond over its forward; a linear fit may give less at a far outlier
 _CONSTANT = 1e-12  # of its mean; a feature that varies by less is rounding
 _DEPENDENT = 1e-10  # and so is a combination of features with this share of their variance
 
@@ -61,9 +62,22 @@ def fresh_stages(
         forwards = checked.forwards(values, t, stepped)
         scaled = (lower > -torch.inf) & (forwards.amin(0) > lower)
         unit = torch.where(scaled, forwards - lower, 1.0)
-        gap = unit * _fitted((stepped - forwards) / unit, torch.cat([values.T, (forwards - values).T[ruled]]))
-        values = move_mean(stepped, forwards + gap, forwards, lower).clamp(lower, checked.upper)
+        features = torch.cat([values.T, (forwards - values).T[ruled]])
+        gap = unit * _fitted((stepped - forwards) / unit, features)
+        values = move_mean(stepped, forwards + gap, forwards, lower)
+        if checked.market is not None and checked.market.bonds:
+            values = _with_fair_bonds(checked.market.bonds, values, forwards, features)
+        values = values.clamp(lower, checked.upper)
         yield values
+
+
+def _with_fair_bonds(bonds: Any, values: Tensor, forwards: Tensor, features: Tensor) -> Tensor:
+    """Move the rates, until it is their bonds that have the forwards for their means."""
+    bonds.require_priced(values, "on the model's paths")
+    prices, rates = bonds.prices(values), bonds.variables
+    gains = _fitted((prices / bonds.prices(forwards) - 1)[:, rates], features)
+    prices[:, rates] /= (1 + gains).clamp_min(_LEAST_GROWTH)
+    return bonds.quotes(prices)
 
 
 def _fitted(response: Tensor, features: Tensor) -> Tensor:

@@ -172,6 +172,8 @@ class CheckedProcess:
         if len(self.rules) != dim:
             raise InputError(f"The process has {dim} variables but {len(self.rules)} rules. Give one per variable.")
         self.ruled = [self._rule is not None and rule != OWN_MEAN for rule in self.rules]  # by `forwards`
+        market = getattr(process, "_market", None)  # a `RateMarket`, which only the package's models have
+        self.market: Any = market if getattr(market, "has_rates", False) else None
 
     def forwards(self, values: Tensor, t: int, own_mean: Tensor) -> Tensor:
         """The market forwards from stage `t`, and `own_mean` for the variables that have none."""

@@ -4,7 +4,7 @@ A model is fitted to the rows up to a fold's first origin. Its `_replay` then fo
 fold with those parameters, and simulates from all of them at once, so a fold costs one fit and one simulation.
 
 `_replay(sample, origins, paths, steps, noise)` yields the values (origins x paths, d) of stages 1 to `steps`, where
-`origins` are rows of a sample that goes on past the fit. `_AVERAGES` says whether those are a step's average or its end.
+`origins` are rows of a sample that goes on past the fit. `_AVERAGES` says if they are a step's average or its end.
 """
 
 from collections.abc import Callable

@@ -16,6 +16,8 @@ from torchlattice.errors import InputError
 from torchlattice.processes.market.schedule import parse_period
 from torchlattice.processes.protocol import OWN_MEAN
 
+BOND = "bond"
+RATE_RULES = ("curve", BOND)
 UNITS = {"percent": 1e-2, "fraction": 1.0, "basis_points": 1e-4}
 PAYMENTS = {"simple": 0.0, "annual": 1.0, "semiannual": 2.0, "continuous": math.inf}  # of interest, in a year
 CALM = 0.3  # a volatility below which logs and levels differ little
@@ -25,7 +27,7 @@ OVERSTATEMENT = 1.5  # logs are kept unless they overstate those changes by this
 LONGEST_MATURITY = 100  # years; a larger number is surely days or months
 
 _RATE_KEYS = ("curve", "maturity", "unit", "compounding", "day_count")
-_RULE_KEYS = {"parity": ("domestic", "foreign"), "carry": ("rate", "dividend"), "curve": (), OWN_MEAN: ()}
+_RULE_KEYS = {"parity": ("domestic", "foreign"), "carry": ("rate", "dividend"), BOND: (), "curve": (), OWN_MEAN: ()}
 _KEYS = ("kind", "forward", "lower", "upper", *_RATE_KEYS, *_RULE_KEYS["parity"], *_RULE_KEYS["carry"])
 
 
@@ -87,13 +89,13 @@ def _column(name: str, given: dict[str, Any], values: np.ndarray, per_year: floa
             raise InputError(
                 f"{stray[0]!r} belongs to forward: {other}, but forward is {rule}. Set it, or drop the key."
             )
-    quoted = rule == "curve" or any(key in given for key in _RATE_KEYS)
+    quoted = rule in RATE_RULES or any(key in given for key in _RATE_KEYS)
     priced = rule in ("parity", "carry")
     kind = _choice(given, "kind", ("price", "rate", "level"), "rate" if quoted else "price" if priced else "")
     if quoted and kind != "rate":
-        raise InputError(f"forward: curve and the keys {', '.join(_RATE_KEYS)} need kind: rate, not {kind}.")
+        raise InputError(f"forward: curve or bond, and the keys {', '.join(_RATE_KEYS)} need kind: rate, not {kind}.")
     if priced and kind == "rate":
-        raise InputError(f"forward: {rule} is for prices. A rate takes forward: curve or mean.")
+        raise InputError(f"forward: {rule} is for prices. A rate takes forward: bond, curve or mean.")
 
     positive = kind == "price" or (not kind and values.min() >= 0 and values.max() > 0)
     guessed = not kind

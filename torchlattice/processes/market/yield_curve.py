@@ -48,11 +48,15 @@ class YieldCurve:
             raise InputError(f"Each column of curve {name!r} needs a maturity of its own, such as maturity: 3M.")
         self.variables = list(variables)
         self.quotes = list(quotes)
-        self._maturities = [quote.maturity or dt for quote in quotes]
-        maturities = np.array(self._maturities)
+        self.maturities = [quote.maturity or dt for quote in quotes]
+        maturities = np.array(self.maturities)
         self.level_weights = _level_and_slope(maturities)[0] * maturities  # on the rates, to first order
         self._over_step = _interpolation(maturities, np.array([dt]))
         self._after_step = _interpolation(maturities, dt + maturities) - self._over_step
+
+    def growth(self, values: Tensor, years: np.ndarray) -> Tensor:
+        """G at any maturities, (K, maturities)."""
+        return self._growths(values) @ values.new_tensor(_interpolation(np.array(self.maturities), years)).T
 
     def step_growth(self, values: Tensor) -> Tensor:
         """The log growth of a deposit over one step, (K,)."""
@@ -61,11 +65,11 @@ class YieldCurve:
     def forward_rates(self, values: Tensor) -> Tensor:
         """Each rate as it can be locked in today for a start one step ahead, (K, rates)."""
         growths = self._growths(values) @ values.new_tensor(self._after_step).T
-        rates = zip(growths.T, self.quotes, self._maturities, strict=True)
+        rates = zip(growths.T, self.quotes, self.maturities, strict=True)
         return torch.stack([quoted_rate(*rate) for rate in rates], dim=1)
 
     def _growths(self, values: Tensor) -> Tensor:
-        rates = zip(values[:, self.variables].T, self.quotes, self._maturities, strict=True)
+        rates = zip(values[:, self.variables].T, self.quotes, self.maturities, strict=True)
         return torch.stack([log_growth(*rate) for rate in rates], dim=1)
 
 

@@ -1,8 +1,8 @@
 """The processes that come with the package, one to a file.
 
-They are `brownian.py`, `mean_reverting.py`, `schwartz.py`, `seasonal.py`, `energy.py` and `arima_garch.py`. The last
-two simulate a step with `energy_step.py` and `arima_garch_step.py`, and the three before them with `ar1_step.py`.
-`parameters.py` checks parameters that a user gives.
+They are `brownian.py`, `hull_white.py`, `mean_reverting.py`, `schwartz.py`, `seasonal.py`, `energy.py` and
+`arima_garch.py`. The last two simulate a step with `energy_step.py` and `arima_garch_step.py`, and the three before
+them with `ar1_step.py`. `parameters.py` checks parameters that a user gives.
 
 A fitted model keeps its history as `_sample`, and has `_replay` for `choice/backtest.py`.
 """

@@ -54,6 +54,7 @@ class ArimaGarch:
         self._parts, self._means, self._variances = parts, means, variances
         self._logs = np.array([column.kind == "price" for column in columns])
         self._market = ForwardRules(columns, self.dt)
+        self._market.bonds.require_priced(torch.from_numpy(sample.values.copy()), "in its history")
         self._simulator = ComponentSimulator(parts.scores, means, variances, self._schedule.rows)
         deviations = np.linalg.norm(parts.loadings, axis=0) * math.sqrt(self._schedule.rows)
         self._floors = Floors(columns, self._market.curves.values(), sample.values, deviations)
@@ -121,8 +122,11 @@ class ArimaGarch:
         return torch.from_numpy(self._start.copy()), self._simulator.start.clone()
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
-        """The market's forwards. A column whose rule is `mean` has none, and is returned as it is."""
-        return self._market(values, values)
+        """The market's forwards. A column whose rule is `mean` has none, and is returned as it is.
+
+        Under `forward: bond`, a rate's mean lies above its forward, by the convexity of its bond.
+        """
+        return self._market.forwards(values, t, values)
 
     def step(self, values: Tensor, hidden: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
         logs = values.new_tensor(self._logs).bool()
@@ -130,7 +134,7 @@ class ArimaGarch:
         expected, memory = self._simulator.expected(self._levels(values), hidden)
         drift = expected.T @ loadings + values.new_tensor(self._parts.drift * self._schedule.rows)
         # A market rule replaces the model's drift, so that paths and lattice follow the same forwards.
-        centre = self._market(values, _moved(values, drift, logs))
+        centre = self._market.forwards(values, t, _moved(values, drift, logs))
 
         variance = hidden[:, :, 0].T.detach().clone(memory_format=torch.contiguous_format)
         base = centre.T.contiguous()

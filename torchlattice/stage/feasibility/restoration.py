@@ -191,7 +191,7 @@ class Restoration:
         tilts, moves = self._direction(point)
         fraction = min(1.0, _LONGEST_MOVE / max(float(moves.abs().amax()), TINY))
         for _ in range(_BACKTRACKS):
-            trial = self._at(point.nodes + fraction * moves, _tilted(point.transitions, fraction * tilts), goal)
+            trial = self._at(point.nodes + fraction * moves, tilted(point.transitions, fraction * tilts), goal)
             if trial.error_norm < (1 - _SUFFICIENT_DECREASE * fraction) * point.error_norm:
                 return trial
             fraction /= _BACKTRACK_DIVISOR
@@ -214,13 +214,13 @@ class Restoration:
         return tilts, moves
 
 
-def _tilted(transitions: Tensor, tilts: Tensor) -> Tensor:
+def tilted(transitions: Tensor, tilts: Tensor) -> Tensor:
     """P (1 + t), which makes the step exact, until a probability nears zero: a hyperbola of equal slope takes over."""
     factors = 1 + tilts
     factors = torch.where(factors > _LINEAR_TILT, factors, _LINEAR_TILT**2 / (2 * _LINEAR_TILT - factors))
-    tilted = transitions * factors
-    tilted = torch.where((factors < _LINEAR_TILT) & (tilted < _VANISHED_ARC), 0.0, tilted)
-    return tilted / tilted.sum(1, keepdim=True)
+    rows = transitions * factors
+    rows = torch.where((factors < _LINEAR_TILT) & (rows < _VANISHED_ARC), 0.0, rows)
+    return rows / rows.sum(1, keepdim=True)
 
 
 class LeastChange:

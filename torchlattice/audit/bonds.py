@@ -1,0 +1,75 @@
+"""Holding a lattice to its bonds' forward prices, and measuring what a trader in bonds would earn where it is not."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlattice.audit.constraints import Step, audit_step
+
+BASIS_POINTS = 1e4
+WORTH_A_WARNING = 1.0  # basis points a year, which is about what a liquid bond costs to trade
+
+
+class Arrays(NamedTuple):
+    """One step of a lattice."""
+
+    reach: Tensor  # the parents' probabilities
+    transitions: Tensor
+    successors: Tensor
+
+
+def audit_with_bonds(
+    market: Any,
+    nodes: list[Tensor],
+    arrays: list[Arrays],
+    targets: list[Tensor],
+    stored: list[Tensor],
+    traded: list[int],
+    tolerance: float,
+) -> tuple[list[Step], Tensor]:
+    """Measure each step of a lattice that has rates, and return the profit (steps, d) on their bonds too.
+
+    Under `forward: bond` a rate has no target for its mean but the `stored` one, and it is its bond that is tested.
+    """
+    bonds, rates = market.bonds, market.bonds.variables
+    steps, profits = [], []
+    for t, step in enumerate(arrays):
+        fair, means = market.forwards(nodes[t], t, targets[t]), targets[t].clone()
+        means[:, rates] = stored[t][:, rates]
+        found = audit_step(*step, means, traded, tolerance)
+        if bonds:
+            prices = bonds.prices(step.successors)
+            expected, forward_prices = step.transitions @ prices, bonds.prices(fair)
+            errors = torch.maximum(found.forward_error, (expected / forward_prices - 1).abs())
+            found.forward_error[:, rates] = errors[:, rates]
+            found.phantom_profit[rates] = (step.reach @ (bonds.quotes(expected) - fair).abs())[rates]
+            among_prices = audit_step(step.reach, step.transitions, prices, forward_prices, traded, tolerance)
+            found = found._replace(interior=among_prices.interior)
+        steps.append(found)
+        profits.append(_profit(market.all_bonds, step, fair))
+    return steps, torch.stack(profits)
+
+
+def _profit(bonds: Any, step: Arrays, forwards: Tensor) -> Tensor:
+    """The expected gain (d,) on one unit of money, long or short, in basis points. NaN but for rates."""
+    gains = step.reach @ (step.transitions @ bonds.prices(step.successors) / bonds.prices(forwards) - 1).abs()
+    profit = torch.full_like(gains, torch.nan)
+    profit[bonds.variables] = BASIS_POINTS * gains[bonds.variables]
+    return profit
+
+
+def bond_warnings(names: list[str], rules: list[str], profit: Tensor, years: float) -> list[str]:
+    """For the worst of the rates under `forward: curve`. `profit` is (steps, d), over `years` in all."""
+    totals = {
+        name: total for name, rule, total in zip(names, rules, profit.sum(0).tolist(), strict=True) if rule == "curve"
+    }
+    large = {name: total for name, total in totals.items() if total > WORTH_A_WARNING * years}
+    if not large:
+        return []
+    name = max(large, key=large.__getitem__)
+    return [
+        f"Under forward: curve, the bond of {name!r} earns a phantom profit of {large[name]:,.1f} basis points in "
+        f"{years:.3g} years, since its price is convex in its rate. If the decisions hold bonds or deposits, give the "
+        "rates forward: bond."
+    ]

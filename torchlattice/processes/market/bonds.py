@@ -1,0 +1,83 @@
+"""The zero-coupon bonds behind quoted rates. They, and not the rates, are what can be bought and sold.
+
+A bond's price is convex in its rate. So a lattice in which each rate's mean is its forward rate pays for holding
+bonds, and `forward: bond` holds the bonds' mean prices instead. A foreign bond is bought with home money, at the spot
+times its own price, which also brings in the covariance of the two (the quanto term).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.processes.market.columns import PAYMENTS, UNITS, Quote
+from torchlattice.processes.market.yield_curve import log_growth, quoted_rate
+
+
+class Bond(NamedTuple):
+    name: str
+    variable: int  # that holds its rate
+    quote: Quote
+    years: float
+    spot: int | None = None  # the variable that turns its currency into home money
+
+    def yearly_fraction(self, rate: Tensor) -> Tensor:
+        return rate * UNITS[self.quote.unit] * 365 / self.quote.day_count
+
+    @property
+    def payments(self) -> float:
+        """Of interest, in a year."""
+        return PAYMENTS[self.quote.compounding] or 1 / self.years
+
+
+class Bonds:
+    """A change of coordinates, from rows of quotes (..., d) to rows in which bonds' prices stand for their rates."""
+
+    def __init__(self, bonds: Sequence[Bond]) -> None:
+        self._bonds = list(bonds)
+        self.variables = [bond.variable for bond in bonds]
+
+    def __bool__(self) -> bool:
+        return bool(self._bonds)
+
+    def prices(self, values: Tensor) -> Tensor:
+        columns = list(values.unbind(-1))
+        for _, variable, quote, years, spot in self._bonds:
+            price = torch.exp(-log_growth(columns[variable], quote, years))
+            columns[variable] = price if spot is None else price * columns[spot]
+        return torch.stack(columns, -1)
+
+    def quotes(self, prices: Tensor) -> Tensor:
+        """The inverse of `prices`."""
+        columns = list(prices.unbind(-1))
+        for _, variable, quote, years, spot in self._bonds:
+            price = columns[variable] if spot is None else columns[variable] / columns[spot]
+            columns[variable] = quoted_rate(-price.log(), quote, years)
+        return torch.stack(columns, -1)
+
+    def slopes(self, values: Tensor) -> Tensor:
+        """The derivatives (n, d, d) of each row of `prices` in its row of `values`."""
+        prices = self.prices(values)
+        slopes = torch.diag_embed(torch.ones_like(values))
+        for bond in self._bonds:
+            index, unit = bond.variable, bond.yearly_fraction(values.new_ones(()))
+            duration = bond.years / (1 + unit * values[:, index] / bond.payments)
+            slopes[:, index, index] = -prices[:, index] * duration * unit
+            if bond.spot is not None:
+                slopes[:, index, bond.spot] = prices[:, index] / values[:, bond.spot]
+        return slopes
+
+    def require_priced(self, values: Tensor, where: str) -> None:
+        """Refuse a rate so far below zero that its bond has no price."""
+        for bond in self._bonds:
+            lowest = values[..., bond.variable].detach().min()
+            if math.isfinite(bond.payments) and bool(bond.yearly_fraction(lowest) <= -bond.payments):
+                limit = -bond.payments / float(bond.yearly_fraction(lowest.new_ones(())))
+                raise InputError(
+                    f"Column {bond.name!r} reaches {lowest:.4g} {where}. With {bond.quote.compounding} compounding, a "
+                    f"bond has no price at {limit:.4g} or below. Check the column's unit and compounding, or give it "
+                    "a lower bound."
+                )
