@@ -54,7 +54,9 @@ def kmeans_from_process(process: Any, steps: int, nodes: int, paths: int = 50_00
     checked = CheckedProcess(process, CPU, random_source(seed))
     lattice = kmeans_lattice(fresh_paths(process, steps, paths, seed, CPU), nodes, seed, names=checked.names)
     forwards = [checked.forwards(lattice.nodes[t], t, own) for t, own in enumerate(lattice.forwards)]
-    return replace(lattice, forwards=forwards, rules=checked.rules, lower=checked.lower, upper=checked.upper)
+    return replace(
+        lattice, forwards=forwards, rules=checked.rules, lower=checked.lower, upper=checked.upper, market=checked.market
+    )
 
 
 def black_scholes(

@@ -18,8 +18,10 @@ from torchlattice.inputs import resolve_device, whole_number
 
 STAGE, LATTICE = ("parents", "samples", "nodes", "dim"), ("option", "steps", "nodes")
 TRIAL = (*LATTICE, "paths")
+CURVE = ("years", "steps", "nodes")
 SETTINGS = ("solver", "kernel", "dtype", "device")
 _SYMBOLS = {"parents": "K=", "samples": "L=", "nodes": "n=", "dim": "d=", "option": "", "steps": "T=", "paths": "N="}
+_SYMBOLS["years"] = "years="
 _FIGURES = ("seconds", "peak_mb", "objective", "residual", "price_error")
 
 Row = dict[str, Any]
@@ -61,7 +63,7 @@ def _require(value: Any, key: str, choices: Any) -> None:
 
 def _cases(name: str, config: Any) -> Iterator[Row]:
     preset = config.presets[name]
-    keys = {"quantize": STAGE, "evaluate": TRIAL}.get(preset["methods"][0], LATTICE)
+    keys = {"quantize": STAGE, "evaluate": TRIAL, "bond": CURVE}.get(preset["methods"][0], LATTICE)
     threads = _as_list(config.threads or preset.get("threads") or machine()["cores"])
     choices = [_as_list(getattr(config, key)) for key in SETTINGS]
     for values, size, count in itertools.product(itertools.product(*choices), config.sizes or preset["sizes"], threads):
@@ -87,7 +89,7 @@ def _cases(name: str, config: Any) -> Iterator[Row]:
 
 def _measured(case: Row, config: Any) -> list[Row]:
     preset = config.presets[case["preset"]]
-    size = {key: case[key] for key in (*STAGE, *TRIAL) if key in case}
+    size = {key: case[key] for key in (*STAGE, *TRIAL, *CURVE) if key in case}
     arguments = {key: case[key] for key in SETTINGS} | {
         "size": ({"paths": config.paths} if "option" in size else {}) | size,
         "repeats": {method: 1 if method in preset.get("once", ()) else config.repeats for method in preset["methods"]},
@@ -137,7 +139,7 @@ def scaling_plot(table: pd.DataFrame) -> Figure:
             label = label + ", " + rows["setting"]
         if rows["threads"].nunique() > 1:
             label = label + ", threads=" + rows["threads"].astype(str)
-        varied = [key for key in dict.fromkeys((*STAGE, *TRIAL)) if key in rows and rows[key].nunique() > 1]
+        varied = [key for key in dict.fromkeys((*STAGE, *TRIAL, *CURVE)) if key in rows and rows[key].nunique() > 1]
         is_line = len(varied) == 1 and varied != ["option"]
         seconds = rows.assign(label=label).pivot_table("seconds", varied if is_line else "case", "label", sort=False)
         if is_line:

@@ -120,7 +120,7 @@ def convergence(curves: pd.DataFrame) -> Figure:
 
 
 def _cases(config: Any) -> Iterator[tuple[dict[str, Any], tl.Problem, Tensor, float]]:
-    process = market_process(config.market, config.path)
+    process = market_process(config.market, config.path, rates="curve")  # as the paper has it
     for size, seed in product(config.sizes, config.seeds):
         with torch.no_grad():
             problem = stage_problem(process, size, config.stage, config.construction, seed)

@@ -177,14 +177,36 @@ class LatticeCase:
         }
 
 
+class CurveCase:
+    """A lattice of a made-up yield curve whose longest rate is for so many `years`, under each rule for its rates."""
+
+    def __init__(self, clock: Clock, solver: Any, *, years: int, steps: int, nodes: int) -> None:
+        self.clock, self.solver, self.steps, self.nodes = clock, solver, steps, nodes
+        self.maturities = {"short": years / 10, "middle": years / 2, "long": float(years)}
+
+    def _timed(self, rule: str, seed: int) -> Figures:
+        from experiments.bond_trader import fitted, made_up_curve
+
+        step = f"{max(round(0.4 * self.maturities['long']), 1)}M"  # a year for thirty years, and a month for one
+        process = fitted(made_up_curve(self.maturities), self.maturities, rule, step)
+        with self.clock():
+            tl.build(process, self.steps, self.nodes, solver=self.solver, seed=seed, device=self.clock.device)
+        return {}
+
+    def bond(self, seed: int) -> Figures:
+        return self._timed("bond", seed)
+
+    def curve(self, seed: int) -> Figures:
+        return self._timed("curve", seed)
+
+
 def measure(
     size: dict[str, Any], repeats: dict[str, int], solver: str, kernel: str, dtype: str, device: str
 ) -> list[dict[str, Any]]:
     """Return a row per method in `repeats`, which says how often to run each. Each repeat has its own seed."""
     clock = Clock(resolve_device(device))
     chosen = tl.AugmentedLagrangian(kernel, dtype) if solver == "lagrangian" else getattr(tl, SOLVERS[solver])()
-    is_stage = "parents" in size
-    kind: Callable[..., Any] = StageCase if is_stage else LatticeCase
+    kind: Callable[..., Any] = StageCase if "parents" in size else CurveCase if "years" in size else LatticeCase
     small = {key: min(size[key], most) for key, most in _WARM_UP.items() if key in size}
     runs: dict[str, list[Figures]] = {method: [] for method in repeats}
     warm, case = kind(clock, chosen, **size | small), kind(clock, chosen, **size)

@@ -64,3 +64,7 @@ presets:
     sizes: [[put, 50, 100, 100000], [put, 50, 100, 1000000]]
     methods: [evaluate, draw]
     targets: [{of: evaluate, over: draw, most: 5}, {of: evaluate, figure: peak_mb, along: paths, most: 1.05}]
+  bonds:  # a size here is the years of a yield curve's longest rate, the steps and the nodes
+    sizes: [[1, 12, 50], [10, 12, 50], [30, 8, 50]]
+    methods: [bond, curve]
+    targets: [{of: bond, over: curve, most: 2}]

@@ -2,7 +2,7 @@
 name: eurusd
 columns:
   eurusd: {forward: parity, domestic: usd, foreign: eur}
-  eur_3m: {curve: eur, maturity: 3M, unit: percent, day_count: 360}
-  eur_6m: {curve: eur, maturity: 6M, unit: percent, day_count: 360}
-  usd_3m: {curve: usd, maturity: 3M, unit: percent, day_count: 365}
-  usd_6m: {curve: usd, maturity: 6M, unit: percent, day_count: 365}
+  eur_3m: {forward: bond, curve: eur, maturity: 3M, unit: percent, day_count: 360}
+  eur_6m: {forward: bond, curve: eur, maturity: 6M, unit: percent, day_count: 360}
+  usd_3m: {forward: bond, curve: usd, maturity: 3M, unit: percent, day_count: 365}
+  usd_6m: {forward: bond, curve: usd, maturity: 6M, unit: percent, day_count: 365}

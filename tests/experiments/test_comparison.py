@@ -8,7 +8,7 @@ from experiments import comparison, harness
 @pytest.fixture(autouse=True)
 def quick_market(monkeypatch):
     process = tl.GeometricBrownian(spot=[30.0, 2.0], volatility=[0.2, 0.3], rate=0.03, dividend=0.0, dt=0.25)
-    monkeypatch.setattr(comparison, "market_process", lambda market, path: process)
+    monkeypatch.setattr(comparison, "market_process", lambda market, path, rates: process)
 
 
 def run(folder, *arguments):

@@ -90,7 +90,9 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     if any(checkpoint.glob("stage-*")):
         say("Resuming: stages that an earlier run finished with the same data and settings are kept")
     with stage_progress(steps) as progress, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The (lattice takes|standard deviation of) ")  # the summary gives these
+        warnings.filterwarnings(
+            "ignore", "The (lattice takes|standard deviation of|history of) "
+        )  # the summary gives these
         lattice = build(process, steps, checkpoint=checkpoint, progress=progress, **options)
     if (history := fitted_history(process)) is not None:
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))

@@ -26,6 +26,7 @@ from torchlattice.processes.market.schedule import parse_period
 from torchlattice.processes.models.arima_garch import ArimaGarch
 from torchlattice.processes.models.brownian import GeometricBrownian
 from torchlattice.processes.models.energy import Energy
+from torchlattice.processes.models.hull_white import HullWhite
 from torchlattice.processes.models.mean_reverting import MeanReverting
 from torchlattice.processes.models.schwartz import Schwartz
 from torchlattice.processes.models.seasonal import Seasonal
@@ -37,6 +38,7 @@ _FITTED: dict[str, Any] = {
     "schwartz": Schwartz,
     "seasonal": Seasonal,
 }
+_GIVEN: dict[str, Any] = {"brownian": GeometricBrownian, "hull_white": HullWhite}
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
 DEFAULT_STEPS = 12  # a year, at the default step of a month
 LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
@@ -44,10 +46,21 @@ LEAST_DAYS_FOR_MONTHS, LEAST_DAYS_FOR_DAYS = 180, 12  # of an intraday history: 
 
 
 def market_process(
-    market: str = "bundled", path: Any = None, *, model: str = "auto", step: str | None = None, **data: Any
+    market: str = "bundled",
+    path: Any = None,
+    *,
+    model: str = "auto",
+    step: str | None = None,
+    rates: str | None = None,
+    **data: Any,
 ) -> Any:
-    """The process that `torchlattice market=... data.path=...` fits. `data` takes the other `data.` keys."""
+    """The process that `torchlattice market=... data.path=...` fits. `data` takes the other `data.` keys.
+
+    `rates` replaces the forward rule of the market's interest rates.
+    """
     settings = defaults(market=market, model=model)
+    for column in (settings["market"]["columns"] or {}).values():
+        column |= {"forward": rates} if rates and "curve" in column else {}
     settings["step"] = step
     settings["data"] |= {"path": path, **data}
     return make_process(settings, DEFAULT_STEPS, lambda text: None)
@@ -57,9 +70,10 @@ def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> 
     """The process for a lattice of `steps`."""
     name = settings["model"]["name"]
     options = given(settings["model"])
-    if name == "brownian":
-        _refuse(_set("data", settings) + _described(settings), "model=brownian reads no history")
-        return GeometricBrownian(dt=parse_period(settings["step"] or "month", "step").years, **options)
+    if name in _GIVEN:
+        _refuse(_set("data", settings) + _described(settings), f"model={name} reads no history")
+        required = {"curve": None} if name == "hull_white" else {}  # so that the model words the refusal
+        return _GIVEN[name](dt=parse_period(settings["step"] or "month", "step").years, **required | options)
     history, columns = _read(settings)
     say(summary(history))
     name = _implied_model(options, columns) if name == "auto" else name

@@ -149,7 +149,7 @@ def register_resolvers() -> None:
         settings = dotted(cast(Settings, OmegaConf.to_container(_root_)))
         file = settings.get("paths.file") or settings.get("data.path")
         if file is None:
-            return "brownian" if settings.get("model.name") == "brownian" else "bundled"
+            return settings["model.name"] if settings.get("model.name") in ("brownian", "hull_white") else "bundled"
         return re.sub(r"\W+", "_", Path(file).stem)[:40] if isinstance(file, str) else "joined"
 
     def output_or(default: str, *, _root_: DictConfig) -> str:

@@ -5,6 +5,9 @@ The stage is solved in the user's quotes as any other is, so its variance is the
 1. Before: each parent's mean rates are set to those at which its samples price the bonds rightly.
 2. After: the nodes differ from the samples in their convexity, which leaves a small error. Gauss-Newton steps remove
    it, by the least change of nodes and transitions, as `stage/feasibility/restoration.py` does for the forwards.
+
+Those steps can stall where the nodes have little room: on a bound, or with more rates than factors. Such a stage is
+solved again among the bonds' prices, where the constraints are linear. It is then their variance that is matched.
 """
 
 from __future__ import annotations
@@ -16,8 +19,6 @@ import torch
 from torch import Tensor
 
 from torchlattice.autograd import first_order, solved_on_return
-from torchlattice.errors import ConvergenceError
-from torchlattice.processes.protocol import move_mean
 from torchlattice.stage.feasibility.restoration import Features, LeastChange, tilted
 from torchlattice.stage.problem import TOLERANCE, Problem
 
@@ -26,8 +27,10 @@ if TYPE_CHECKING:  # it loads pandas, which most builds do not need
 
 _MEAN_ROUNDS = 2  # the second leaves far less than the nodes' own convexity adds
 _MOBILITY = 0.1  # of the stage's covariance: how readily a node moves, against a change of transitions
-_STEPS = 30  # it takes about four; more are needed only where bounds hold many nodes
-_BACKTRACKS = 10
+_RIDGE = 0.05  # of each variance, so that a node may move where no sample does
+_CONSTANT = 1e-12  # of its size; a variable that varies by less stays still
+_STEPS = 8  # it takes three or four, unless it has stalled
+_BACKTRACKS = 4
 _ACTIVE_SET_CHANGES = 4
 _ROUNDING = 4e-15  # of a bond's price
 _WATCHED_MASS = 1.5  # times the least probability: such a node's probability is held
@@ -35,20 +38,16 @@ _MASS_DAMPING = 1e-3
 _CORRECTIONS = 2  # each makes one more order of derivatives exact
 
 
-def convex_means(
-    bonds: Bonds, samples: Tensor, means: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor
-) -> Tensor:
-    """The means (K, d) onto which samples must be moved, for their bonds to have the prices of the `forwards`."""
+def convex_means(bonds: Bonds, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The means (K, d) to which samples about the `forwards` must shift, for their bonds to have the forward prices."""
     is_bond = torch.zeros_like(lower, dtype=torch.bool)
     is_bond[bonds.variables] = True
-    bonds.require_priced(forwards, "as a forward")
-    wanted = forwards
+    bonds.require_priced(samples, "in the model's scenarios")
+    shift = torch.zeros_like(forwards)
     for _ in range(_MEAN_ROUNDS):
-        moved = move_mean(samples, means[:, None], wanted[:, None], lower)
-        bonds.require_priced(moved, "in the model's scenarios")
-        wanted = torch.where(is_bond, wanted + forwards - bonds.quotes(bonds.prices(moved).mean(1)), forwards)
+        shift = shift + is_bond * (forwards - bonds.quotes(bonds.prices(samples + shift[:, None]).mean(1)))
     # A forward that is itself out of bounds is left so, for the stage to refuse.
-    return wanted.clamp(torch.minimum(lower, forwards.detach()), torch.maximum(upper, forwards.detach()))
+    return (forwards + shift).clamp(torch.minimum(lower, forwards.detach()), torch.maximum(upper, forwards.detach()))
 
 
 @dataclass(frozen=True)
@@ -57,32 +56,60 @@ class BondTargets:
     prices: Tensor  # (K, d): the forward price of each bond, and the forward of each other variable
 
 
+class PriceCoordinates:
+    """Coordinates in which the constraints are linear and the bounds are a box.
+
+    A foreign bond's bound is a multiple of the spot, so its price is measured from that, for the nearer of its bounds.
+    """
+
+    def __init__(self, bonds: Bonds, lower: Tensor, upper: Tensor, centre: Tensor) -> None:
+        self._bonds, self.lower, self.upper = bonds, lower.clone(), upper.clone()
+        self._shear = centre.new_zeros(len(centre), len(centre))
+        for bond in bonds:
+            index = bond.variable
+            dearest, cheapest = bond.price(lower[index]).nan_to_num(torch.inf, torch.inf), bond.price(upper[index])
+            if bond.spot is None:
+                self.lower[index], self.upper[index] = cheapest, dearest
+            elif upper[index] - centre[index] <= centre[index] - lower[index]:
+                self._shear[bond.spot, index], self.lower[index], self.upper[index] = cheapest, 0.0, torch.inf
+            else:
+                self._shear[bond.spot, index], self.lower[index], self.upper[index] = dearest, -torch.inf, 0.0
+
+    def of_prices(self, prices: Tensor) -> Tensor:
+        return prices - prices @ self._shear
+
+    def enter(self, values: Tensor) -> Tensor:
+        return self.of_prices(self._bonds.prices(values))
+
+    def leave(self, points: Tensor) -> Tensor:
+        return self._bonds.quotes(points + points @ self._shear)
+
+
 class BondCorrection:
     """Makes a solved stage's bonds exact, and then their derivatives."""
 
-    def __init__(self, targets: BondTargets, problem: Problem, covariance: Tensor, scale: Tensor, least: float) -> None:
-        """`covariance` is the stage's, `scale` the same with a ridge, and `least` the least probability of a node."""
+    def __init__(self, targets: BondTargets, problem: Problem, covariance: Tensor, least: float) -> None:
+        """`covariance` is the stage's, and `least` the least probability of a node."""
         self._bonds, self._targets, self._problem, self._least = targets.bonds, targets.prices, problem, least
-        varies = covariance.detach().diagonal() > 0
-        self._freedom = scale * (varies & varies[:, None])
+        variances = covariance.detach().diagonal()
+        varies = variances > (_CONSTANT * problem.size).square()
+        self._freedom = (covariance.detach() + _RIDGE * variances.diag()) * (varies & varies[:, None])
+        spread = torch.where(varies, variances.sqrt(), problem.size)
         # What one standard deviation of each quote does to its price: at each parent, and on average.
-        self._units = self._bonds.slopes(problem.forwards).diagonal(dim1=1, dim2=2).abs() * scale.diagonal().sqrt()
+        self._units = self._bonds.slopes(problem.forwards).diagonal(dim1=1, dim2=2).abs() * spread
         self._unit = problem.weights @ self._units
         self._sizes = problem.size.repeat(len(self._targets), 1)
         self._sizes[:, self._bonds.variables] = self._targets.detach()[:, self._bonds.variables]
 
-    def exact(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
+    def exact(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Nodes and transitions near these with which every bond is exact, or None if none were found."""
+        nodes = nodes.clamp(self._problem.lower, self._problem.upper)
         errors = self._errors(nodes, transitions)
         for _ in range(_STEPS):
             if self._worst(errors) <= _ROUNDING or (better := self._step(nodes, transitions, errors)) is None:
                 break
             nodes, transitions, errors = better
-        if not (worst := self._worst(errors)) <= TOLERANCE:
-            raise ConvergenceError(
-                f"No nodes were found that give every bond its forward price (error {worst:.1e}). Use more nodes or "
-                "shorter steps, widen the rates' bounds, or use forward: curve."
-            )
-        return nodes, transitions
+        return (nodes, transitions) if self._worst(errors) <= TOLERANCE else None
 
     def differentiable(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
         """The same exact stage, with derivatives along which it stays exact."""

@@ -17,9 +17,10 @@ def beside_its_history(lattice: Lattice, process: Any) -> Lattice:
     from torchlattice.processes.choice.plausibility import Extent, doubts  # which loads pandas
 
     nodes = [stage.numpy(force=True) for stage in lattice.nodes[1:]]
-    variances = moments(lattice)[1][1:].numpy(force=True).diagonal(axis1=1, axis2=2)
+    means, covariances = (part[1:].numpy(force=True) for part in moments(lattice))
+    deviations = np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(min=0))
     lowest, highest = (np.array([extreme(stage, 0) for stage in nodes]) for extreme in (np.min, np.max))
-    found = doubts(Extent(lowest, highest, np.sqrt(variances.clip(min=0))), sample)
+    found = doubts(Extent(lowest, highest, means, deviations), sample)
     for text in found:
         warnings.warn(text, stacklevel=3)
     # Dates add a column to a lattice's tables, which programs that use the first three models do not expect.

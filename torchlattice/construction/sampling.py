@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlattice.construction.bonds import BondTargets, convex_means
 from torchlattice.inputs import random_source
-from torchlattice.processes.protocol import CheckedProcess, map_hidden
+from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 
@@ -66,8 +66,10 @@ class Sampler:
         forwards = self.process.on_curve(self.process.forwards(parents, t, means), t, probabilities)
         if self.process.market is None or not (bonds := self.process.market.bonds):
             return Clouds(samples, means, forwards)
-        wanted = convex_means(bonds, samples, means, forwards, self.process.lower, self.process.upper)
-        return Clouds(samples, means, wanted, BondTargets(bonds, bonds.prices(forwards)))
+        bonds.require_priced(forwards, "as a forward")
+        samples = move_mean(samples, means[:, None], forwards[:, None], self.process.lower)
+        means = convex_means(bonds, samples, forwards, self.process.lower, self.process.upper)
+        return Clouds(samples + (means - forwards)[:, None], means, means, BondTargets(bonds, bonds.prices(forwards)))
 
     def _probe(self, t: int, parents: Tensor) -> Tensor:
         """Step a few patterns that are cut off from the earlier stages, so that only the parameters are left."""

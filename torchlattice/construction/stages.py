@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.autograd import first_order
-from torchlattice.construction.bonds import BondCorrection, BondTargets
+from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage, guarded
 from torchlattice.construction.one_stage import StageTask
@@ -18,7 +18,7 @@ from torchlattice.construction.sampling import Sampler, cloud_means, draw_patter
 from torchlattice.construction.shortfalls import Shortfalls
 from torchlattice.construction.tails import Body, Compression
 from torchlattice.construction.variance import model_covariance
-from torchlattice.errors import InputError, LatticeError
+from torchlattice.errors import ConvergenceError, InputError, LatticeError
 from torchlattice.inputs import random_source
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.linalg import nearest
@@ -140,26 +140,28 @@ class Stages:
         settings, weights = self._settings, self.probabilities
         count = settings.counts[stage - 1]
         forwards = within_bounds(forwards, lower, self._upper, self._names)
-        plain = body = self._posed(samples, forwards, lower, self._upper, count)
-        matches = settings.construction.matches_variance
-        if matches and (compression := Compression.needed(samples.detach(), weights.detach())) is not None:
-            compressed = compression(samples)
-            means = cloud_means(compressed)
-            least, most = compression(lower), compression(self._upper)
-            means = means.detach().clamp(least, most) + first_order(means)
-            body = self._posed(compressed, means, least, most, count)._replace(compression=compression)
-
-        task = StageTask(plain.problem.detach(), body.detach(), matches, settings.least_probability(count))
+        task, plain, body = self._task(samples, forwards, lower, self._upper, count)
         nodes, transitions, self._added, chosen = self._solve_or_load(stage, task, plain.detach(), patterns)
-        require_feasible(task.problem, nodes, transitions, type(settings.solver).__name__)
         correction = None
         if targets is not None:
-            correction = BondCorrection(targets, task.problem, plain.covariance, plain.scale, task.min_probability)
+            bounded = replace(task.problem, lower=lower, upper=self._upper)
+            correction = BondCorrection(targets, bounded, plain.covariance, task.min_probability)
             with torch.no_grad():
-                nodes, transitions = correction.exact(nodes, transitions)
-            order = nodes[:, 0].argsort(stable=True)
-            nodes, transitions, chosen = nodes[order], transitions[:, order], chosen[order]
-            plain = plain._replace(problem=replace(plain.problem, forwards=transitions @ nodes + first_order(forwards)))
+                exact = correction.exact(nodes, transitions)
+                if exact is None:
+                    nodes, transitions, chosen = self._among_prices(stage, bounded, targets, patterns)
+                    exact = correction.exact(nodes, transitions)
+            if exact is None:
+                raise ConvergenceError(
+                    "No nodes were found that give every bond its forward price. Use more nodes or shorter steps, "
+                    "widen the rates' bounds, or use forward: curve."
+                )
+            order = exact[0][:, 0].argsort(stable=True)
+            nodes, transitions, chosen = exact[0][order], exact[1][:, order], chosen[order]
+            reached = replace(
+                plain.problem, forwards=transitions @ nodes + first_order(forwards), lower=lower, upper=self._upper
+            )
+            plain = plain._replace(problem=reached)
         distortion = _nearest_node_distortion(task.problem, nodes)
         self._shortfalls.observe(stage, nodes, weights.detach() @ transitions, task, distortion)
 
@@ -180,6 +182,31 @@ class Stages:
         self._distortion.append(distortion)
         self.probabilities = self.probabilities @ transitions
         return chosen
+
+    def _task(
+        self, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor, count: int
+    ) -> tuple[StageTask, Body, Body]:
+        """The task for the solver, and with their graphs the stage as it is and as the solver sees it."""
+        plain = body = self._posed(samples, forwards, lower, upper, count)
+        matches = self._settings.construction.matches_variance
+        if matches and (compression := Compression.needed(samples.detach(), self.probabilities.detach())) is not None:
+            compressed = compression(samples)
+            means = cloud_means(compressed)
+            least, most = compression(lower), compression(upper)
+            means = means.detach().clamp(least, most) + first_order(means)
+            body = self._posed(compressed, means, least, most, count)._replace(compression=compression)
+        least_probability = self._settings.least_probability(count)
+        return StageTask(plain.problem.detach(), body.detach(), matches, least_probability), plain, body
+
+    def _among_prices(self, stage: int, problem: Problem, targets: BondTargets, patterns: int) -> list[Tensor]:
+        """Solve a stage with bonds' prices in place of rates. Return the nodes as quotes, transitions and patterns."""
+        prices = PriceCoordinates(targets.bonds, problem.lower, problem.upper, problem.weights @ problem.forwards)
+        forwards = within_bounds(prices.of_prices(targets.prices), prices.lower, prices.upper, self._names)
+        count = self._settings.counts[stage - 1]
+        task, plain, _ = self._task(prices.enter(problem.samples), forwards, prices.lower, prices.upper, count)
+        self._added = torch.zeros_like(self._added)  # it is in other units
+        nodes, transitions, _, chosen = self._solve_or_load(stage, task, plain, patterns)
+        return [prices.leave(nodes), transitions, chosen]
 
     def _posed(self, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor, count: int) -> Body:
         variance = model_covariance(samples, forwards, self.probabilities)
@@ -215,7 +242,9 @@ class Stages:
             result = settings.checkpoint.load_or_solve(stage, key, inputs, solve)
         # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.
         names = ("nodes", "transitions", "added", "chosen")
-        return [result[name].clone(memory_format=torch.contiguous_format) for name in names]
+        found = [result[name].clone(memory_format=torch.contiguous_format) for name in names]
+        require_feasible(problem, found[0], found[1], type(settings.solver).__name__)
+        return found
 
     def _require_inside(self, root: Tensor) -> None:
         lower, upper = self._lower.tolist(), self._upper.tolist()

@@ -101,7 +101,7 @@ class Lattice:
             context=fields.as_context(context, stages, dim),
         )
         # `dataclasses.replace` hands a market on, even to other variables than it describes.
-        vars(self)["market"] = market if getattr(market, "names", None) == self.names else None
+        vars(self)["market"] = market if rates.describes(market, self.names) else None
 
     @property
     def steps(self) -> int:

@@ -11,6 +11,14 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, whole_number
 
 
+def describes(market: Any, names: list[str]) -> bool:
+    """Whether the market is of these variables. They may have been renamed, but not dropped or reordered."""
+    known = getattr(market, "names", [])
+    return len(known) == len(names) and all(
+        new == old or new not in known for new, old in zip(names, known, strict=True)
+    )
+
+
 def market_of(market: Any) -> Any:
     if market is None:
         raise InputError(

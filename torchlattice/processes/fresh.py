@@ -75,8 +75,10 @@ def _with_fair_bonds(bonds: Any, values: Tensor, forwards: Tensor, features: Ten
     """Move the rates, until it is their bonds that have the forwards for their means."""
     bonds.require_priced(values, "on the model's paths")
     prices, rates = bonds.prices(values), bonds.variables
-    gains = _fitted((prices / bonds.prices(forwards) - 1)[:, rates], features)
-    prices[:, rates] /= (1 + gains).clamp_min(_LEAST_GROWTH)
+    features = torch.cat([features, (forwards - forwards.mean(0)).T[rates].square()])  # as the variance may grow
+    moved = sorted({*rates, *(bond.spot for bond in bonds if bond.spot is not None)})
+    gains = _fitted((prices / bonds.prices(forwards) - 1)[:, moved], features)
+    prices[:, moved] /= (1 + gains).clamp_min(_LEAST_GROWTH)
     return bonds.quotes(prices)
 
 

@@ -55,8 +55,35 @@ def test_inflows_keep_their_seasons(frequency, years, step):
 
 
 def test_two_years_of_days_are_tested_at_a_finer_step():
-    process = tl.choose_model(power(days=730, frequency="D"))
+    process = tl.choose_model(walk(0, 520, "B"))
     assert "steps of 1D ahead" in process.notes[0] and process.summary["fit"]["step"] == "1M"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_month_of_hourly_prices_is_its_average_whichever_model_wins(seed):
+    hours = pd.date_range(end="2021-12-31 23:00", periods=8760 * 6, freq="h")
+    level = 50 * np.exp(0.15 * normals(len(hours), seed=seed).cumsum() / np.sqrt(730))
+    history = pd.DataFrame({"price": level * (1 - 0.6 * (hours.hour > 21) + 0.2 * reverting(len(hours), 0.5))}, hours)
+    process = tl.choose_model(history, steps=3)
+    assert process.initial()[0].item() == pytest.approx(history.loc["2021-12", "price"].mean())
+    assert process.dates(1) == ["2021-12-31", "2022-01-31"]
+
+
+def test_months_before_days_do_not_cost_a_river_its_seasons():
+    days = pd.date_range("1990", "2019-12-31")
+    flow = pd.Series(np.exp(np.cos((days.dayofyear - 75) * np.pi / 182.6) + 0.3 * reverting(len(days), 0.9)), days)
+    mixed = pd.concat([flow[:"2016"].resample("MS").mean(), flow["2017":]])
+    means = stage_moments(tl.build(tl.choose_model(mixed, step="week", steps=52), 52, 5))[0]
+    assert means.max() / means.min() == pytest.approx(np.exp(2), rel=0.35)
+
+
+def test_a_spike_on_the_last_day_is_not_taken_for_a_new_level():
+    history = dated({"gas": 3 * np.exp(0.4 * reverting(4000, 0.997))})
+    history.iloc[[700, 1900, 3100, -1]] *= 4
+    with pytest.warns(UserWarning, match=r"ends in a spike.*model=energy"):
+        tl.build(tl.Schwartz.fit(history, step="day"), 15, 8)
+    lattice = tl.build(tl.choose_model(history, step="day", steps=15), 15, 8)
+    assert stage_moments(lattice)[0][-1] == pytest.approx(history["gas"].iloc[-2], rel=0.2)
 
 
 def test_a_forward_rule_selects_arima_garch():

@@ -68,6 +68,22 @@ def test_tenors_may_grow_and_a_late_start_keeps_the_models_means():
     assert any("begins at 2023-06-01" in note for note in process.notes)
 
 
+def test_hourly_quotes_in_local_time_may_hold_the_repeated_hour():
+    hours = pd.date_range("2023-10-29", periods=6, freq="h", tz="Europe/Berlin").tz_localize(None)
+    history = power("2023-10-28 23:00", zone="Europe/Berlin")
+    process = tl.Energy.fit(history, step="hour", curve=pd.Series(np.arange(50.0, 56), hours))
+    assert curve_means(process, 6).tolist() == pytest.approx(range(50, 56))
+
+
+def test_a_file_that_mixes_months_and_quarters_loses_no_quote_in_silence(tmp_path):
+    (path := tmp_path / "curve.csv").write_text("Contract,Price\n2023-06,70\n2023Q3,80\n2023Q4,90\n2024Q1,95\n")
+    with pytest.raises(tl.InputError, match="by its first day"):
+        tl.Energy.fit(power(), step="day", curve=path)
+    path.write_text("Contract,Price\n2023-06-01,70\n2023-07-01,80\n2023-10-01,90\n")
+    means = curve_means(tl.Energy.fit(power(), step="day", curve=path), 224)
+    assert means["2023-06":].groupby(lambda day: day.quarter).mean().tolist() == pytest.approx([70, 80, 90])
+
+
 def test_a_missing_quote_is_noted():
     curve = {"2023-06": 70, "2023-08": 75, "2023-09": 80}
     assert any(

@@ -15,7 +15,7 @@ def forwards(descriptions, values, dt=1 / 12):
         describe(name, description, np.array([1.0, 2.0, 1.5]), 252) for name, description in descriptions.items()
     ]
     rows = tensor([values])
-    return ForwardRules(columns, dt)(rows, rows)[0].tolist()
+    return ForwardRules(columns, dt).forwards(rows, 0, rows)[0].tolist()
 
 
 def curve(*maturities, **quote):

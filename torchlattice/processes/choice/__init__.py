@@ -1,7 +1,8 @@
 """Holding models against the history: which would have forecast it best, and whether a lattice is believable.
 
-plausibility.py   the warnings for a lattice that lies far outside its history, or is far narrower
-appearance.py     whether a history plainly has seasons
+appearance.py     what a history shows at a glance: seasons, roughness, gaps
+plausibility.py   the warnings for a lattice that is not believable beside its history
 backtest.py       forecasts from rolling origins, and their score
-choose.py         `choose_model`, the contest behind `model=auto`
+contest.py        every model's score on the same origins
+choose.py         `choose_model`, which is `model=auto`
 """

@@ -22,6 +22,7 @@ from torchlattice.processes.market.columns import Column, describe
 from torchlattice.processes.market.schedule import Schedule
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
 
+_SHOWN = 3  # variables whose values a note gives
 LEAST_ROWS = 30  # with fewer, even a variance is a poor estimate
 
 
@@ -60,12 +61,32 @@ class HistorySample:
 
     def table(self, averaged: bool) -> pd.DataFrame:
         """The history as a model sees it: its rows, or each stage's average, dated as a lattice would date it."""
-        if not averaged or len(self.averages) >= len(self.values):
+        if not averaged or np.diff(self.stages).all():
             return pd.DataFrame(self.values, self.index, self.names)
         stages, firsts = np.unique(self.stages, return_index=True)
         lasts = self.index[np.r_[firsts[1:], len(self.index)] - 1].tz_localize(None).normalize()
         index = self.schedule.beginnings(stages) if self.schedule.period.timed else lasts
         return pd.DataFrame(self.averages[stages - stages[0]], index, self.names)
+
+    def of_averages(self) -> "HistorySample":
+        """The history with one row for each stage, which is its average."""
+        table, schedule = self.table(averaged=True), self.schedule
+        how_often = schedule.frequency._replace(per_year=1 / schedule.dt)
+        notes = [*self.notes, self.averaging_note()]
+        schedule = replace(schedule, start=table.index[-1], frequency=how_often)
+        columns = list(self.columns)
+        for index, column in enumerate(columns):  # negative hours do not make a negative month
+            if column.guessed and table[column.name].min() > 0:
+                columns[index] = replace(column, kind="price", lower=max(column.lower, 0.0))
+        return HistorySample(table.to_numpy(), table.index, columns, schedule, notes)
+
+    def averaging_note(self) -> str:
+        averages = ", ".join(f"{value:.4g}" for value in self.averages[-1, :_SHOWN])
+        rows = ", ".join(f"{value:.4g}" for value in self.values[-1, :_SHOWN])
+        return (
+            f"Rows were averaged over each step of {self.schedule.period}; stage 0 is the last, at {averages}, "
+            f"where the last row has {rows}."
+        )
 
     def record(self, model: str) -> dict[str, Any]:
         """The head of a model's summary."""

@@ -6,7 +6,7 @@ times its own price, which also brings in the covariance of the two (the quanto 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -27,6 +27,10 @@ class Bond(NamedTuple):
     def yearly_fraction(self, rate: Tensor) -> Tensor:
         return rate * UNITS[self.quote.unit] * 365 / self.quote.day_count
 
+    def price(self, rate: Tensor) -> Tensor:
+        """In its own money."""
+        return torch.exp(-log_growth(rate, self.quote, self.years))
+
     @property
     def payments(self) -> float:
         """Of interest, in a year."""
@@ -43,11 +47,14 @@ class Bonds:
     def __bool__(self) -> bool:
         return bool(self._bonds)
 
+    def __iter__(self) -> Iterator[Bond]:
+        return iter(self._bonds)
+
     def prices(self, values: Tensor) -> Tensor:
         columns = list(values.unbind(-1))
-        for _, variable, quote, years, spot in self._bonds:
-            price = torch.exp(-log_growth(columns[variable], quote, years))
-            columns[variable] = price if spot is None else price * columns[spot]
+        for bond in self._bonds:
+            price = bond.price(columns[bond.variable])
+            columns[bond.variable] = price if bond.spot is None else price * columns[bond.spot]
         return torch.stack(columns, -1)
 
     def quotes(self, prices: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ the model's own shape is kept within it, and moved so that its average is the qu
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,10 @@ def read_curves(curve: Any, names: Sequence[str], schedule: Schedule, notes: lis
     found = {}
     for name, quotes in curve.items():
         if fold(str(name)) not in spelled:
-            raise InputError(f"curve names {name!r}, but the variables are {listed(names)}. Rename or remove it.")
+            raise InputError(
+                f"curve names {name!r}, but the variables are {listed(names)}. Rename or remove it. A delivery "
+                "is dated as in 2025-01, 2025Q2 or 2025-01-31."
+            )
         title = f"The curve of {name!r}"
         found[spelled[fold(str(name))]] = checked = _quotes(quotes, title, schedule, notes)
         first = schedule.beginnings(np.array([1]))[0]
@@ -85,7 +89,13 @@ def read_curves(curve: Any, names: Sequence[str], schedule: Schedule, notes: lis
 
 
 def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
-    return on_local_clock(read_history(os.path.expanduser(path)))
+    table = read_history(os.path.expanduser(path))
+    if any("periods of another length" in note for note in table.attrs["notes"]):
+        raise InputError(
+            f"The curve in {path} mixes periods such as 2025-03 and 2025Q2, of which a file keeps one kind. Date each "
+            "quote by its first day, as in 2025-04-01."
+        )
+    return on_local_clock(table)
 
 
 def _are_dates(keys: Any) -> bool:
@@ -110,7 +120,11 @@ def _quotes(quotes: Any, title: str, schedule: Schedule, notes: list[str]) -> Qu
     require_finite(prices, title, ["entry"])
     if not dated:
         return Quotes(prices.numpy(), schedule.beginnings(np.arange(1, len(prices) + 2)))
-    starts, end = _deliveries(quotes.index, title)
+    index = quotes.index
+    if isinstance(index, pd.DatetimeIndex) and index.tz is None and schedule.start.tz is not None:
+        with suppress(Exception):  # the class depends on the version of pandas; true repeats are refused below
+            index = index.tz_localize(schedule.start.tz, ambiguous="infer")
+    starts, end = _deliveries(index, title)
     order = starts.argsort()
     edges = starts[order].append(pd.DatetimeIndex([end]))
     if edges.tz is None and schedule.start.tz is not None:

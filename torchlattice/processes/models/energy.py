@@ -209,8 +209,8 @@ def _spike_leaders(parts: list[Decomposition]) -> np.ndarray:
 def _notes(sample: HistorySample, parts: list[Decomposition], country: str | None) -> list[str]:
     period = sample.schedule.period
     notes = [note for note in sample.notes if "long gap" not in note]  # no change is taken across one
-    if len(sample.averages) < len(sample.values):
-        notes.append(f"Rows were averaged over each step of {period}; stage 0 is the last.")
+    if not np.diff(sample.stages).all():
+        notes.append(sample.averaging_note())
     if not any(len(part.shape.yearly) for part in parts) and sample.schedule.dt < 1 / 2:
         notes.append(f"A yearly shape needs {LEAST_YEARS} years of history, so there is none. A curve can give one.")
     if country is None and any(part.shape.weekly.any() for part in parts):

@@ -4,6 +4,7 @@ It is made from parameters, or fitted to a history by regression.
 """
 
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -183,6 +184,10 @@ class MeanReverting:
     def _curves(self, device: torch.device) -> dict[int, Tensor]:
         """The forwards of stages 1, 2, ... for each variable that has some."""
         given = {} if self.curve is None else self.curve
+        if isinstance(given, str | os.PathLike):
+            raise InputError(
+                "This model's curve lists a forward for each stage. For a file, use Energy (model=energy)."
+            )
         if not hasattr(given, "items") or hasattr(given, "to_frame"):  # a DataFrame goes by name, a Series by order
             table = as_tensor(given, "curve", device)
             table = table[:, None] if table.ndim == 1 else table

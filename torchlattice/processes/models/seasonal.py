@@ -49,7 +49,7 @@ class Seasonal:
         stages, firsts = np.unique(sample.stages, return_index=True)
         seasons, values = _seasons(sample.index[firsts], self._schedule), sample.averages[stages - stages[0]]
         if len(values) < len(sample.values):
-            self.notes.append(f"Rows were averaged over each step of {self._schedule.period}; stage 0 is the last.")
+            self.notes.append(sample.averaging_note())
         follows = np.flatnonzero(np.diff(stages) == 1) + 1  # rows whose predecessor is in the history
         pairs = np.bincount(seasons[follows], minlength=len(labels))
         if pairs.min() < LEAST_CYCLES - 1 or np.bincount(seasons).min() < LEAST_CYCLES:
