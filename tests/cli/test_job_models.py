@@ -47,3 +47,9 @@ def test_an_arima_option_selects_it_and_the_guard_speaks_once(command, refusal):
     assert status == 0 and "model=arima_garch" in out
     assert (out + err).count("far outside") == out.count("\nWarning: The lattice takes 'gas'") == 1
     assert "model.order selects arima_garch" in refusal("data.path=gas.csv", "model.order=[0,1,0]", "model.country=DE")
+
+
+def test_hull_white_takes_its_curve_on_the_command_line(command, refusal):
+    status, out, _ = command("model=hull_white", "model.curve={1Y:0.03,5:0.04}", "step=year", "steps=3", *QUICK)
+    assert status == 0 and "arbitrage-free" in out and saved().nodes[0].item() == pytest.approx(0.03)
+    assert "must map maturities" in refusal("model=hull_white")
