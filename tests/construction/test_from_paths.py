@@ -43,7 +43,8 @@ def test_a_rule_far_from_the_paths_drift_keeps_their_risk():
 
 def test_paths_that_start_apart_get_a_root_at_their_mean():
     paths = prices(3_000, 3, 1, 0.0)[:, 1:]
-    lattice = tl.from_paths(paths[:, :2].astype(np.float32), 10)
+    with pytest.warns(UserWarning, match="give today="):
+        lattice = tl.from_paths(paths[:, :2].astype(np.float32), 10)
     assert float(lattice.nodes[0]) == pytest.approx(paths[:, 0].mean())
     assert last_covariance(lattice)[0, 0] == pytest.approx(paths[:, 1].var(), rel=0.01)
     assert "start at different values" in lattice.notes[0]

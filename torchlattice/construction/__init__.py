@@ -1,6 +1,8 @@
 """From a process, or from its paths, to a lattice: one stage problem after another. From the top down:
 
 build, from_paths    the two public functions
+given_paths          from a user's array to paths that begin today, or to an error or a warning with the remedy
+today, axes          what it asks: today's values beside the first step; which axis holds paths, steps and variables
 matched, paper       the constructions: "matched" and "means", and the paper's steps A-J
 stages               the loop that all of them share: pose a stage, solve it, attach its gradient, keep it
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node

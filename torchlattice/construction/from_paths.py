@@ -4,6 +4,7 @@ A parent's samples are the next values of the paths that pass nearest to it.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,20 +13,20 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction import sizes
+from torchlattice.construction.given_paths import given_paths
 from torchlattice.construction.matched import MATCHED
 from torchlattice.construction.sampling import SAMPLING_STREAM
 from torchlattice.construction.stages import Settings, Stages
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_bound, as_tensor, random_source, require_finite, resolve_device, whole_number
-from torchlattice.lattice.lattice import Lattice
+from torchlattice.inputs import as_bound, random_source, require_finite, resolve_device, whole_number
+from torchlattice.lattice.lattice import WARNING, Lattice
 from torchlattice.linalg import nearest
-from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean, variable_names
+from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean
 from torchlattice.stage.solvers import Solver, checked_solver
 
 _FEWEST = 32  # paths behind a parent; one that is nearest to fewer borrows its neighbours'
 _MOST = 400_000  # samples in a stage problem
 _BUDGET_PATHS = 4096  # enough to tell how the variance grows, by which a budget is spread
-_SAME_START = 1e-6  # starts that differ by less than this share are one start, rounded to float32
 _RIDGE = 1e-9  # keeps the regression solvable when variables are constant or dependent
 
 
@@ -33,6 +34,7 @@ def from_paths(
     paths: Any,
     nodes: int | Sequence[int] | None = None,
     *,
+    today: Any = None,
     forwards: Callable[[Tensor, int], Any] | None = None,
     names: Sequence[str] | None = None,
     lower: Any = None,
@@ -45,11 +47,15 @@ def from_paths(
 ) -> Lattice:
     """Build a lattice from paths (N, steps + 1, d), or (N, steps + 1) for one variable.
 
+    With `today`, the paths begin one step ahead, as a forecaster's do. It has one value for each variable: a number,
+    a list, an array or a tensor, or a dict or Series by name. A leading batch axis of length 1 is dropped.
     With `forwards(values, t)` the lattice is exact for that rule. Without it, it keeps the paths' conditional means.
-    If the paths start at different values, the root is their mean, and stage 1 keeps their whole spread.
+    If the paths start at different values, the root is their mean, stage 1 keeps their spread, and a warning says so.
     `names`, `lower` and `upper` are what a `Process` would have. The other arguments are those of `build`.
     """
-    paths, names = _checked(paths, names, device)
+    paths, names, doubts = given_paths(paths, today, names, None if device is None else resolve_device(device))
+    for text in doubts:  # before the build, which swapped axes make slow or too large
+        warnings.warn(text, stacklevel=2)
     if forwards is not None and not callable(forwards):
         raise InputError(f"forwards must be a function of (values, t); got {type(forwards).__name__}.")
     total, length, dim = paths.shape
@@ -60,9 +66,6 @@ def from_paths(
     counts = sizes.node_counts(nodes, budget, steps, lambda: paths[:_BUDGET_PATHS])
     sizes.require_within_limits(counts, [max(min(2 * total, _MOST) // k, _FEWEST) for k in (1, *counts[:-1])], dim)
     root = _mean(paths[:, 0])
-    notes = []
-    if bool(((paths[:, 0] - root).abs() > _SAME_START * root.abs()).any()):
-        notes.append("The paths start at different values. The root is their mean, and stage 1 keeps their spread.")
     settings = Settings(counts, MATCHED, checked_solver(solver), seed, progress=progress)
     stages = Stages(root, names, lower, upper, settings)
 
@@ -83,20 +86,8 @@ def from_paths(
             require_finite(rule, f"The result of forwards() at stage {t}", ("parent", "variable"), names)
         bound = torch.where((rule > floor).all(0), floor, lower)
         stages.add(move_mean(clouds, clouds.mean(1, keepdim=True), rule[:, None], bound), rule, lower=bound)
+    notes = [WARNING + text for text in doubts]
     return stages.lattice([OWN_MEAN if forwards is None else "custom"] * dim, notes, {"steps": steps, "paths": total})
-
-
-def _checked(paths: Any, names: Any, device: str | torch.device | None) -> tuple[Tensor, list[str]]:
-    paths = as_tensor(paths, "paths", None if device is None else resolve_device(device))
-    if paths.ndim not in (2, 3) or paths.shape[1] < 2 or 0 in paths.shape:
-        raise InputError(
-            "paths must have shape (paths, steps + 1, variables), or (paths, steps + 1) for one variable, with at "
-            f"least one step; got {tuple(paths.shape)}."
-        )
-    paths = paths if paths.ndim == 3 else paths[..., None]
-    names = variable_names(names, paths.shape[2])
-    require_finite(paths, "paths", ("path", "stage", "variable"), names)
-    return paths, names
 
 
 def _mean(values: Tensor) -> Tensor:
