@@ -51,7 +51,8 @@ def transition_figure(view: View) -> Figure:
     last = view.lattice.steps - 1
     steps = sorted({min(1, last), (last + 1) // 2, last})
     figure, grid = panels(1, len(steps), (3.1 * len(steps) + 1.1, 3.3))
-    shades = PowerNorm(0.5, 0, max(*(view.transitions[step].max() for step in steps), 1e-9), clip=True)
+    most = max(*(view.transitions[step].max() for step in steps), 1e-9)
+    shades = PowerNorm(0.5, 0, most, clip=True)
     for axes, step in zip(grid, steps, strict=True):
         rows, columns = (np.argsort(view.nodes[stage][:, 0], kind="stable") for stage in (step, step + 1))
         image = axes.imshow(view.transitions[step][rows][:, columns], "Blues", shades, aspect="auto", origin="lower")
@@ -59,7 +60,8 @@ def transition_figure(view: View) -> Figure:
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         label(axes, f"Stage {step} to {step + 1}", "to node, by rank", "from node, by rank")
-    bar = figure.colorbar(image, ax=grid, format=PercentFormatter(1, 0), aspect=25, pad=0.02)
+    ticks = [tick for tick in MaxNLocator(5).tick_values(0, most) if tick <= most]  # higher ones pile up at the top
+    bar = figure.colorbar(image, ax=grid, ticks=ticks, format=PercentFormatter(1, 0), aspect=25, pad=0.02)
     bar.ax.tick_params(length=0, labelsize=9, labelcolor=MUTED)
     bar.ax.spines[:].set_visible(False)
     return figure
