@@ -18,6 +18,7 @@ __all__ = [
     "ArimaGarch",
     "AugmentedLagrangian",
     "CVaR",
+    "Chronos",
     "ConvergenceError",
     "Energy",
     "GeometricBrownian",
@@ -84,6 +85,7 @@ _HOMES = {
     "Energy": "processes.models.energy",
     "Seasonal": "processes.models.seasonal",
     "ArimaGarch": "processes.models.arima_garch",
+    "Chronos": "processes.pretrained.chronos",
 }
 
 if TYPE_CHECKING:
@@ -106,6 +108,7 @@ if TYPE_CHECKING:
     from torchlattice.processes.models.schwartz import Schwartz
     from torchlattice.processes.models.seasonal import Seasonal
     from torchlattice.processes.noise import Noise
+    from torchlattice.processes.pretrained.chronos import Chronos
     from torchlattice.processes.protocol import Process
     from torchlattice.stage.layer import Quantizer
     from torchlattice.stage.problem import Problem

@@ -30,9 +30,11 @@ from torchlattice.processes.models.hull_white import HullWhite
 from torchlattice.processes.models.mean_reverting import MeanReverting
 from torchlattice.processes.models.schwartz import Schwartz
 from torchlattice.processes.models.seasonal import Seasonal
+from torchlattice.processes.pretrained.chronos import Chronos
 
 _FITTED: dict[str, Any] = {
     "arima_garch": ArimaGarch,
+    "chronos": Chronos,
     "energy": Energy,
     "mean_reverting": MeanReverting,
     "schwartz": Schwartz,

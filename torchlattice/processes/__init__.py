@@ -7,6 +7,7 @@
     fitting/      checks a history, and estimates parameters from it
     models/       the processes that come with the package
     choice/       which model forecasts a history best, and whether a lattice is believable beside it
+    pretrained/   `Chronos`, a pretrained network as a process
 
 Each may import only those that come before it in this list.
 """

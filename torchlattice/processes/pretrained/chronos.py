@@ -1,0 +1,203 @@
+"""`Chronos`: the pretrained forecaster Chronos-Bolt as a process.
+
+The network reads one variable at a time and gives quantiles, not paths. `rollout.py` turns those into steps.
+Here the variables are joined by a copula, and a variable with a forward rule is centred on its forward.
+"""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlattice.errors import InputError
+from torchlattice.inputs import whole_number
+from torchlattice.processes.choice.appearance import is_rough
+from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
+from torchlattice.processes.market.columns import Column
+from torchlattice.processes.market.forward_rules import ForwardRules
+from torchlattice.processes.noise import Noise
+from torchlattice.processes.pretrained.bolt import load_bolt
+from torchlattice.processes.pretrained.past import ORIGINS, error_correlation, step_values
+from torchlattice.processes.pretrained.regression import MEMORY
+from torchlattice.processes.pretrained.rollout import Rollout
+from torchlattice.processes.protocol import OWN_MEAN
+
+PRETRAINED = "amazon/chronos-bolt-small"  # docs/chronos.md compares the sizes
+CONTEXT = 512  # steps that the network reads: three weeks of hours, or ten years of weeks. Its cost grows with them
+PROBES = 64  # paths put to the network for each stage and variable
+LEAST_PROBES = 16  # fewer cannot tell the regression's slopes
+_LEAST_PRICE = 1e-300  # a node may lie on its bound of zero, which has no log
+
+
+class Chronos:
+    """A pretrained Chronos-Bolt network, which forecasts a history without being trained on it. Make one with `fit`.
+
+    It needs the `chronos` extra. `notes` says what it read, and `summary` holds its settings and correlations.
+    """
+
+    _gives_dates = True  # to its lattices
+
+    def __init__(
+        self, *, sample: HistorySample, averaged: bool, pretrained: str | os.PathLike[str], context: int, probes: int
+    ) -> None:
+        columns = sample.columns
+        self._sample, self._AVERAGES = sample, averaged
+        self.names = sample.names
+        self.rules = [column.rule for column in columns]
+        self.lower = [column.lower for column in columns]
+        self.upper = [column.upper for column in columns]
+        self.dt = sample.schedule.dt
+        self._logs = [column.kind == "price" for column in columns]
+        self._market = ForwardRules(columns, self.dt)
+        self._market.bonds.require_priced(torch.from_numpy(sample.values.copy()), "in its history")
+
+        series = step_values(sample, context + ORIGINS)
+        known = int(np.isfinite(series[-context:, 0]).sum())
+        if known < LEAST_ROWS:
+            raise InputError(
+                f"The history is too short for Chronos: it has values for {known} of the last {context} steps of "
+                f"{sample.schedule.period}, and needs {LEAST_ROWS}. Give a longer one, or use a shorter step."
+            )
+        self._start = series[-1].copy()
+        series[:, self._logs] = np.log(series[:, self._logs])
+        bolt = load_bolt(pretrained)
+        if context > bolt.longest_context:
+            raise InputError(f"context is {context}, but {pretrained} reads {bolt.longest_context} at most. Lower it.")
+        self._rollouts = [
+            Rollout(bolt, values, _scaled_bounds(column), context, probes)
+            for values, column in zip(series[-context:].T, columns, strict=True)
+        ]
+        correlation = error_correlation(bolt, series, context)
+        sizes, directions = np.linalg.eigh(correlation)
+        self._root = directions * np.sqrt(sizes.clip(min=0)) @ directions.T
+
+        name = os.fspath(pretrained)
+        self.notes = [note for note in sample.notes if "long gap" not in note]  # the network is told of gaps
+        self.notes.append(
+            f"{name} read the last {known} steps of each variable. It forecasts quantiles from {bolt.levels[0]:.0%} "
+            f"to {bolt.levels[-1]:.0%}; the tails beyond them are assumed."
+        )
+        self.summary = _summary(sample, correlation, {"pretrained": name, "steps_read": known, "probes": probes})
+
+    @classmethod
+    def fit(
+        cls,
+        history: Any,
+        columns: Mapping[str, Any] | None = None,
+        *,
+        step: str = "month",
+        pretrained: str | os.PathLike[str] = PRETRAINED,
+        average: bool | None = None,
+        context: int = CONTEXT,
+        probes: int = PROBES,
+    ) -> "Chronos":
+        """Load the network, and start it from the end of a history. No weight is changed.
+
+        Args:
+            history, columns, step: As for `ArimaGarch.fit`. The history must span 30 steps.
+            pretrained: A Chronos-Bolt model: its name on the Hugging Face hub, or a folder.
+            average: Whether a stage is the average over its step, or the value on its date. Default: the average,
+                if rows swing within a step or follow the seasons, and no column has a forward rule.
+            context: How many of the last steps the network reads.
+            probes: For each stage and variable, how many paths the network is asked about.
+        """
+        context = whole_number(context, "context", LEAST_ROWS)
+        probes = whole_number(probes, "probes", LEAST_PROBES)
+        if average is not None and not isinstance(average, bool):
+            raise InputError(f"average must be true or false; got {average!r}.")
+        sample = checked_sample(history, columns, step)
+        ruled = [column.name for column in sample.columns if column.rule != OWN_MEAN]
+        if average and ruled:
+            raise InputError(
+                f"The forward rule of {ruled[0]!r} holds for its value on a date, not for an average. "
+                "Leave out average, or drop the rule."
+            )
+        averaged = not ruled and is_rough(sample) if average is None else average
+        if averaged and not np.diff(sample.stages).all():
+            sample = sample.of_averages()
+        return cls(sample=sample, averaged=averaged, pretrained=pretrained, context=context, probes=probes)
+
+    def dates(self, steps: int) -> list[str]:
+        """The dates of stages 0 to `steps`."""
+        return self._sample.schedule.dates(steps)
+
+    def regression_error(self, steps: int) -> pd.DataFrame:
+        """By stage and variable, how far the one-step quantiles in use lie from the network's own.
+
+        It is their mean distance on paths that the regression has not seen, as a share of the outer band's width.
+        """
+        stages = range(1, whole_number(steps, "steps") + 1)
+        errors = [[rollout.stage(stage - 1).regression.error for rollout in self._rollouts] for stage in stages]
+        return pd.DataFrame(errors, pd.Index(stages, name="stage"), self.names)
+
+    def initial(self) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """The hidden state is the path that the network sees: its last values (d,), and its changes (d, lags).
+
+        Changes, unlike earlier values, stay true when a build moves a sample to its node.
+        """
+        values = torch.from_numpy(self._start.copy())
+        return values, (self._scaled(values), values.new_zeros(len(values), 0))
+
+    def forwards(self, values: Tensor, t: int) -> Tensor:
+        """The market's forwards. A column whose rule is `mean` has none, and is returned as it is."""
+        return self._market.forwards(values, t, values)
+
+    def step(
+        self, values: Tensor, hidden: tuple[Tensor, Tensor], t: int, noise: Noise
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        own_path, changes = hidden
+        ruled = [rule != OWN_MEAN for rule in self.rules]
+        # Under a forward rule the network follows a path of its own, and the variable takes only its surprises.
+        last = torch.where(values.new_tensor(ruled).bool(), own_path, self._scaled(values))
+        uniform = torch.special.ndtr(noise.normal(len(self.names)) @ values.new_tensor(self._root))
+        forwards = self.forwards(values, t)
+        drawn, stepped = [], []
+        for index, (rollout, logs) in enumerate(zip(self._rollouts, self._logs, strict=True)):
+            path = last[:, index], changes[:, index], t
+            value = rollout.step(*path, uniform[:, index])
+            drawn.append(value)
+            if ruled[index]:
+                surprise = value - rollout.centre(*path, logs)
+                stepped.append(forwards[:, index] * surprise.exp() if logs else forwards[:, index] + surprise)
+            else:
+                stepped.append(values[:, index] * (value - last[:, index]).exp() if logs else value)
+        own_path = torch.stack(drawn, 1)
+        changes = torch.cat([(own_path - last)[:, :, None], changes[:, :, : MEMORY - 1]], 2)
+        bounds = values.new_tensor(self.lower), values.new_tensor(self.upper)
+        return torch.stack(stepped, 1).clamp(*bounds), (own_path, changes)
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        """As the network reads them: prices in logs, which keeps them positive."""
+        return torch.where(values.new_tensor(self._logs).bool(), values.clamp_min(_LEAST_PRICE).log(), values)
+
+    def __repr__(self) -> str:
+        fit = self.summary["fit"]
+        return f"Chronos(names={self.names}, pretrained={fit['pretrained']!r}, step={fit['step']!r})"
+
+
+def _scaled_bounds(column: Column) -> tuple[float, float]:
+    """The bounds of the path that the network sees. Under a forward rule that path is not the variable's."""
+    if column.rule != OWN_MEAN:
+        return -math.inf, math.inf
+    if column.kind != "price":
+        return column.lower, column.upper
+    return math.log(max(column.lower, _LEAST_PRICE)), math.log(column.upper)
+
+
+def _summary(sample: HistorySample, correlation: np.ndarray, settings: dict[str, Any]) -> dict[str, Any]:
+    variables = [
+        {"name": column.name, "modelled_in": "logs" if column.kind == "price" else "levels", "forward": column.rule}
+        for column in sample.columns
+    ]
+    summary: dict[str, Any] = {"fit": sample.record("Chronos-Bolt") | settings, "variables": variables}
+    if len(variables) > 1:
+        summary["correlation"] = [
+            {"": name} | dict(zip(sample.names, row, strict=True))
+            for name, row in zip(sample.names, correlation.round(3).tolist(), strict=True)
+        ]
+    return summary
