@@ -5,3 +5,4 @@ histories:
 first: 0.4  # the share of a history that comes before the first date
 dates: 40  # spread evenly over the rest
 paths: 1000  # from each date
+chronos: []  # names or folders of Chronos-Bolt models, to set beside the chosen one; they need the chronos extra
