@@ -108,6 +108,7 @@ def test_under_a_rule_the_forward_replaces_the_networks_drift(fit):
     stepped = one_step(process)[:, 0]
     assert stepped.mean() == pytest.approx(PRICE["x"].iloc[-1] * np.exp(0.01), rel=1e-4)
     assert np.ptp(np.quantile(np.log(stepped), DECILES)) == pytest.approx(0.2 * ndtri(0.9), rel=0.01)
+    assert "wider than its own forecast" in process.notes[-1]
 
 
 @pytest.mark.parametrize("rule", ["curve", "bond"])

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
+from torchlattice.history.common.messages import listed
 from torchlattice.inputs import whole_number
 from torchlattice.processes.choice.appearance import is_rough
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
@@ -82,6 +83,11 @@ class Chronos:
             f"{name} read the last {known} steps of each variable. It forecasts quantiles from {bolt.levels[0]:.0%} "
             f"to {bolt.levels[-1]:.0%}; the tails beyond them are assumed."
         )
+        if ruled := [column.name for column in columns if column.rule != OWN_MEAN]:
+            self.notes.append(
+                f"A forward rule replaces the network's drift and reversion for {listed(ruled)}, so the later stages "
+                "can be much wider than its own forecast."
+            )
         self.summary = _summary(sample, correlation, {"pretrained": name, "steps_read": known, "probes": probes})
 
     @classmethod
