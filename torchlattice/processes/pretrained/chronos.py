@@ -28,7 +28,8 @@ from torchlattice.processes.pretrained.regression import MEMORY
 from torchlattice.processes.pretrained.rollout import Rollout
 from torchlattice.processes.protocol import OWN_MEAN
 
-PRETRAINED = "amazon/chronos-bolt-small"  # docs/chronos.md compares the sizes
+# On prices and river flows it did a little better than tiny and mini, and as well as base in a quarter of the time.
+PRETRAINED = "amazon/chronos-bolt-small"
 CONTEXT = 512  # steps that the network reads: three weeks of hours, or ten years of weeks. Its cost grows with them
 PROBES = 64  # paths put to the network for each stage and variable
 LEAST_PROBES = 16  # fewer cannot tell the regression's slopes
