@@ -30,6 +30,7 @@ data:
 paths:
   file: null
   columns: null
+  today: null
   growth: null
   lower: null
   upper: null

@@ -124,3 +124,11 @@ def test_a_file_of_paths_with_a_growth_rule(command, file):
     assert command(f"paths.file={file}", *arguments).status == 0
     lattice = saved()
     assert lattice.steps == 2 and float(lattice.probabilities[2] @ lattice.nodes[2]) == pytest.approx(102.01, rel=1e-10)
+
+
+def test_paths_that_begin_one_step_ahead(command):
+    np.save("future.npy", 100 * np.exp(0.05 * np.random.default_rng(0).normal(size=(300, 3)).cumsum(1)))
+    arguments = ["paths.file=future.npy", "nodes=6", "report=false"]
+    assert command(*arguments, "paths.today=100", "output=out").status == 0
+    assert saved().steps == 3 and saved().nodes[0].item() == 100
+    assert command(*arguments, "output=other").out.count("paths.today") == 1

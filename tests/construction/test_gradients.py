@@ -140,7 +140,7 @@ def test_other_second_derivatives_are_refused_with_the_remedy(count, first, seco
 def test_paths_and_single_stages_refuse_a_second_derivative():
     scale = leaf(1.0)
     paths = scale * torch.randn(200, 3, generator=torch.Generator().manual_seed(0)).cumsum(1)
-    lattice, solution = tl.from_paths(paths, 5), tl.quantize(paths[None, :, 2:], nodes=4)
+    lattice, solution = tl.from_paths(paths, 5, today=0.0), tl.quantize(paths[None, :, 2:], nodes=4)
     for value in (tl.european(lattice, lambda x, t: x.relu()), solution.objective, solution.nodes.square().sum()):
         with pytest.raises(tl.LatticeError, match="refused"):
             twice(value, scale, scale)

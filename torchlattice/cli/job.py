@@ -20,6 +20,7 @@ from torchlattice.construction import sizes
 from torchlattice.construction.build import build
 from torchlattice.construction.fitted import fitted_history
 from torchlattice.construction.from_paths import from_paths
+from torchlattice.construction.given_paths import given_paths
 from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
@@ -102,7 +103,12 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
 
 
 def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]:
-    paths, keywords = job_inputs.load_paths(settings)
+    array, keywords = job_inputs.load_paths(settings)
+    paths = as_tensor(array, "paths")
+    if (today := settings["paths"]["today"]) is not None:  # first, so that `steps` and the audit count it
+        paths, _, doubts = given_paths(array, today, keywords["names"], None)
+        for doubt in doubts:
+            say(WARNING + doubt)
     count = len(paths)
     held = paths.shape[1] - 1
     variables = listed(keywords["names"]) if keywords["names"] else counted(paths.shape[2], "variable")
@@ -111,7 +117,8 @@ def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]
         if whole_number(settings["steps"], "steps") > held:
             raise InputError(f"steps={settings['steps']}, but the paths hold only {held}. Leave the key out.")
         paths = paths[:, : settings["steps"] + 1]
-    with stage_progress(paths.shape[1] - 1) as progress:
+    with stage_progress(paths.shape[1] - 1) as progress, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The paths")  # the summary gives these
         lattice = from_paths(paths, progress=progress, **options, **keywords)
     return lattice, as_tensor(paths, "paths", options["device"])
 

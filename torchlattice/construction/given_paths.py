@@ -90,7 +90,7 @@ def _whole(array: _Array, names: Any) -> GivenPaths:
     if apart:
         doubts.append(
             "The paths start at different values. The root is their mean, and stage 1 keeps their spread. "
-            "If they begin one step ahead, give today= or put today's values in front of each."
+            "If they begin one step ahead, give today= (paths.today in the command)."
         )
     if order is not None:
         doubts.append(
