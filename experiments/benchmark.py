@@ -19,16 +19,18 @@ from torchlattice.inputs import resolve_device, whole_number
 STAGE, LATTICE = ("parents", "samples", "nodes", "dim"), ("option", "steps", "nodes")
 TRIAL = (*LATTICE, "paths")
 CURVE = ("years", "steps", "nodes")
+BATCH = ("problems", *STAGE)
 SETTINGS = ("solver", "kernel", "dtype", "device")
 _SYMBOLS = {"parents": "K=", "samples": "L=", "nodes": "n=", "dim": "d=", "option": "", "steps": "T=", "paths": "N="}
-_SYMBOLS["years"] = "years="
-_FIGURES = ("seconds", "peak_mb", "objective", "residual", "price_error")
+_SYMBOLS |= {"years": "years=", "problems": "B="}
+_FIGURES = ("seconds", "peak_mb", "objective", "residual", "price_error", "launches", "waits", "decompositions")
 
 Row = dict[str, Any]
 
 
 def experiment(config: Any, output: harness.Output) -> None:
     names = list(config.presets) if config.preset == "all" else _as_list(config.preset)
+    names = [member for name in names for member in config.groups.get(name, [name])]
     for name in names:
         _require(name, "preset", config.presets)
     whole_number(config.repeats, "repeats")
@@ -44,7 +46,7 @@ def experiment(config: Any, output: harness.Output) -> None:
     if rows:
         table = output.table("benchmark", rows, show=False)
         shown = ["preset", "case", "setting", "threads", "method", *(key for key in _FIGURES if key in table)]
-        say(table[shown].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+        say(table[shown].to_string(index=False, float_format="{:.6g}".format, na_rep=""))
         output.table("targets", verdicts(rows, config.presets))
         output.figure("scaling", scaling_plot(table))
         say(", ".join(f"{key} {value}" for key, value in about.items()))
@@ -63,7 +65,7 @@ def _require(value: Any, key: str, choices: Any) -> None:
 
 def _cases(name: str, config: Any) -> Iterator[Row]:
     preset = config.presets[name]
-    keys = {"quantize": STAGE, "evaluate": TRIAL, "bond": CURVE}.get(preset["methods"][0], LATTICE)
+    keys = {"quantize": STAGE, "evaluate": TRIAL, "bond": CURVE, "batch": BATCH}.get(preset["methods"][0], LATTICE)
     threads = _as_list(config.threads or preset.get("threads") or machine()["cores"])
     choices = [_as_list(getattr(config, key)) for key in SETTINGS]
     for values, size, count in itertools.product(itertools.product(*choices), config.sizes or preset["sizes"], threads):
@@ -89,9 +91,10 @@ def _cases(name: str, config: Any) -> Iterator[Row]:
 
 def _measured(case: Row, config: Any) -> list[Row]:
     preset = config.presets[case["preset"]]
-    size = {key: case[key] for key in (*STAGE, *TRIAL, *CURVE) if key in case}
+    size = {key: case[key] for key in (*BATCH, *TRIAL, *CURVE) if key in case}
     arguments = {key: case[key] for key in SETTINGS} | {
         "size": ({"paths": config.paths} if "option" in size else {}) | size,
+        "counts": preset.get("counts", False),
         "repeats": {method: 1 if method in preset.get("once", ()) else config.repeats for method in preset["methods"]},
     }
     return isolated("experiments.timings:measure", arguments, case["threads"])
@@ -123,7 +126,9 @@ def verdicts(rows: list[Row], presets: dict[str, Any]) -> list[Row]:
 
 
 def _alike(one: Row, other: Row, but: str = "") -> bool:
-    return all(one.get(key) == other.get(key) for key in ("preset", *SETTINGS, "threads", *STAGE, *TRIAL) if key != but)
+    return all(
+        one.get(key) == other.get(key) for key in ("preset", *SETTINGS, "threads", *BATCH, *TRIAL, *CURVE) if key != but
+    )
 
 
 def scaling_plot(table: pd.DataFrame) -> Figure:
@@ -139,7 +144,7 @@ def scaling_plot(table: pd.DataFrame) -> Figure:
             label = label + ", " + rows["setting"]
         if rows["threads"].nunique() > 1:
             label = label + ", threads=" + rows["threads"].astype(str)
-        varied = [key for key in dict.fromkeys((*STAGE, *TRIAL, *CURVE)) if key in rows and rows[key].nunique() > 1]
+        varied = [key for key in dict.fromkeys((*BATCH, *TRIAL, *CURVE)) if key in rows and rows[key].nunique() > 1]
         is_line = len(varied) == 1 and varied != ["option"]
         seconds = rows.assign(label=label).pivot_table("seconds", varied if is_line else "case", "label", sort=False)
         if is_line:

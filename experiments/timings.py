@@ -3,7 +3,7 @@
 import math
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 import torchlattice as tl
 from experiments.isolation import peak_megabytes
+from experiments.launches import counted
 from experiments.published import MAX_CALLS, PUTS
 from torchlattice.inputs import random_source, resolve_device
 from torchlattice.processes.noise import Noise
@@ -23,7 +24,8 @@ from torchlattice.stage.programs.assignment import assign
 OPTIONS = {"put": PUTS[0], "max-call": MAX_CALLS[-1]}
 SOLVERS = {"alternating": "Alternating", "parametric": "ParametricDescent", "sqp": "SQP"}
 # A smaller case loads and compiles the same code.
-_WARM_UP = {"parents": 10, "samples": 300, "nodes": 30, "steps": 2, "paths": 2000}
+_WARM_UP = {"parents": 10, "samples": 300, "nodes": 30, "steps": 2, "paths": 2000, "problems": 2}
+_TEMPERATURE = 0.3  # for clouds of unit variance: smooth, but no nodes merge
 
 Figures = dict[str, float]
 
@@ -33,6 +35,7 @@ class Clock:
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.seconds = device, math.nan
+        self.counts: dict[str, int] | None = None  # while it is a dict, the work is counted in place of being timed
 
     def _now(self) -> float:
         if self.device.type == "cuda":
@@ -41,6 +44,10 @@ class Clock:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        if self.counts is not None:
+            with counted() as self.counts:
+                yield
+            return
         began = self._now()
         yield
         self.seconds = self._now() - began
@@ -108,6 +115,37 @@ class StageCase:
     def _residual(self, means: np.ndarray) -> float:
         forwards = self.arrays[1]
         return float((np.abs(means - forwards) / np.abs(forwards).max(0)).max())
+
+
+class BatchCase:
+    """`Quantizer`, forward and backward, on all the `problems` and on one of them: cold, and at a temperature."""
+
+    def __init__(
+        self, clock: Clock, solver: Any, *, problems: int, parents: int, samples: int, nodes: int, dim: int
+    ) -> None:
+        self.clock, self.solver, self.nodes, self.shape = clock, solver, nodes, (problems, parents, samples, dim)
+
+    def _timed(self, rows: slice, temperature: float | None, seed: int) -> Figures:
+        random = np.random.default_rng(seed)
+        clouds = random.standard_normal(self.shape) + random.standard_normal((*self.shape[:2], 1, self.shape[3]))
+        samples = torch.from_numpy(clouds[rows]).to(self.clock.device).requires_grad_()
+        layer = tl.Quantizer(self.nodes, solver=self.solver, temperature=temperature, seed=seed)
+        with self.clock():
+            result = layer(samples)
+            (result.objective.sum() + (result.transitions @ result.nodes.square()).sum()).backward()
+        return {}
+
+    def batch(self, seed: int) -> Figures:
+        return self._timed(slice(None), _TEMPERATURE, seed)
+
+    def one(self, seed: int) -> Figures:
+        return self._timed(slice(1), _TEMPERATURE, seed)
+
+    def cold_batch(self, seed: int) -> Figures:
+        return self._timed(slice(None), None, seed)
+
+    def cold_one(self, seed: int) -> Figures:
+        return self._timed(slice(1), None, seed)
 
 
 class LatticeCase:
@@ -201,12 +239,22 @@ class CurveCase:
 
 
 def measure(
-    size: dict[str, Any], repeats: dict[str, int], solver: str, kernel: str, dtype: str, device: str
+    size: dict[str, Any],
+    repeats: dict[str, int],
+    solver: str,
+    kernel: str,
+    dtype: str,
+    device: str,
+    counts: bool = False,
 ) -> list[dict[str, Any]]:
-    """Return a row per method in `repeats`, which says how often to run each. Each repeat has its own seed."""
+    """Return a row per method in `repeats`, which says how often to run each. Each repeat has its own seed.
+
+    With `counts`, each timed run is followed by one that counts its launches and waits.
+    """
     clock = Clock(resolve_device(device))
     chosen = tl.AugmentedLagrangian(kernel, dtype) if solver == "lagrangian" else getattr(tl, SOLVERS[solver])()
-    kind: Callable[..., Any] = StageCase if "parents" in size else CurveCase if "years" in size else LatticeCase
+    kinds: dict[str, Any] = {"problems": BatchCase, "parents": StageCase, "years": CurveCase, "option": LatticeCase}
+    kind = next(case for key, case in kinds.items() if key in size)
     small = {key: min(size[key], most) for key, most in _WARM_UP.items() if key in size}
     runs: dict[str, list[Figures]] = {method: [] for method in repeats}
     warm, case = kind(clock, chosen, **size | small), kind(clock, chosen, **size)
@@ -216,6 +264,10 @@ def measure(
             if seed == 0:
                 getattr(warm, method)(0)
             figures = getattr(case, method)(seed)
+            if counts:
+                clock.counts = {}
+                getattr(case, method)(seed)
+                figures, clock.counts = figures | clock.counts, None
             runs[method].append({"seconds": clock.seconds, **figures})
             # A peak never falls, so it is known only for the first method, before a rival has run.
             memory = memory or _memory(clock.device)

@@ -5,18 +5,27 @@ derivative, so its value stays the same to the last bit. The functions here make
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlattice.errors import LatticeError
+from torchlattice.nested import each_tensor
+from torchlattice.transforms import is_transformed
+
+Result = TypeVar("Result")
 
 _REFUSAL = (
     "This higher derivative would be wrong, so it is refused. The only one on offer is gamma: the second in today's "
     "values alone, through build, in one or two variables. For another, take the first derivative at two values, such "
     "as a volatility or a spot 10% up and 10% down, and divide the difference by their distance. For gamma, name the "
     "spot alone: torch.autograd.grad(delta, spot), and not delta.backward()."
+)
+_NO_FORWARD_MODE = (
+    "Forward-mode derivatives (jvp, jacfwd, dual tensors) do not pass through the solver. Use reverse mode: "
+    "backward(), torch.func.grad or torch.func.jacrev."
 )
 
 
@@ -25,14 +34,58 @@ def first_order(value: Tensor) -> Tensor:
     return value - value.detach()
 
 
-class _Solved(torch.autograd.Function):
+def outside_autograd(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call `function` on plain, detached copies of the nested tensors, which it may hand to NumPy.
+
+    Under `torch.func.grad` even a detached tensor is a wrapper with no memory, but not within an autograd function.
+    """
+    tensors: list[Tensor] = []
+    each_tensor(lambda tensor: tensors.append(tensor) or tensor, arguments)  # type: ignore[func-returns-value]
+    results = []
+
+    def call(*plain: Tensor) -> None:
+        rest = iter(plain)
+        results.append(function(*each_tensor(lambda _: next(rest).detach(), arguments)))
+
+    _Outside.apply(call, *tensors)
+    return results[0]
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """The values in NumPy, from any device and under any transform."""
+    return outside_autograd(lambda plain: plain.numpy(force=True), tensor)
+
+
+class _Outside(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, vector: Tensor, solve: Callable[[Tensor], Tensor], now: bool) -> Tensor:
-        context.solve = solve
+    def forward(call: Callable[..., None], *tensors: Tensor) -> Tensor:
+        call(*tensors)
+        return tensors[0].new_zeros(())
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Tensor) -> Tensor:
+        raise LatticeError(_NO_FORWARD_MODE)
+
+
+class _Solved(torch.autograd.Function):
+    generate_vmap_rule = True  # `jacrev` maps the backward pass
+
+    @staticmethod
+    def forward(vector: Tensor, solve: Callable[[Tensor], Tensor], now: bool) -> Tensor:
         return solve(vector) if now else torch.zeros_like(vector)
 
     @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        context.solve = inputs[1]
+
+    @staticmethod
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        if is_transformed():  # `solve` then holds wrappers, which no function may see
+            return context.solve(cotangent), None, None
         return _Solved.apply(cotangent, context.solve, True), None, None
 
 
@@ -55,10 +108,15 @@ def derivative_guard(once: Tensor, twice: Tensor | None = None) -> Tensor:
 class _Guard(torch.autograd.Function):
     """`left` is how many more derivatives may follow one in `twice`."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(context: Any, once: Tensor, twice: Tensor, left: int) -> Tensor:
-        context.sources, context.left = (once, twice), left
+    def forward(once: Tensor, twice: Tensor, left: int) -> Tensor:
         return torch.zeros_like(once)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        context.sources, context.left = inputs[:2], inputs[2]
 
     @staticmethod
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, Tensor, None]:
@@ -70,9 +128,15 @@ class _Guard(torch.autograd.Function):
 
 
 class _Refusal(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(context: Any, source: Tensor) -> Tensor:
+    def forward(source: Tensor) -> Tensor:
         return torch.zeros_like(source)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        pass
 
     @staticmethod
     def backward(context: Any, cotangent: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
+from torchlattice.transforms import refuse_vmap
 
 CPU = torch.device("cpu")
 
@@ -26,6 +27,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
             raise TypeError("got complex numbers")
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be real numbers in a regular array, list or tensor ({error}).") from None
+    refuse_vmap(value, name)
     return value.to(device=device or value.device, dtype=torch.float64)
 
 

@@ -1,4 +1,4 @@
-"""Small pieces of linear algebra on points, which are the rows of a tensor."""
+"""Small pieces of linear algebra on points, which are the rows of a tensor. `...` stands for a batch, if any."""
 
 import torch
 from torch import Tensor
@@ -11,6 +11,26 @@ _GPU_PAIRS = 2**26  # and that fill a GPU
 def pairs_per_block(device: torch.device) -> int:
     """How many distances to hold at once."""
     return _CPU_PAIRS if device.type == "cpu" else _GPU_PAIRS
+
+
+def on_host(*scalars: Tensor) -> list[float]:
+    """Read several numbers at once. Each read makes the host wait until a GPU has done all that it was given."""
+    return torch.stack(scalars).tolist()
+
+
+def weighted(weights: Tensor, values: Tensor) -> Tensor:
+    """The sum of `values` (..., K, *rest) with `weights` (..., K)."""
+    if weights.ndim == 1:
+        return weights @ values if values.ndim <= 2 else (weights @ values.flatten(1)).view(values.shape[1:])
+    rest = values.shape[weights.ndim :]
+    return (weights[..., None, :] @ values.reshape(*weights.shape, rest.numel())).view(weights.shape[:-1] + rest)
+
+
+def rows_of(points: Tensor, numbers: Tensor) -> Tensor:
+    """The rows of `points` (..., N, d) that have these `numbers` (..., m)."""
+    if points.ndim == 2:
+        return points[numbers]
+    return points.gather(-2, numbers[..., None].expand(*points.shape[:-2], -1, points.shape[-1]))
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -29,21 +49,22 @@ def covariance(points: Tensor, weights: Tensor) -> Tensor:
     return offsets.T * weights @ offsets
 
 
-def transport(source: Tensor, target: Tensor) -> Tensor:
+def transport(source: Tensor, target: Tensor, roots: tuple[Tensor, Tensor] | None = None) -> Tensor:
     """The symmetric matrix that maps points of covariance `source` to points of covariance `target`.
 
-    Of all such maps it moves the points least: it is the optimal transport between two normal laws.
+    Of all such maps it moves the points least: it is the optimal transport between two normal laws. `roots` are
+    the source's powers 1/2 and -1/2, if they are known.
     """
     if len(source) == 1:
         return (target / source).sqrt()
-    root = matrix_power(source, 0.5)
-    inverse = matrix_power(source, -0.5)
+    root, inverse = roots or (matrix_power(source, 0.5), matrix_power(source, -0.5))
     return inverse @ matrix_power(root @ target @ root, 0.5) @ inverse
 
 
 def nearest(points: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
-    """Per point, the squared distance to the nearest node and that node's number."""
-    lengths = nodes.square().sum(1)
-    rows = max(pairs_per_block(points.device) // len(nodes), 1)
-    which = torch.cat([torch.addmm(lengths, part, nodes.T, alpha=-2).min(1).indices for part in points.split(rows)])
-    return (points - nodes[which]).square().sum(1), which
+    """Per point (..., N, d), the squared distance to the nearest node (..., n, d) and that node's number."""
+    lengths = nodes.square().sum(-1)[..., None, :]
+    product = torch.addmm if nodes.ndim == 2 else torch.baddbmm
+    parts = points.split(max(pairs_per_block(points.device) // lengths.numel(), 1), -2)
+    which = torch.cat([product(lengths, part, nodes.mT, alpha=-2).min(-1).indices for part in parts], -1)
+    return (points - rows_of(nodes, which)).square().sum(-1), which

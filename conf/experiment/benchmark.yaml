@@ -1,5 +1,5 @@
 # Speed and memory. Each case runs in a fresh process, with its rivals, after a warm-up.
-preset: grid          # one of `presets`, a list of them, or all
+preset: grid          # one of `presets` or `groups`, a list of them, or all
 repeats: 3            # each with its own seed; a figure is their median
 solver: [lagrangian]  # lagrangian, alternating, parametric, sqp
 device: [cpu]         # cpu, cuda, cuda:N, auto
@@ -9,7 +9,10 @@ threads: null         # a list; by default the preset's, or else all cores
 sizes: null           # in place of the preset's: [parents, samples, nodes, variables], or [option, steps, nodes]
 paths: 50000          # behind a k-means lattice
 
-# `once` lists methods too slow to repeat.
+groups:
+  gpu: [stage, batch, build]
+
+# `once` lists methods too slow to repeat. `counts` also counts the launches and waits that a GPU would feel.
 # A target is a figure (seconds unless named) of one method: alone, `over` that of another method, or over its own in
 # the case before it `along` one setting.
 presets:
@@ -68,3 +71,22 @@ presets:
     sizes: [[1, 12, 50], [10, 12, 50], [30, 8, 50]]
     methods: [bond, curve]
     targets: [{of: bond, over: curve, most: 2}]
+  stage:
+    sizes: [[20, 300, 20, 2], [50, 1000, 50, 5]]
+    methods: [quantize]
+    counts: true
+    targets: [{of: quantize, figure: launches}, {of: quantize, figure: waits}]
+  batch:  # a size here begins with the number of problems
+    sizes: [[32, 4, 64, 8, 2]]
+    methods: [batch, one, cold_batch, cold_one]
+    counts: true
+    targets:
+      - {of: batch, over: one, most: 5}
+      - {of: cold_batch, over: cold_one, most: 5}
+      - {of: batch, over: one, figure: launches, most: 3}
+      - {of: cold_batch, over: cold_one, figure: launches, most: 3}
+  build:
+    sizes: [[put, 12, 16], [max-call, 9, 50]]
+    methods: [build]
+    counts: true
+    targets: [{of: build, figure: launches}, {of: build, figure: waits}]

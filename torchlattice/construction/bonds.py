@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.autograd import first_order, solved_on_return
-from torchlattice.stage.feasibility.restoration import Features, LeastChange, tilted
+from torchlattice.stage.feasibility.least_change import Features, LeastChange, tilted
 from torchlattice.stage.problem import TOLERANCE, Problem
 
 if TYPE_CHECKING:  # it loads pandas, which most builds do not need

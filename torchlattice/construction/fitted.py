@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchlattice.autograd import as_array
 from torchlattice.lattice.lattice import WARNING, Lattice
 from torchlattice.lattice.moments import moments
 
@@ -16,8 +17,8 @@ def beside_its_history(lattice: Lattice, process: Any) -> Lattice:
         return lattice
     from torchlattice.processes.choice.plausibility import Extent, doubts  # which loads pandas
 
-    nodes = [stage.numpy(force=True) for stage in lattice.nodes[1:]]
-    means, covariances = (part[1:].numpy(force=True) for part in moments(lattice))
+    nodes = [as_array(stage) for stage in lattice.nodes[1:]]
+    means, covariances = (as_array(part[1:]) for part in moments(lattice))
     deviations = np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(min=0))
     lowest, highest = (np.array([extreme(stage, 0) for stage in nodes]) for extreme in (np.min, np.max))
     found = doubts(Extent(lowest, highest, means, deviations), sample)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlattice.construction.sampling import Sampler
 from torchlattice.construction.stages import Construction, Stages
 from torchlattice.processes.protocol import move_mean
-from torchlattice.stage.problem import Problem, make_problem
+from torchlattice.stage.problem import Problem, inverse_factor
 
 _RAREST = 0.01  # of an equal share: the default least probability. Without one, nodes chase ever rarer tail events
 _REGULARISER = 0.05  # added to the correlations; whitening in full would spend as many nodes on noise as on factors
@@ -37,7 +37,8 @@ def _pose(
     if count <= len(scale):  # the nodes cannot span all directions, so let them take the main factors
         scale = torch.diag(scale.diagonal())
     lower, upper = _inner_bounds(samples.detach(), forwards.detach(), lower, upper)
-    return make_problem(samples, forwards, probabilities, scale, lower, upper), scale
+    weights = probabilities / probabilities.sum()
+    return Problem(samples, forwards, weights, inverse_factor(scale), lower, upper), scale
 
 
 def _scale(target: Tensor, level: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import MomentGoal, Stretch
 from torchlattice.linalg import covariance, identity, transport
 from torchlattice.stage.coordinates import Frame, FramedProblem
-from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use, restore
+from torchlattice.stage.feasibility.restoration import Restoration, merged, nodes_in_use, restore
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.solvers import Aims, Solver, exact_solution
@@ -123,12 +123,12 @@ class StageTask:
             kept = kept[used]
             best = nodes, transitions, kept
             rare = self.problem.weights @ transitions < self.min_probability
-            if not bool(rare.any()) or bool(rare.all()):
+            if int(rare.sum()) in (0, len(rare)):
                 break
             points = self.body.enter(nodes) @ self.body.problem.metric_root
             nearest_kept = torch.cdist(points, points[~rare]).argmin(1)
             nodes, kept = nodes[~rare], kept[~rare]
-            transitions = transitions.new_zeros(len(transitions), len(nodes)).index_add(1, nearest_kept, transitions)
+            transitions = merged(transitions, nearest_kept, len(nodes))
         return best
 
     def _restored(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor] | None:

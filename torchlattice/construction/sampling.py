@@ -16,11 +16,13 @@ from torchlattice.inputs import random_source
 from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
+from torchlattice.sums import group_sums, running_sum
 
 SAMPLING_STREAM = 2  # tells this random stream from the others of the same seed
 _GAMMA_VARIABLES = 2  # in three, a gamma can be 30% off
 _PROBE_ROWS = 4  # more than one, which a batch normalisation would refuse
 _STRATUM_MARGIN = 0.001  # keeps rounding from carrying a draw over to the next node's samples
+_LEAST_MASS = 1e-18  # of a sample at a node; sums of less would be lost in rounding
 
 
 class Clouds(NamedTuple):
@@ -99,11 +101,11 @@ def _total(parts: Any) -> Any:
 def draw_patterns(problem: Problem, nodes: Tensor, plan: Plan, count: int, random: np.random.Generator) -> Tensor:
     """Per node, `count` numbers among all K L samples, drawn in proportion to the assignments: (n, count)."""
     mass = (plan.share * problem.weights[:, None, None]).flatten()
-    entries = mass.nonzero()[:, 0]
+    entries = (mass > _LEAST_MASS).nonzero()[:, 0]
     owners, order = plan.index.flatten()[entries].sort(stable=True)
     entries = entries[order]
-    totals = mass.new_zeros(len(nodes)).index_add(0, owners, mass[entries])
-    running = (mass[entries] / totals[owners]).cumsum(0)  # rises by 1 over each node that has samples
+    totals = group_sums(mass[entries, None], owners, len(nodes))[:, 0]
+    running = running_sum(mass[entries] / totals[owners])  # rises by 1 over each node that has samples
 
     # Systematic resampling, shuffled so that the order says nothing to the next step's Sobol points.
     offsets = random.uniform(_STRATUM_MARGIN, 1 - _STRATUM_MARGIN, (len(nodes), 1))

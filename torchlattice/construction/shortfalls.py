@@ -29,8 +29,8 @@ class Shortfalls:
 
     def observe(self, stage: int, nodes: Tensor, mass: Tensor, task: StageTask, distortion: float) -> None:
         self._widest = max(self._widest, len(nodes))
-        if float(mass.min()) < task.min_probability:
-            self._rarest[stage] = float(mass.min())
+        if (rarest := float(mass.min())) < task.min_probability:
+            self._rarest[stage] = rarest
         if not task.matches_variance or distortion < _EXACT:
             return
         _, target, scale, compression = task.body

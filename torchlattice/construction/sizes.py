@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.autograd import as_array
 from torchlattice.errors import InputError
 from torchlattice.inputs import whole_number
 from torchlattice.linalg import TINY
@@ -64,7 +65,7 @@ def _spread(budget: int, paths: Tensor) -> list[int]:
     widest = (paths - paths.mean(0))[:, (variances / unit).sum(1).argmax()] / unit.sqrt()
     covariance = widest.T @ widest
     effective = float(torch.nan_to_num(covariance.trace() ** 2 / covariance.square().sum(), nan=1.0))
-    shares = ((variances / unit).mean(1).cpu().numpy() + _LEAST_VARIANCE) ** (effective / (effective + 2))
+    shares = (as_array((variances / unit).mean(1)) + _LEAST_VARIANCE) ** (effective / (effective + 2))
 
     least = min(2 * dim + 1, budget // steps)  # enough to surround the forwards, with some to spare
     low, high = 0.0, budget / shares.sum()

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import first_order
+from torchlattice.autograd import first_order, outside_autograd
 from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage, guarded
@@ -22,6 +22,7 @@ from torchlattice.errors import ConvergenceError, InputError, LatticeError
 from torchlattice.inputs import random_source
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.linalg import nearest
+from torchlattice.precision import full_precision
 from torchlattice.stage.problem import Problem, require_feasible, within_bounds
 from torchlattice.stage.solvers import Solver
 from torchlattice.threads import threads_for
@@ -105,7 +106,7 @@ class Stages:
         """Add a stage. Return, per new node, the numbers of `patterns` of the samples that went to it."""
         stage = len(self.nodes)
         try:
-            with threads_for(samples, self._settings.counts[stage - 1]):
+            with full_precision(samples.device), threads_for(samples, self._settings.counts[stage - 1]):
                 chosen = self._add(stage, samples, forwards, patterns, self._lower if lower is None else lower, targets)
         except LatticeError as error:
             raise type(error)(f"Stage {stage}: {error}") from None
@@ -141,7 +142,7 @@ class Stages:
         count = settings.counts[stage - 1]
         forwards = within_bounds(forwards, lower, self._upper, self._names)
         task, plain, body = self._task(samples, forwards, lower, self._upper, count)
-        nodes, transitions, self._added, chosen = self._solve_or_load(stage, task, plain.detach(), patterns)
+        nodes, transitions, self._added, chosen = self._solved(stage, task, plain, patterns)
         correction = None
         if targets is not None:
             bounded = replace(task.problem, lower=lower, upper=self._upper)
@@ -205,7 +206,7 @@ class Stages:
         count = self._settings.counts[stage - 1]
         task, plain, _ = self._task(prices.enter(problem.samples), forwards, prices.lower, prices.upper, count)
         self._added = torch.zeros_like(self._added)  # it is in other units
-        nodes, transitions, _, chosen = self._solve_or_load(stage, task, plain, patterns)
+        nodes, transitions, _, chosen = self._solved(stage, task, plain, patterns)
         return [prices.leave(nodes), transitions, chosen]
 
     def _posed(self, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor, count: int) -> Body:
@@ -216,8 +217,12 @@ class Stages:
         problem, scale = pose(samples, forwards, self.probabilities, variance, lower, upper, count)
         return Body(problem, variance, scale)
 
-    @torch.no_grad()
-    def _solve_or_load(self, stage: int, task: StageTask, plain: Body, patterns: int) -> list[Tensor]:
+    def _solved(self, stage: int, task: StageTask, plain: Body, patterns: int) -> list[Tensor]:
+        return outside_autograd(self._solve_or_load, stage, task, plain, patterns, self._added, self.probabilities)
+
+    def _solve_or_load(
+        self, stage: int, task: StageTask, plain: Body, patterns: int, added: Tensor, weights: Tensor
+    ) -> list[Tensor]:
         """The nodes, transitions, added covariance and chosen patterns: from the checkpoint, or solved now."""
         settings, problem = self._settings, task.problem
         count = settings.counts[stage - 1]
@@ -226,7 +231,7 @@ class Stages:
 
         def solve() -> dict[str, Tensor]:
             random = random_source(settings.seed, _SOLVING_STREAM, stage)
-            arguments = settings.solver, count, self._added, random, self.probabilities
+            arguments = settings.solver, count, added, random, weights
             found = task.solve(*arguments) or replace(task, body=plain).solve(*arguments)
             assert found is not None
             chosen = found.nodes.new_zeros(len(found.nodes), 0, dtype=torch.int64)
@@ -237,7 +242,7 @@ class Stages:
         if settings.checkpoint is None:
             result = solve()
         else:
-            inputs = (problem.samples, problem.forwards, problem.weights, problem.lower, problem.upper, self._added)
+            inputs = (problem.samples, problem.forwards, problem.weights, problem.lower, problem.upper, added)
             key = f"{settings.key()} {patterns}" + ("" if task.body.compression is None else " compressed")
             result = settings.checkpoint.load_or_solve(stage, key, inputs, solve)
         # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.stage.problem import Problem
+from torchlattice.sums import running_sum
 
 # Past this kurtosis a variable is compressed. A lognormal price reaches it at a total variance of 0.7, up to which
 # matching its plain variance does no harm.
@@ -40,7 +41,7 @@ class Compression:
         if not bool(heavy.any()):
             return None
         ordered, order = samples.flatten(0, 1).T.contiguous().sort(1)
-        below = (weights / samples.shape[1])[order // samples.shape[1]].cumsum(1)
+        below = running_sum((weights / samples.shape[1])[order // samples.shape[1]])
         levels = below.new_tensor([_EDGE, *(step / _SLICES for step in range(1, _SLICES)), 1 - _EDGE])
         places = torch.searchsorted(below, levels.repeat(len(below), 1))
         quantiles = ordered.gather(1, places.clamp_max(below.shape[1] - 1))

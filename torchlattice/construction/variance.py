@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlattice.construction.tails import Body
 from torchlattice.linalg import covariance, identity, matrix_power, transport
 from torchlattice.stage.coordinates import Frame
-from torchlattice.stage.feasibility.restoration import Features
+from torchlattice.stage.feasibility.least_change import Features
 
 # Limits on a stretch's factor on a variance. Past them the nodes cannot carry that variance, however it is stretched.
 _SHARED_FACTORS = (0.05, 30.0)
@@ -53,7 +53,7 @@ class Stretch:
         self._weights = weights
         self._own_covariances = centred.mT @ centred / centred.shape[1]
         mean = self._mean(self._own_covariances)
-        self._source = mean + _RIDGE * (float(mean.trace()) + _LEAST_TRACE) * identity(frame.rank, centred)
+        self._source = mean + _RIDGE * (mean.trace() + _LEAST_TRACE) * identity(frame.rank, centred)
         self._root = matrix_power(self._source, 0.5)
         self._whiten = matrix_power(self._source, -0.5)
         self._own_factors = torch.ones_like(weights)
@@ -66,7 +66,7 @@ class Stretch:
     def samples(self) -> Tensor:
         return self._centred @ (self._matrix * self._own_factors.sqrt()[:, None, None])
 
-    def update(self, nodes: Tensor, transitions: Tensor) -> float:
+    def update(self, nodes: Tensor, transitions: Tensor) -> Tensor:
         """Add the covariance that the nodes lack, and return that as a share of what they should have."""
         offsets = nodes - (transitions @ nodes)[:, None]
         lacking = self._own_covariances - (offsets * transitions[..., None]).mT @ offsets
@@ -76,7 +76,7 @@ class Stretch:
         steps = (wanted / self._stretched_variances()).nan_to_num(1.0).clamp(*_OWN_FACTOR_STEP)
         # In more variables a cloud reaches fewer nodes, and its variance answers a stretch more steeply.
         self._own_factors = (self._own_factors * steps ** (1 / self._frame.rank)).clamp(*_OWN_FACTORS)
-        return float((self._added - before).norm() / self._source.norm())
+        return (self._added - before).norm() / self._source.norm()
 
     def _mean(self, matrices: Tensor) -> Tensor:
         return (self._weights @ matrices.flatten(1)).view_as(matrices[0])
@@ -87,7 +87,7 @@ class Stretch:
     def _set(self, added: Tensor) -> None:
         factors = matrix_power(self._whiten @ (self._source + added) @ self._whiten, 1.0, *_SHARED_FACTORS)
         self._added = self._root @ factors @ self._root - self._source
-        self._matrix = transport(self._source, self._source + self._added)
+        self._matrix = transport(self._source, self._source + self._added, (self._root, self._whiten))
 
 
 class MomentGoal:

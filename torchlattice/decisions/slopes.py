@@ -18,6 +18,7 @@ from torchlattice.inputs import random_source
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.linalg import covariance, matrix_power
 from torchlattice.processes.noise import SobolNoise
+from torchlattice.transforms import is_transformed
 
 _CLOUD_PAIRS = 128  # of opposite points about each node; at least the next number for each variable
 _PAIRS_PER_VARIABLE = 8
@@ -99,20 +100,26 @@ def _normal_points(rank: int, like: Tensor) -> Tensor:
     return torch.cat([half, -half])
 
 
+def _slopes(payoff: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    if is_transformed():  # which allows no leaves of one's own
+        return torch.func.grad(lambda rows: payoff(rows).sum())(points).detach()
+    total = payoff(points.requires_grad_()).sum()
+    if not total.requires_grad:
+        return torch.zeros_like(points)
+    return torch.autograd.grad(total, points, retain_graph=True, materialize_grads=True)[0]
+
+
 def warn_of_a_jump(nodes: Tensor, payoff: Callable[[Tensor], Tensor]) -> None:
     """Warn if the payoff's slopes, summed along lines between nodes, do not add up to its changes."""
     starts = nodes.detach()
     ends = starts.flip(0)
     steps = (torch.arange(_LINE_POINTS, device=nodes.device)[:, None, None] + 0.5) / _LINE_POINTS
-    points = (starts + steps * (ends - starts)).requires_grad_()
+    points = starts + steps * (ends - starts)
     try:
-        at_nodes, on_lines = payoff(starts).detach(), payoff(points.flatten(0, 1))
+        at_nodes, slopes = payoff(starts).detach(), _slopes(payoff, points.flatten(0, 1)).view_as(points)
     except InputError:
         return
-    explained = torch.zeros_like(at_nodes)
-    if on_lines.requires_grad:
-        (slopes,) = torch.autograd.grad(on_lines.sum(), points, retain_graph=True, materialize_grads=True)
-        explained = (slopes.mean(0) * (ends - starts)).sum(1)
+    explained = (slopes.mean(0) * (ends - starts)).sum(1)
     if float((at_nodes.flip(0) - at_nodes - explained).abs().max()) > _JUMP * float(at_nodes.max() - at_nodes.min()):
         warnings.warn(
             "The payoff jumps, or is not computed in torch. In several variables, this value's derivatives in a "

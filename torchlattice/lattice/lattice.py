@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,10 +18,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchlattice.inputs import as_bound, whole_number
+from torchlattice.errors import InputError
+from torchlattice.inputs import as_bound, resolve_device, whole_number
 from torchlattice.lattice import fields, rates
 from torchlattice.lattice.context import Context, history_arrays, path_statistics
 from torchlattice.lattice.paths import inverse_root, locate, simulate, standardising_root
+from torchlattice.nested import each_tensor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,6 +118,37 @@ class Lattice:
             for transitions in self.transitions:
                 reached.append(reached[-1] @ transitions)
         return reached
+
+    def to(self, device: str | torch.device) -> Lattice:
+        """Return the lattice on `device`: "cpu", "cuda", "cuda:N" or "auto". Gradients flow back through the move."""
+        if isinstance(device, torch.dtype):
+            raise InputError("A lattice is always float64, since its forwards hold to 1e-11. Give a device instead.")
+        target = resolve_device(device)
+        return self._mapped(lambda tensor: tensor.to(target))
+
+    def detach(self) -> Lattice:
+        """Return the lattice without its autograd graph. It shares its memory with this one, as a tensor's would."""
+        return self._mapped(Tensor.detach)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Lattice:
+        """Torch copies no tensor that has a graph. So this clones them, and gradients flow back through the copy."""
+        plain = {name: deepcopy(getattr(self, name), memo) for name in ("config", "context")}
+        with torch.enable_grad():
+            return self._mapped(lambda tensor: deepcopy(tensor, memo) if tensor.is_leaf else tensor.clone(), **plain)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A graph cannot be pickled, or sent to another process."""
+        return vars(self.detach())
+
+    def __copy__(self) -> Lattice:
+        return replace(self)
+
+    def _mapped(self, function: Callable[[Tensor], Tensor], **changes: Any) -> Lattice:
+        for name in ("nodes", "transitions", "scale", "lower", "upper"):
+            changes[name] = each_tensor(function, getattr(self, name))
+        changes["forwards"] = copy(self.forwards)  # keeps the mark of forwards that were filled in
+        changes["forwards"][:] = map(function, self.forwards)
+        return replace(self, market=self.market and self.market.mapped(function), **changes)
 
     def simulate(self, count: int, seed: int = 0) -> Tensor:
         """Draw `count` paths through the lattice, and return their values (count, steps + 1, d)."""

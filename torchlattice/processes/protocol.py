@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import threading
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,7 @@ from torchlattice.processes.noise import Noise, SobolNoise
 Hidden = Tensor | tuple[Any, ...] | None
 OWN_MEAN = "mean"
 BATCH = 16384  # rows per call of `step`
+_TORCH_RANDOM = threading.RLock()
 
 
 class Process(Protocol):
@@ -116,10 +118,16 @@ def _blaming(call: str) -> Iterator[None]:
 
 
 @contextmanager
-def _private_torch_random(random: np.random.Generator, device: torch.device) -> Iterator[None]:
-    """A process that draws from torch itself (dropout, say) still repeats, and leaves the global state alone."""
+def _private_torch_random(process: Any, random: np.random.Generator, device: torch.device) -> Iterator[None]:
+    """A process that draws from torch itself (dropout, say) still repeats, and leaves the global state as it was.
+
+    That state is shared by all threads, so such steps take turns. The package's own models never draw from it.
+    """
     seed = int(random.integers(2**63))
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+    if type(process).__module__.startswith("torchlattice."):
+        yield
+        return
+    with _TORCH_RANDOM, torch.random.fork_rng([device] if device.type == "cuda" else []):
         torch.default_generator.manual_seed(seed)
         if device.type == "cuda":
             torch.cuda.default_generators[device.index].manual_seed(seed)
@@ -141,7 +149,7 @@ class CheckedProcess:
             )
         self._process = process
         chosen = None if device is None else resolve_device(device)
-        with _blaming("initial()"), _private_torch_random(random, chosen or torch.device("cpu")):
+        with _blaming("initial()"), _private_torch_random(process, random, chosen or torch.device("cpu")):
             first = process.initial()
         values, hidden = _pair(first, "initial() (stage 0)")
         self.start = as_tensor(values, "The values from initial()", chosen)
@@ -202,7 +210,7 @@ class CheckedProcess:
     ) -> tuple[Tensor, Hidden]:
         """Step every row from stage `t`, in bounded batches. Each run of `group` rows gets its own Sobol points."""
         parts = []
-        with _private_torch_random(random, self.device):
+        with _private_torch_random(self._process, random, self.device):
             for rows in _batches(len(values), group or 1):
                 count = rows.stop - rows.start
                 if group is None:

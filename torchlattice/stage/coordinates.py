@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import TINY, identity
+from torchlattice.linalg import TINY, identity, weighted
 from torchlattice.stage.problem import Problem, recentred_samples
 
 _FLAT = 5e-13  # a direction with less spread, as a share of the variables' sizes, is rounding
@@ -22,35 +22,36 @@ _PROBE = 1e-6  # a step that is long enough to leave a bound, and too short to r
 
 
 class Bounds(NamedTuple):
-    """The b bounded variables, as least <= points @ normals <= most."""
+    """The bounds, as least <= points @ normals <= most. There are b = d of them, or none if no variable has any."""
 
-    normals: Tensor  # (r, b), of unit length
-    least: Tensor  # (b,)
-    most: Tensor  # (b,)
+    normals: Tensor  # (..., r, b), of unit length
+    least: Tensor  # (..., 1, b)
+    most: Tensor  # (..., 1, b)
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Coordinates on the r directions in which the data vary. Constant and dependent variables drop out."""
+    """Coordinates on the r directions in which the data vary. Constant and dependent variables drop out.
 
-    centre: Tensor  # (d,)
-    into: Tensor  # (d, r): from a vector in the user's units to one in the frame
-    back: Tensor  # (r, d): the way back
+    Points are (..., N, d) in the user's units, and (..., N, r) in the frame. The problems of a batch must have one r.
+    """
+
+    centre: Tensor  # (..., 1, d)
+    into: Tensor  # (..., d, r): from a vector in the user's units to one in the frame
+    back: Tensor  # (..., r, d): the way back
     lower: Tensor  # (d,), in the user's units
     upper: Tensor
+    is_bounded: bool
 
     @staticmethod
     def whitening(problem: Problem, points: Tensor) -> "Frame":
-        """The frame in which `points`, (N, d), and the forwards have unit spread in every direction."""
-        centre = problem.forwards[0] + problem.weights @ (problem.forwards - problem.forwards[0])
-        parts = [(rows - centre) / (problem.size * len(rows) ** 0.5) for rows in (points, problem.forwards)]
-        # QR keeps the small directions, which squaring into a covariance would lose.
-        _, spread, axes = torch.linalg.svd(torch.linalg.qr(torch.cat(parts), mode="r").R, full_matrices=False)
-        varies = torch.stack([part.any(0) for part in parts]).any(0)
-        spread, axes = spread[spread > _FLAT], axes[spread > _FLAT] * varies
-        into = (axes / problem.size).T / spread
-        back = spread[:, None] * axes * problem.size
-        return Frame(centre, into, back, problem.lower, problem.upper)
+        """The frame in which `points` and the forwards have unit spread in every direction."""
+        centre, spread, axes = _spreads(problem, points)
+        rank = int((spread > _FLAT).sum(-1).max())
+        spread, axes = spread[..., :rank, None].clamp_min(_FLAT), axes[..., :rank, :]
+        size = problem.size[..., None, :]
+        into, back = (axes / size / spread).mT, spread * axes * size
+        return Frame(centre, into, back, problem.lower, problem.upper, problem._is_bounded)
 
     @staticmethod
     def principal(problem: Problem, points: Tensor) -> "Frame":
@@ -59,18 +60,23 @@ class Frame:
         if frame.rank == 0:
             return frame
         rotation, spread, _ = torch.linalg.svd(frame.back @ problem.metric_root, full_matrices=False)
-        rotated = replace(frame, into=frame.into @ rotation, back=rotation.T @ frame.back)
-        return rotated.rescaled((spread / spread[0]).clamp_min(_NARROWEST))
+        rotated = replace(frame, into=frame.into @ rotation, back=rotation.mT @ frame.back)
+        return rotated.rescaled((spread / spread[..., :1]).clamp_min(_NARROWEST))
 
     @staticmethod
-    def metric(problem: Problem, unit: float) -> "Frame":
+    def metric(problem: Problem, unit: Tensor) -> "Frame":
         """The frame on all d directions in which distance is the problem's, divided by `unit`."""
-        into = problem.metric_root / unit
-        return Frame(problem.weights @ problem.forwards, into, torch.linalg.inv(into), problem.lower, problem.upper)
+        into = problem.metric_root / unit[..., None, None]
+        centre = weighted(problem.weights, problem.forwards)[..., None, :]
+        return Frame(centre, into, torch.linalg.inv_ex(into).inverse, problem.lower, problem.upper, problem._is_bounded)
 
     @property
     def rank(self) -> int:
-        return len(self.back)
+        return self.back.shape[-2]
+
+    def unit(self, problem: Problem) -> Tensor:
+        """The problem's distance over one unit of the first axis."""
+        return (self.back[..., 0, :] @ problem.metric_root).norm(dim=-1)
 
     def enter(self, points: Tensor) -> Tensor:
         return (points - self.centre) @ self.into
@@ -79,60 +85,82 @@ class Frame:
         return (self.centre + points @ self.back).clamp(self.lower, self.upper)
 
     def rescaled(self, factors: Tensor) -> "Frame":
-        return replace(self, into=self.into * factors, back=self.back / factors[:, None])
+        return replace(self, into=self.into * factors[..., None, :], back=self.back / factors[..., None])
+
+    def part(self, rows: Tensor) -> "Frame":
+        return replace(self, centre=self.centre[rows], into=self.into[rows], back=self.back[rows])
 
     @cached_property
     def bounds(self) -> Bounds:
-        length = self.back.norm(dim=0)
-        real = (self.lower.isfinite() | self.upper.isfinite()) & (length > 0)
-        least, most = ((bound - self.centre)[real] / length[real] for bound in (self.lower, self.upper))
-        return Bounds(self.back[:, real] / length[real], least, most)
+        if not self.is_bounded:
+            return Bounds(self.back[..., :0], self.centre[..., :0], self.centre[..., :0])
+        length = self.back.norm(dim=-2, keepdim=True)
+        varies = length > 0  # no move in the frame takes a constant variable across its bound
+        least = torch.where(varies, (self.lower - self.centre) / length, -torch.inf)
+        most = torch.where(varies, (self.upper - self.centre) / length, torch.inf)
+        return Bounds(self.back / length.clamp_min(TINY), least, most)
 
     def touching(self, points: Tensor) -> Tensor:
-        """Which bounds each point is on or past, (N, b)."""
+        """Which bounds each point is on or past, (..., N, b)."""
         normals, least, most = self.bounds
         heights = points @ normals
         return (heights <= least + _ON_BOUND) | (heights >= most - _ON_BOUND)
 
     def blocking(self, points: Tensor, moves: Tensor) -> Tensor:
-        """Which bounds each point is on, and would cross by its move, (N, b)."""
-        probe = _PROBE * torch.nn.functional.normalize(moves, dim=1, eps=TINY)
+        """Which bounds each point is on, and would cross by its move, (..., N, b)."""
+        probe = _PROBE * torch.nn.functional.normalize(moves, dim=-1, eps=TINY)
         return self.touching(points) & self.touching(points + probe)
 
     def free_moves(self, active: Tensor) -> Tensor | None:
-        """Projectors (N, r, r) on the moves that stay on the `active` bounds (N, b), or None if none is active."""
-        if not bool(active.any()):
+        """Projectors (..., N, r, r) on the moves that stay on the `active` bounds, or None if none is active."""
+        if not (self.is_bounded and bool(active.any())):
             return None
-        return identity(self.rank, self.back) - self.bounds.normals @ self._inverse_normals(active)
+        return identity(self.rank, self.back) - self.bounds.normals[..., None, :, :] @ self._inverse_normals(active)
 
     def confine(self, points: Tensor) -> Tensor:
         """Move the points that are past a bound onto it."""
         normals, least, most = self.bounds
         goal = (points @ normals).clamp(least, most)
         active = torch.zeros_like(goal, dtype=torch.bool)
-        for _ in range(len(least)):  # the normals are not orthogonal, so a move onto one bound can cross another
+        for _ in range(least.shape[-1]):  # the normals are not orthogonal, so a move onto one bound can cross another
             heights = points @ normals
             crossed = ((heights < least) | (heights > most)) & ~active
             if not bool(crossed.any()):
                 break
             goal = torch.where(crossed, heights.clamp(least, most), goal)
             active = active | crossed
-            points = points + ((goal - heights)[:, None] @ self._inverse_normals(active))[:, 0]
+            points = points + ((goal - heights)[..., None, :] @ self._inverse_normals(active))[..., 0, :]
         return points
 
     def _inverse_normals(self, active: Tensor) -> Tensor:
-        return torch.linalg.pinv(self.bounds.normals * active[:, None], rtol=_PARALLEL)
+        return torch.linalg.pinv(self.bounds.normals[..., None, :, :] * active[..., None, :], rtol=_PARALLEL)
+
+
+def ranks(problem: Problem) -> Tensor:
+    """Per problem, the number of directions in which its data vary."""
+    return (_spreads(problem, recentred_samples(problem).flatten(-3, -2))[1] > _FLAT).sum(-1)
+
+
+def _spreads(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The centre, and the falling spreads along the principal axes, as shares of the variables' sizes."""
+    first = problem.forwards[..., :1, :]
+    centre = first + weighted(problem.weights, problem.forwards - first)[..., None, :]
+    size = problem.size[..., None, :]
+    scaled = torch.cat([(rows - centre) / (size * rows.shape[-2] ** 0.5) for rows in (points, problem.forwards)], -2)
+    # QR keeps the small directions, which squaring into a covariance would lose.
+    _, spread, axes = torch.linalg.svd(torch.linalg.qr(scaled, mode="r").R, full_matrices=False)
+    return centre, spread, axes * scaled.any(-2, keepdim=True)
 
 
 class FramedProblem:
     """A problem in its principal frame, with each parent's samples recentred on its forward."""
 
     def __init__(self, problem: Problem) -> None:
-        samples = recentred_samples(problem)
+        points = recentred_samples(problem).flatten(-3, -2)
         self.problem = problem
-        self.frame = Frame.principal(problem, samples.flatten(0, 1))
-        self.samples = self.frame.enter(samples)  # (K, L, r)
-        self.forwards = self.frame.enter(problem.forwards)  # (K, r)
+        self.frame = Frame.principal(problem, points)
+        self.samples = self.frame.enter(points).unflatten(-2, problem.samples.shape[-3:-1])  # (..., K, L, r)
+        self.forwards = self.frame.enter(problem.forwards)  # (..., K, r)
 
 
 class Units(NamedTuple):

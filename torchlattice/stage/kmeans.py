@@ -6,14 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import nearest
+from torchlattice.linalg import TINY, nearest, rows_of
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.problem import Problem
+from torchlattice.sums import group_sums, running_sum
 
 # A guess needs no more: the solver moves the nodes anyway.
 _POINTS_PER_NODE = 300
 _LLOYD_ITERATIONS = 30
 _EXHAUSTED = 1e-22  # of the first sum of squared distances; what is left under this is rounding
+_SAME_POINT = 1e-12  # points that differ by less than this share of their size are one point
 
 
 def kmeans(problem: Problem, nodes: int, random: np.random.Generator) -> Tensor:
@@ -26,39 +28,44 @@ def kmeans(problem: Problem, nodes: int, random: np.random.Generator) -> Tensor:
 
 
 def subsample(samples: Tensor, weights: Tensor, count: int, random: np.random.Generator) -> Tensor:
-    """`count` of the samples (K, L, r), from each parent in proportion to its weight."""
+    """`count` of the samples (..., K, L, r), from each parent in proportion to its weight."""
+    parents, each = samples.shape[-3:-1]
     marks = torch.from_numpy((np.arange(count) + random.random()) / count).to(samples.device)
-    parents = torch.searchsorted(weights.cumsum(0), marks).clamp_max(len(weights) - 1)
-    return samples[parents, torch.from_numpy(random.integers(samples.shape[1], size=count)).to(samples.device)]
+    owners = torch.searchsorted(running_sum(weights), marks.repeat(*weights.shape[:-1], 1)).clamp_max(parents - 1)
+    places = torch.from_numpy(random.integers(each, size=count)).to(samples.device)
+    return rows_of(samples.flatten(-3, -2), owners * each + places)
 
 
 def kmeans_plus_plus(points: Tensor, count: int, random: np.random.Generator) -> Tensor:
     """Greedy k-means++: each seed is the best of a few points, drawn in proportion to their squared distance.
 
-    It returns fewer than `count` seeds only when they are all the distinct points.
+    It returns fewer than `count` seeds only when they are all the distinct points. In a batch, seeds repeat instead.
     """
     marks = torch.from_numpy(random.random((count, 2 + int(math.log(count))))).to(points.device)
-    seeds = points[int(random.integers(len(points)))].repeat(count, 1)
-    lengths = points.square().sum(1)
-    distances = (points - seeds[0]).square().sum(1)
-    rounding = _EXHAUSTED * float(distances.sum())
-    for number in range(1, count):
-        running = distances.cumsum(0)
-        if float(running[-1]) <= rounding:
-            return seeds[:number]
-        drawn = torch.searchsorted(running, marks[number] * running[-1]).clamp_max(len(points) - 1)
-        trials = torch.addmm(lengths, points[drawn], points.T, alpha=-2).add_(lengths[drawn, None])
-        seeds[number] = points[drawn[trials.clamp_(max=distances).sum(1).argmin()]]
-        distances = torch.minimum(distances, (points - seeds[number]).square().sum(1))
-    return seeds
+    seeds = [points[..., int(random.integers(points.shape[-2])), None, :]]
+    lengths = points.square().sum(-1)[..., None, :]
+    product = torch.addmm if points.ndim == 2 else torch.baddbmm
+    distances = (points - seeds[0]).square().sum(-1)
+    left = []  # before each further seed, the sum of the squared distances
+    for shares in marks[1:]:
+        running = running_sum(distances)
+        left.append(running[..., -1])
+        drawn = torch.searchsorted(running, shares * running[..., -1:]).clamp_max(points.shape[-2] - 1)
+        rivals = rows_of(points, drawn)
+        trials = product(lengths, rivals, points.mT, alpha=-2).add_(rows_of(lengths.mT, drawn))
+        seeds.append(rows_of(rivals, trials.clamp_(max=distances[..., None, :]).sum(-1).argmin(-1, keepdim=True)))
+        distances = torch.minimum(distances, (points - seeds[-1]).square().sum(-1))
+    if left and points.ndim == 2:
+        seeds = seeds[: 1 + int((torch.stack(left) > _EXHAUSTED * left[0]).sum())]
+    return torch.cat(seeds, -2)
 
 
 def lloyd(points: Tensor, nodes: Tensor, iterations: int) -> Tensor:
     """Lloyd's method: move each node to the mean of the points that are nearest to it."""
+    counted = torch.nn.functional.pad(points, (0, 1), value=1.0)
     for _ in range(iterations):
-        which = nearest(points, nodes)[1]
-        members = torch.bincount(which, minlength=len(nodes))[:, None]
-        nodes = torch.where(members > 0, torch.zeros_like(nodes).index_add_(0, which, points) / members, nodes)
+        sums = group_sums(counted, nearest(points, nodes)[1], nodes.shape[-2])
+        nodes = torch.where(sums[..., -1:] > 0, sums[..., :-1] / sums[..., -1:], nodes)
     return nodes
 
 
@@ -67,13 +74,23 @@ def companded(points: Tensor, count: int) -> Tensor:
 
     Descent alone is slow to find this, since on a line a node can pass its surplus only to its neighbours.
     """
-    ordered = points[:, 0].sort().values
+    ordered = points[..., 0].sort().values
     # The density is estimated between knots, which lie closer in rank towards the tails.
-    steps = torch.linspace(0, 1, min(2 * count + 1, len(points)), dtype=points.dtype, device=points.device)
-    ranks = ((1 - torch.cos(math.pi * steps)) / 2 * (len(points) - 1)).round().long().unique()
-    knots = ordered[ranks]
-    shares = knots.diff() ** (2 / 3) * ranks.diff().to(points.dtype) ** (1 / 3)
-    running = shares.cumsum(0)
-    marks = (torch.arange(count, dtype=points.dtype, device=points.device) + 0.5) / count * running[-1]
+    steps = np.linspace(0, 1, min(2 * count + 1, ordered.shape[-1]))
+    places = np.unique(((1 - np.cos(math.pi * steps)) / 2 * (ordered.shape[-1] - 1)).round())
+    ranks = torch.from_numpy(places).to(points.device)
+    knots = ordered[..., ranks.long()]
+    shares = knots.diff() ** (2 / 3) * ranks.diff() ** (1 / 3)
+    running = running_sum(shares)
+    marks = (torch.arange(count, dtype=points.dtype, device=points.device) + 0.5) / count * running[..., -1:]
     piece = torch.searchsorted(running, marks)
-    return torch.lerp(knots[piece + 1], knots[piece], (running[piece] - marks) / shares[piece])[:, None]
+    short = (running.gather(-1, piece) - marks) / shares.gather(-1, piece)
+    return torch.lerp(knots.gather(-1, piece + 1), knots.gather(-1, piece), short)[..., None]
+
+
+def first_of_each(points: Tensor) -> tuple[Tensor, Tensor]:
+    """An order (..., N) of the points in which equal ones are neighbours, and where in it a new one begins."""
+    # Projected on a direction of irrational slopes, distinct points stay distinct, and one sort finds them.
+    direction = torch.arange(points.shape[-1], dtype=points.dtype, device=points.device).cos()
+    ordered, order = ((points / points.abs().amax(-2, keepdim=True).clamp_min(TINY)) @ direction).sort(stable=True)
+    return order, torch.nn.functional.pad(ordered.diff(), (1, 0), value=1.0) > _SAME_POINT

@@ -1,15 +1,24 @@
 """`Quantizer`: `quantize` as a layer of a network, for a batch of problems."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlattice.autograd import first_order, outside_autograd
 from torchlattice.errors import InputError, LatticeError
-from torchlattice.inputs import as_tensor, whole_number
-from torchlattice.stage.quantize import quantize
-from torchlattice.stage.solvers import Solver
+from torchlattice.inputs import as_tensor, random_source, whole_number
+from torchlattice.precision import full_precision
+from torchlattice.stage.problem import Problem, make_problem, problems_of
+from torchlattice.stage.quantize import checked_temperature, joined, quantize
+from torchlattice.stage.solution import Solution
+from torchlattice.stage.solvers import Solver, checked_solver
+from torchlattice.threads import threads_for
 
 
 class Quantized(NamedTuple):
@@ -21,6 +30,7 @@ class Quantized(NamedTuple):
 class Quantizer(torch.nn.Module):
     """Solves a batch of stage problems, with the settings of `quantize`. It has no parameters.
 
+    The default solver takes the problems together, forward and backward. Any other takes them one by one.
     A problem that needs fewer than `nodes` nodes repeats its last one, with probability zero.
     """
 
@@ -49,26 +59,81 @@ class Quantizer(torch.nn.Module):
                 f"samples must have shape (problems, parents, samples per parent, variables); got "
                 f"{tuple(samples.shape)}. For one problem, pass samples[None] or call quantize."
             )
-        batch = zip(samples, _rows(forwards, "forwards", samples), _rows(weights, "weights", samples), strict=True)
-        results = []
-        for number, (clouds, means, shares) in enumerate(batch):
-            try:
-                solution = quantize(clouds, means, self.nodes, weights=shares, **self._settings)
-            except LatticeError as error:
-                raise type(error)(f"Problem {number} of the batch: {error}") from None
-            spare = self.nodes - len(solution.nodes)
-            nodes = torch.cat([solution.nodes, solution.nodes[-1:].expand(spare, -1)])
-            results.append((nodes, pad(solution.transitions, (0, spare)), solution.objective))
-        return Quantized(*(torch.stack(parts) for parts in zip(*results, strict=True)))
+        given = samples, _rows(forwards, "forwards", samples), _rows(weights, "weights", samples)
+        numbers, parts = self._together(*given)
+        for number in sorted(set(range(len(samples))) - set(numbers)):
+            numbers.append(number)
+            parts.append(self._alone(number, *given))
+        order = torch.tensor(numbers, device=samples.device).argsort()
+        return Quantized(*(torch.cat(column)[order] for column in zip(*parts, strict=True)))
+
+    def _together(
+        self, samples: Tensor, forwards: Tensor | None, weights: Tensor | None
+    ) -> tuple[list[int], list[Quantized]]:
+        """The numbers of the problems that the solver takes at once, and their results."""
+        settings = self._settings
+        with _naming(0):
+            posing = {name: settings[name] for name in ("scale", "lower", "upper")}
+            first = make_problem(*_one(0, samples, forwards, weights), **posing)
+            solver, temperature = checked_solver(settings["solver"]), checked_temperature(settings["temperature"])
+            random = partial(random_source, whole_number(settings["seed"], "seed", 0))
+        batch = _batch(first, samples, forwards, weights)
+
+        def solve(fixed: Problem) -> list[tuple[Tensor, Solution]]:
+            solved = []
+            with suppress(LatticeError, torch.linalg.LinAlgError):  # solved alone, the problem at fault is named
+                for group in solver.solve_together(fixed, self.nodes, temperature, random):
+                    solved.append(group)
+            return solved
+
+        with full_precision(samples.device), threads_for(samples, self.nodes):
+            groups = outside_autograd(solve, batch)
+        solutions = (joined(problems_of(batch, rows), solution, temperature) for rows, solution in groups)
+        parts = [Quantized(each.nodes, each.transitions, each.objective) for each in solutions]
+        return [number for rows, _ in groups for number in rows.tolist()], parts
+
+    def _alone(self, number: int, *given: Tensor | None) -> Quantized:
+        samples, forwards, weights = _one(number, *given)
+        with _naming(number):
+            solution = quantize(samples, forwards, self.nodes, weights=weights, **self._settings)
+        spare = self.nodes - len(solution.nodes)
+        nodes = torch.cat([solution.nodes, solution.nodes[-1:].expand(spare, -1)])
+        return Quantized(nodes[None], pad(solution.transitions, (0, spare))[None], solution.objective[None])
 
     def extra_repr(self) -> str:
         return f"nodes={self.nodes}"
 
 
-def _rows(value: Any, name: str, samples: Tensor) -> list[Tensor | None]:
+def _rows(value: Any, name: str, samples: Tensor) -> Tensor | None:
     if value is None:
-        return [None] * len(samples)
+        return None
     value = as_tensor(value, name, samples.device)
     if value.shape[:1] != samples.shape[:1]:
         raise InputError(f"{name} must have a row for each of {len(samples)} problems; got shape {tuple(value.shape)}.")
-    return list(value)
+    return value
+
+
+def _one(number: int, *given: Tensor | None) -> list[Tensor | None]:
+    return [None if rows is None else rows[number] for rows in given]
+
+
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except LatticeError as error:
+        raise type(error)(f"Problem {number} of the batch: {error}") from None
+
+
+def _batch(first: Problem, samples: Tensor, forwards: Tensor | None, weights: Tensor | None) -> Problem:
+    """All problems as one, given the `first`, whose shapes and settings have been checked."""
+    forwards = samples.mean(2) if forwards is None else forwards
+    weights = torch.ones_like(forwards[..., 0]) if weights is None else weights
+    nearest = forwards.detach().clamp(first.lower, first.upper)
+    total = samples.detach().sum((1, 2, 3)) + nearest.sum((1, 2)) + weights.detach().sum(1)
+    sound = total.isfinite() & (nearest == forwards).all((1, 2)) & (weights >= 0).all(1) & weights.any(1)
+    for number in (~sound).nonzero()[:, 0].tolist():
+        with _naming(number):  # raises, unless a forward is outside a bound by rounding alone
+            make_problem(samples[number], forwards[number], weights[number], None, first.lower, first.upper)
+    shares = weights / weights.sum(1, keepdim=True)
+    return replace(first, samples=samples, forwards=nearest + first_order(forwards), weights=shares)

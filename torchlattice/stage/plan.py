@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import TINY, pairs_per_block
+from torchlattice.linalg import TINY, pairs_per_block, rows_of
+from torchlattice.sums import group_sums
 
 _LEAST_EXPONENT = -200  # keeps shares clear of denormal numbers, which are slow
 _ROUNDING_EXPONENT = 34  # a share under exp(-34) of the largest is lost in float64's rounding
@@ -24,79 +25,98 @@ class Plan:
     sent, and the rest is dealt out in the proportions `redirected[k]`.
     """
 
-    index: Tensor  # (K, L, c), int64
-    share: Tensor  # (K, L, c)
+    index: Tensor  # (..., K, L, c), int64
+    share: Tensor  # (..., K, L, c)
     nodes: int
-    kept: Tensor | None = None  # (K, n)
-    redirected: Tensor | None = None  # (K, n)
+    kept: Tensor | None = None  # (..., K, n)
+    redirected: Tensor | None = None  # (..., K, n)
+    is_dense: bool = False  # whether each sample lists all the nodes, in order
 
     @staticmethod
     def from_dense(assignments: Tensor) -> "Plan":
         nodes = assignments.shape[-1]
-        return Plan(torch.arange(nodes, device=assignments.device).expand(assignments.shape), assignments, nodes)
+        index = torch.arange(nodes, device=assignments.device).expand(assignments.shape)
+        return Plan(index, assignments, nodes, is_dense=True)
 
     def detach(self) -> "Plan":
         return replace(self, share=self.share.detach())
 
     def dense(self) -> Tensor:
-        """The assignments g, (K, L, n)."""
-        dense = self.share.new_zeros(*self.share.shape[:2], self.nodes).scatter_add(2, self.index, self.share)
+        """The assignments g, (..., K, L, n)."""
+        dense = self.share
+        if not self.is_dense:
+            dense = self.share.new_zeros(*self.share.shape[:-1], self.nodes)
+            for index, share in zip(self.index.split(1, -1), self.share.split(1, -1), strict=True):
+                dense.scatter_add_(-1, index, share)  # a column at a time, so that no two terms meet in one call
         if self.kept is None or self.redirected is None:
             return dense
-        return dense * self.kept[:, None] + (dense @ (1 - self.kept)[..., None]) * self.redirected[:, None]
+        return dense * self.kept[..., None, :] + (dense @ (1 - self.kept)[..., None]) * self.redirected[..., None, :]
 
     def average(self, values: Tensor) -> Tensor:
-        """(1/L) sum_j g_kji values_kj: from (K, L, m) to (K, n, m)."""
-        parents, count, width = values.shape
-        total = values.new_zeros(parents, self.nodes, width)
-        for index, share in zip(self.index.unbind(2), self.share.unbind(2), strict=True):
-            total = total.scatter_add(1, index[..., None].expand(values.shape), share[..., None] * values)
+        """(1/L) sum_j g_kji values_kj: from (..., K, L, m) to (..., K, n, m)."""
+        if self.is_dense:
+            total = self.share.mT @ values
+        else:
+            total = values.new_zeros(())
+            for index, share in zip(self.index.unbind(-1), self.share.unbind(-1), strict=True):
+                total = total + group_sums(share[..., None] * values, index, self.nodes)
         if self.kept is not None and self.redirected is not None:
-            total = total * self.kept[..., None] + self.redirected[..., None] * ((1 - self.kept)[:, None] @ total)
-        return total / count
+            lost = (1 - self.kept)[..., None, :] @ total
+            total = total * self.kept[..., None] + self.redirected[..., None] * lost
+        return total / values.shape[-2]
 
     def transitions(self) -> Tensor:
         """The paper's (2): P_ki = (1/L) sum_j g_kji."""
         return self.average(torch.ones_like(self.share[..., :1]))[..., 0]
+
+    def listed(self, values: Tensor) -> Tensor:
+        """Of the nodes' `values` (..., K, n, m), those that each sample lists, (..., K, L, c, m)."""
+        return rows_of(values, self.index.flatten(-2)).unflatten(-2, self.index.shape[-2:])
 
     def rerouted(self, transitions: Tensor) -> "Plan":
         """The plan that has exactly these transitions and moves the least mass to get them."""
         present = self.without_rerouting().transitions()
         kept = torch.where(transitions < present, transitions / present.clamp_min(TINY), 1.0)
         lacking = (transitions - present).clamp_min(0)
-        total = lacking.sum(1, keepdim=True)
+        total = lacking.sum(-1, keepdim=True)
         return replace(self, kept=kept, redirected=torch.where(total > 0, lacking / total.clamp_min(TINY), transitions))
 
     def without_rerouting(self) -> "Plan":
-        return Plan(self.index, self.share, self.nodes)
+        return replace(self, kept=None, redirected=None)
 
 
 def soft_plan(samples: Tensor, offsets: Tensor, temperature: float, width: int, charges: Tensor | float = 0.0) -> Plan:
     """Share each sample among its `width` nearest nodes.
 
-    `samples` (K, L, d) and the nodes' `offsets` (K, n, d) are measured from one origin per parent. `charges` (n,) are
-    added to the squared distances.
+    `samples` (..., K, L, d) and the nodes' `offsets` (..., K, n, d) are measured from one origin per parent. `charges`
+    (n,) are added to the squared distances.
     """
-    parents, count, _ = samples.shape
-    nodes = offsets.shape[1]
-    width = min(width, nodes)
-    index = torch.empty(parents, count, width, dtype=torch.int64, device=samples.device)
-    share = samples.new_empty(parents, count, width)
-    for rows, columns in blocks(parents, count, nodes, samples.device):
-        top = _logits(samples[rows, columns], offsets[rows], charges, temperature).topk(width, dim=2)
+    nodes = offsets.shape[-2]
+    shape = *samples.shape[:-1], min(width, nodes)
+    samples, offsets = samples.flatten(0, -3), offsets.flatten(0, -3)
+    index = torch.empty(len(samples), *shape[-2:], dtype=torch.int64, device=samples.device)
+    share = samples.new_empty(index.shape)
+    for rows, columns in blocks(len(samples), samples.shape[1], nodes, samples.device):
+        top = _logits(samples[rows, columns], offsets[rows], charges, temperature).topk(shape[-1], dim=2)
         index[rows, columns] = top.indices
         share[rows, columns] = top.values - top.values[..., :1]
     share.clamp_(min=_LEAST_EXPONENT).exp_()
-    return Plan(index, share.div_(share.sum(2, keepdim=True)), nodes)
+    return Plan(index.view(shape), share.div_(share.sum(2, keepdim=True)).view(shape), nodes)
 
 
-def full_soft_plan(samples: Tensor, offsets: Tensor, temperature: float) -> Plan:
-    """A soft plan that is wide enough to leave out only the shares that rounding would lose."""
-    width = 1
+def full_soft_plan(samples: Tensor, offsets: Tensor, temperature: Tensor) -> Plan:
+    """A soft plan that leaves out only the shares that rounding would lose. A batch has a temperature per problem."""
+    unit = temperature.sqrt()[..., None, None, None]
+    samples, offsets = samples / unit, offsets / unit
+    if samples.ndim > 3:  # its problems are small. With the samples on the last axis, a CPU is several times as fast
+        logits = 2 * offsets @ samples.mT - offsets.square().sum(-1, keepdim=True)
+        shares = logits.sub_(logits.amax(-2, keepdim=True)).clamp_(min=_LEAST_EXPONENT).exp_()
+        return Plan.from_dense(shares.div_(shares.sum(-2, keepdim=True)).mT)
+    widths = []
     for rows, columns in blocks(len(samples), samples.shape[1], offsets.shape[1], samples.device):
-        scores = _logits(samples[rows, columns], offsets[rows], 0.0, temperature)
-        width = max(width, int((scores > scores.amax(2, keepdim=True) - _ROUNDING_EXPONENT).sum(2).max()))
-    return soft_plan(samples, offsets, temperature, width)
+        scores = _logits(samples[rows, columns], offsets[rows], 0.0, 1.0)
+        widths.append((scores > scores.amax(2, keepdim=True) - _ROUNDING_EXPONENT).sum(2).max())
+    return soft_plan(samples, offsets, 1.0, max(int(torch.stack(widths).max()), 1))
 
 
 def _logits(samples: Tensor, offsets: Tensor, charges: Tensor | float, temperature: float) -> Tensor:

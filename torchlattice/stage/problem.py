@@ -31,7 +31,7 @@ The code also uses these words:
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +40,7 @@ from torch import Tensor
 
 from torchlattice.errors import ConvergenceError, InfeasibleError, InputError
 from torchlattice.inputs import as_bound, as_tensor, per_variable, require_finite
-from torchlattice.linalg import identity
+from torchlattice.linalg import identity, weighted
 from torchlattice.stage.plan import Plan
 
 TOLERANCE = 1e-11  # every returned solution holds its forwards to this share of each variable's size
@@ -75,13 +75,17 @@ class Problem:
     def size(self) -> Tensor:
         """What forward errors are measured against: per variable, the largest forward or the samples' spread."""
         forwards = self.forwards.detach()
-        spread = (self.samples.detach() - forwards[:, None]).abs().mean((0, 1))
-        size = torch.maximum(forwards.abs().amax(0), spread)
+        spread = (self.samples.detach() - forwards[..., None, :]).abs().mean((-3, -2))
+        size = torch.maximum(forwards.abs().amax(-2), spread)
         return torch.where(size > 0, size, 1.0)
+
+    @cached_property
+    def _is_bounded(self) -> bool:
+        return bool(((self.lower > -math.inf) | (self.upper < math.inf)).any())
 
     def residual(self, nodes: Tensor, transitions: Tensor) -> float:
         """The worst forward error of `nodes` (n, d) and `transitions` (K, n), as a share of its variable's size."""
-        return float(((transitions @ nodes - self.forwards).detach().abs() / self.size).max())
+        return float(residuals(self, nodes, transitions).max())
 
     def detach(self) -> "Problem":
         """The same problem, outside the autograd graph."""
@@ -92,40 +96,65 @@ def tensors_of(problem: Problem) -> list[Tensor]:
     return [getattr(problem, field.name) for field in fields(problem)]
 
 
+def problems_of(batch: Problem, rows: Tensor | slice | int) -> Problem:
+    """Some problems of a batch, which share their metric and bounds; or one."""
+    return replace(batch, samples=batch.samples[rows], forwards=batch.forwards[rows], weights=batch.weights[rows])
+
+
+def residuals(problem: Problem, nodes: Tensor, transitions: Tensor) -> Tensor:
+    """`Problem.residual` for each problem, left on the device."""
+    return ((transitions @ nodes - problem.forwards).detach().abs() / problem.size[..., None, :]).amax((-2, -1))
+
+
 def recentred_samples(problem: Problem) -> Tensor:
     """Each parent's samples, moved so that their mean is its forward."""
-    return problem.samples + (problem.forwards - problem.samples.mean(1))[:, None]
+    return problem.samples + (problem.forwards - problem.samples.mean(-2))[..., None, :]
+
+
+def recentring_cost(problem: Problem) -> Tensor:
+    """The part of the distortion that comes of the gaps between the samples' means and the forwards."""
+    gaps = (problem.samples.mean(-2) - problem.forwards) @ problem.metric_root
+    return weighted(problem.weights, gaps.square().sum(-1))
 
 
 def objective(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
     """The distortion (3)."""
-    return problem.weights @ parent_costs(problem, nodes, plan)
+    return weighted(problem.weights, parent_costs(problem, nodes, plan))
 
 
 def parent_costs(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
-    """Each parent's mean squared distance from its samples to their nodes, (K,)."""
+    """Each parent's mean squared distance from its samples to their nodes, (..., K)."""
     # Measured from the forward, so that large levels do not cancel.
-    samples = (problem.samples - problem.forwards[:, None]) @ problem.metric_root
-    offsets = (nodes - problem.forwards[:, None]) @ problem.metric_root
-    moments = plan.average(torch.cat([samples, torch.ones_like(samples[..., :1])], 2))
-    cross = (offsets * (moments[..., -1:] * offsets - 2 * moments[..., :-1])).sum((1, 2))
-    return (samples.square().sum(2).mean(1) + cross).clamp_min(0)
+    samples = (problem.samples - problem.forwards[..., None, :]) @ problem.metric_root
+    offsets = (nodes[..., None, :, :] - problem.forwards[..., None, :]) @ problem.metric_root
+    moments = plan.average(torch.cat([samples, torch.ones_like(samples[..., :1])], -1))
+    cross = (offsets * (moments[..., -1:] * offsets - 2 * moments[..., :-1])).sum((-2, -1))
+    return (samples.square().sum(-1).mean(-1) + cross).clamp_min(0)
 
 
-def is_inside(problem: Problem, nodes: Tensor) -> bool:
-    return bool(((nodes >= problem.lower) & (nodes <= problem.upper)).all())
+def is_feasible(problem: Problem, nodes: Tensor, transitions: Tensor) -> Tensor:
+    """Per problem, whether the point holds all of (4)-(7)."""
+    exact = (residuals(problem, nodes, transitions) <= TOLERANCE) & (transitions >= 0).all((-2, -1))
+    return exact & (_row_errors(transitions) <= _ROW_TOLERANCE) & is_inside(problem, nodes)
 
 
 def require_feasible(problem: Problem, nodes: Tensor, transitions: Tensor, solver: str) -> None:
     """Refuse a point that breaks one of (4)-(7). Every solution and every stage of a lattice passes through here."""
-    residual = problem.residual(nodes, transitions)
-    row_error = float((transitions.sum(1) - 1).abs().max())
-    inside = is_inside(problem, nodes) and bool((transitions >= 0).all())
-    if not (residual <= TOLERANCE and row_error <= _ROW_TOLERANCE and inside):
+    if not bool(is_feasible(problem, nodes, transitions).all()):
+        broken = "" if bool(is_inside(problem, nodes).all() & (transitions >= 0).all()) else ", a bound broken"
         raise ConvergenceError(
-            f"The {solver} solver ended at an infeasible point (forward error {residual:.1e}, row error {row_error:.1e}"
-            f"{'' if inside else ', a bound broken'}). Try more nodes, another seed or another solver."
+            f"The {solver} solver ended at an infeasible point (forward error "
+            f"{problem.residual(nodes, transitions):.1e}, row error {float(_row_errors(transitions).max()):.1e}"
+            f"{broken}). Try more nodes, another seed or another solver."
         )
+
+
+def _row_errors(transitions: Tensor) -> Tensor:
+    return (transitions.sum(-1) - 1).abs().amax(-1)
+
+
+def is_inside(problem: Problem, nodes: Tensor) -> Tensor:
+    return ((nodes >= problem.lower) & (nodes <= problem.upper)).all((-2, -1))
 
 
 def make_problem(
@@ -195,8 +224,14 @@ def _metric_root(scale: Any, dim: int, device: torch.device) -> Tensor:
         return torch.diag(1 / per_variable(scale, "scale", dim))
     if scale.shape != (dim, dim):
         raise InputError(f"scale must be {dim} divisors or a {dim} x {dim} covariance; got shape {tuple(scale.shape)}.")
-    factor, failed = torch.linalg.cholesky_ex(scale)
+    failed = torch.linalg.cholesky_ex(scale).info
     spread = scale.diagonal().abs().sqrt()
     if bool(failed) or bool(((scale - scale.T).abs() > _ASYMMETRY * spread * spread[:, None]).any()):
         raise InputError("A matrix scale must be symmetric and positive definite. Add a little to its diagonal.")
-    return torch.linalg.solve_triangular(factor, identity(dim, scale), upper=False).T
+    return inverse_factor(scale)
+
+
+def inverse_factor(scale: Tensor) -> Tensor:
+    """R, such that R R' is the inverse of the positive definite `scale`."""
+    factor = torch.linalg.cholesky_ex(scale).L
+    return torch.linalg.solve_triangular(factor, identity(len(scale), scale), upper=False).T

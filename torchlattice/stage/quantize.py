@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.autograd import outside_autograd
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, whole_number
+from torchlattice.precision import full_precision
 from torchlattice.stage.derivatives.gradients import differentiable
 from torchlattice.stage.problem import Problem, make_problem
 from torchlattice.stage.solution import Solution, start_nodes
@@ -53,20 +55,28 @@ def quantize(
     count = whole_number(started if nodes is None and started else nodes, "nodes")
     if started > count:
         raise InputError(f"start has {started} nodes, more than nodes={count}. Raise nodes, or start from fewer.")
-    temperature = _temperature(temperature)
+    temperature = checked_temperature(temperature)
     random = random_source(seed)
-    with torch.no_grad(), threads_for(problem.samples, count):
+
+    def solve(fixed: Problem, start: Solution | Tensor | None) -> Solution:
         if temperature:
-            solution = solver.solve_smoothed(problem.detach(), count, start, random, temperature)
-        else:
-            solution = checked_solve(solver, problem.detach(), count, start, random)
+            return solver.solve_smoothed(fixed, count, start, random, temperature)
+        return checked_solve(solver, fixed, count, start, random)
+
+    with full_precision(problem.samples.device), threads_for(problem.samples, count):
+        solution = outside_autograd(solve, problem, start)
+    return joined(problem, solution, temperature)
+
+
+def joined(problem: Problem, solution: Solution, temperature: float) -> Solution:
+    """The solution, with its derivatives if any are wanted."""
     inputs = (problem.samples, problem.forwards, problem.weights)
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
         return differentiable(problem, solution, temperature)
     return solution
 
 
-def _temperature(temperature: Any) -> float:
+def checked_temperature(temperature: Any) -> float:
     value = as_tensor(0.0 if temperature is None else temperature, "temperature")
     if value.ndim or not 0 <= float(value.detach()) < math.inf:
         raise InputError(f"temperature must be one positive, finite number, or None to end cold; got {temperature!r}.")

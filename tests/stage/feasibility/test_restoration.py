@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.stage.kinds import array, assert_feasible, problem_of, tensor
-from torchlattice.stage.feasibility import restoration
+from torchlattice.stage.feasibility import least_change
 from torchlattice.stage.feasibility.restoration import restore
 
 
@@ -18,7 +18,7 @@ def nearly_feasible(parents, nodes, dim):
 @pytest.mark.parametrize("dense", [2600, 0], ids=["factor", "conjugate gradients"])
 @pytest.mark.parametrize("shape", [(4, 8, 2), (20, 6, 3), (2, 3, 5)])
 def test_a_small_error_takes_a_small_correction(shape, dense, monkeypatch):
-    monkeypatch.setattr(restoration, "_MOST_FACTORED", dense)
+    monkeypatch.setattr(least_change, "MOST_FACTORED", dense)
     case, nodes, transitions = nearly_feasible(*shape)
     found = [array(part) for part in restore(problem_of(case), tensor(nodes), tensor(transitions))]
     assert_feasible(case, *found)

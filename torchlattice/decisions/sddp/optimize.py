@@ -15,9 +15,10 @@ from torchlattice.decisions.sddp.modelling.compiling import StageFunction
 from torchlattice.decisions.sddp.policy import Policy
 from torchlattice.decisions.sddp.risk import CVaR, per_step
 from torchlattice.decisions.sddp.training import Settings, train
-from torchlattice.errors import InputError
+from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import whole_number
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.transforms import is_transformed
 
 DEFAULT_TOLERANCE = 0.01
 POLICY_FILE = "policy.safetensors"
@@ -50,6 +51,8 @@ def optimize(
         checkpoint: a file, or an existing folder, to save the cuts in as they come and to resume from.
         progress: whether to print a table, or a function to call with each row of the history.
     """
+    if is_transformed():
+        raise LatticeError("optimize cannot run under a torch.func transform. Call policy.value.backward() instead.")
     began = monotonic()
     require_sound(lattice)
     settings = Settings(

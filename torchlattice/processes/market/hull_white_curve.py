@@ -8,6 +8,7 @@ where B(T) = (1 - exp(-reversion T)) / reversion, and V(t) is the short rate's v
 step, -log P(t, t + dt) / dt, which tells z. So the factor along a step is exact, however long the step is.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,10 @@ class HullWhiteCurve(RateMarket):
         if curve not in (None, *self.names):
             raise InputError(f"There is no curve {curve!r}. A Hull-White lattice has one, so leave curve out.")
         return self._log_prices(values, t, years).exp()
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "HullWhiteCurve":
+        numbers = map(function, (self._rates, self._reversion, self._volatility))
+        return HullWhiteCurve(self.names[0], self.dt, self._maturities, *numbers)
 
     def record(self) -> dict[str, Any]:
         numbers = {"rates": self._rates, "reversion": self._reversion, "volatility": self._volatility}

@@ -6,6 +6,7 @@ are quoted among the variables, and `HullWhiteCurve`, whose curve follows from o
 
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ class RateMarket(ABC):
     @abstractmethod
     def bond_prices(self, values: Tensor, t: int, years: np.ndarray, curve: str | None) -> Tensor:
         """The prices (K, maturities), in home money, of one unit that is paid `years` after stage `t`."""
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "RateMarket":
+        """The market with `function` applied to any tensors that it holds."""
+        return self
 
     @abstractmethod
     def record(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ It is the simplest process here, and its closed forms are what lattices and thei
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,13 +14,6 @@ from torchlattice.inputs import as_tensor
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import variable_names
-
-
-class _Law(NamedTuple):
-    spot: Tensor
-    growth: Tensor  # the forward of one step, over the price
-    deviation: Tensor  # of one step's log return
-    correlation: Tensor
 
 
 class GeometricBrownian:
@@ -48,32 +41,35 @@ class GeometricBrownian:
         self.dividend = dividend
         self.dt = dt
         self.correlation = correlation
-        dim = len(self._law().spot)
+        dim = len(self.initial()[0])
         self.names = variable_names(names, dim)
         self.lower = [0.0] * dim
         self.rules = ["carry"] * dim
 
     def initial(self) -> tuple[Tensor, None]:
-        return self._law().spot.clone(), None
-
-    def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
-        law = self._law(values.device)
-        shocks = noise.normal(len(law.spot))
-        if self.correlation is not None:
-            shocks = shocks @ triangular_root(law.correlation).T
-        return values * law.growth * torch.exp(law.deviation * shocks - law.deviation**2 / 2), None
-
-    def forwards(self, values: Tensor, t: int) -> Tensor:
-        return values * self._law(values.device).growth
-
-    def _law(self, device: torch.device | None = None) -> _Law:
-        spot = torch.atleast_1d(as_tensor(self.spot, "spot", device))
+        """Every build begins here, so the parameters are checked here. At each step that would make a GPU wait."""
+        spot = torch.atleast_1d(as_tensor(self.spot, "spot"))
         if spot.ndim != 1 or len(spot) == 0 or not bool((spot.isfinite() & (spot > 0)).all()):
             raise InputError(f"spot must be one positive, finite price per asset; got {spot.tolist()}.")
-        dim = len(spot)
-        device = spot.device
-        dt = step_length(self.dt, device)
-        drift = finite_vector(self.rate, "rate", dim, device) - finite_vector(self.dividend, "dividend", dim, device)
-        volatility = finite_vector(self.volatility, "volatility", dim, device, least=0.0)
-        correlation = correlation_matrix(self.correlation, dim, device)
-        return _Law(spot, torch.exp(drift * dt), volatility * dt.sqrt(), correlation)
+        dim, device = len(spot), spot.device
+        step_length(self.dt, device)
+        finite_vector(self.rate, "rate", dim, device)
+        finite_vector(self.dividend, "dividend", dim, device)
+        finite_vector(self.volatility, "volatility", dim, device, least=0.0)
+        correlation_matrix(self.correlation, dim, device)
+        return spot.clone(), None
+
+    def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
+        deviation = self._read("volatility", values) * self._read("dt", values).sqrt()
+        shocks = noise.normal(len(self.names))
+        if self.correlation is not None:
+            correlation = as_tensor(self.correlation, "correlation", values.device)
+            shocks = shocks @ triangular_root((correlation + correlation.T) / 2).T
+        return self.forwards(values, t) * torch.exp(deviation * shocks - deviation**2 / 2), None
+
+    def forwards(self, values: Tensor, t: int) -> Tensor:
+        drift = self._read("rate", values) - self._read("dividend", values)
+        return values * torch.exp(drift * self._read("dt", values))
+
+    def _read(self, name: str, values: Tensor) -> Tensor:
+        return as_tensor(getattr(self, name), name, values.device).flatten().expand(len(self.names))

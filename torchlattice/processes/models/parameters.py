@@ -63,7 +63,7 @@ def triangular_root(correlation: Tensor) -> Tensor:
     rest = correlation
     for index in range(len(correlation)):
         pivot = rest[index, index]
-        column = rest[:, index] / pivot.sqrt() if pivot > ROUNDING else torch.zeros_like(rest[0])
+        column = rest[:, index] / pivot.clamp_min(ROUNDING).sqrt() * (pivot > ROUNDING)
         columns.append(column)
         rest = rest - torch.outer(column, column)
     root = torch.stack(columns, dim=1).tril()

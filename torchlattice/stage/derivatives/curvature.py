@@ -15,12 +15,16 @@ mean under g,
 The terms in 2 / tau are the movement of the cell boundaries. The shifts are eliminated, parent by parent.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchlattice.errors import ConvergenceError, InputError
-from torchlattice.linalg import identity
+from torchlattice.linalg import identity, weighted
 from torchlattice.stage.plan import Plan
+from torchlattice.sums import group_sums
 
 _ENTRIES = 2**22  # held at once
 _LARGEST = 12_000  # node coordinates: a matrix of 1.2 GB
@@ -36,122 +40,152 @@ class Curvature:
 
     def __init__(
         self,
-        samples: Tensor,  # (K, L, d), centred
-        offsets: Tensor,  # (K, n, d): the nodes, less each parent's forward and shift
-        plan: Plan,  # the smoothed assignments; shares under `negligible` are left out
+        samples: Tensor,  # (..., K, L, d), centred
+        offsets: Tensor,  # (..., K, n, d): the nodes, less each parent's forward and shift
+        plan: Plan,  # the smoothed assignments; shares under `negligible` may be left out
         transitions: Tensor,
         weights: Tensor,
-        temperature: float,
+        temperature: Tensor,
         negligible: float,
     ) -> None:
-        parents, nodes, dim = offsets.shape
+        nodes, dim = offsets.shape[-2:]
         if nodes * dim > _LARGEST:
             raise InputError(
                 f"A temperature or a gradient needs nodes x variables <= {_LARGEST:,}; got {nodes * dim:,}. "
                 "Use fewer nodes, or detach the inputs."
             )
         self._weights = weights
-        self._mass = weights @ transitions
+        self._mass = weighted(weights, transitions)
         self._eye = identity(dim, offsets)
-        self._boundaries = offsets.new_zeros(nodes * dim, nodes * dim)  # diag(p) - A
-        crossing = offsets.new_zeros(parents * nodes, dim * dim)
-        split = (plan.share.amax(2) < 1 - negligible).nonzero()
-        for rows in split.split(max(_ENTRIES // (plan.share.shape[2] * dim * dim), 1)):
-            parent, sample = rows.unbind(1)
-            index, share = plan.index[parent, sample], plan.share[parent, sample]
-            share = torch.where(share > negligible, share, 0.0)
-            slots = parent[:, None] * nodes + index
-            gaps = offsets.flatten(0, 1)[slots] - samples[parent, sample, None]
-            self._add(crossing, slots, index, share / share.sum(1, keepdim=True), gaps, weights[parent])
-        factor = 2 / (temperature * samples.shape[1])
-        self._boundaries *= factor
-        crossing = factor * crossing.view(parents, nodes, dim, dim)
-        self._response = crossing.sum(1)  # C
-        self._coupling = (crossing - transitions[..., None, None] * self._eye).flatten(1, 2)  # B
-
-    def _add(
-        self, crossing: Tensor, slots: Tensor, index: Tensor, share: Tensor, gaps: Tensor, weights: Tensor
-    ) -> None:
-        """Add some split samples' terms to `crossing` and to the boundaries' part of A. `gaps` are their u_ji."""
-        count, width, dim = gaps.shape
-        nodes = len(self._mass)
-        pulls = share[..., None] * gaps
-        live = share > 0
-        row, column = live.nonzero().unbind(1)
-        pull, gap = pulls[row, column], gaps[row, column]
-        crossing.index_add_(0, slots[row, column], _outer(pull, gap - pulls.sum(1)[row]))
-        blocks = gaps.new_zeros(nodes * nodes, dim * dim)
-        own = index[row, column] * (nodes + 1)
-        weighted = pull * weights[row, None]
-        pairs = int((live.sum(1) ** 2).sum())
-        if _DENSE_SPEEDUP * pairs > count * nodes**2:  # most nodes share each sample: one matrix product is faster
-            spread = gaps.new_zeros(count, nodes, dim).scatter_(1, index[..., None].expand_as(pulls), pulls).flatten(1)
-            self._boundaries -= spread.T * weights @ spread
-            blocks.index_add_(0, own, _outer(weighted, gap) / 2)
+        if plan.is_dense or samples.ndim > 3 or _is_widely_shared(plan, negligible):
+            parts = _dense_terms(samples, offsets, plan, weights)
         else:
-            blocks.index_add_(0, own, _outer(weighted, gap - pull) / 2)
-            for apart in range(1, width):
-                near = (column + apart < width).nonzero()[:, 0]
-                near = near[live[row[near], column[near] + apart]]
-                first, second = (row[near], column[near]), (row[near], column[near] + apart)
-                blocks.index_add_(
-                    0, index[first] * nodes + index[second], _outer(weighted[near], pulls[second]), alpha=-1
-                )
-        half = blocks.view(nodes, nodes, dim, dim).transpose(1, 2).reshape(nodes * dim, -1)
-        self._boundaries += half + half.T
+            parts = _sparse_terms(samples, offsets, plan, weights, negligible)
+        boundaries, crossing = next(parts)
+        for more in parts:
+            boundaries += more[0]
+            crossing += more[1]
+        factor = (2 / (temperature * samples.shape[-2]))[..., None, None]
+        self._boundaries = boundaries.mul_(factor)  # diag(p) - A
+        crossing = factor[..., None, None] * crossing
+        self._response = crossing.sum(-3)  # C
+        self._coupling = (crossing - transitions[..., None, None] * self._eye).flatten(-3, -2)  # B
 
-    def factorise(self, proximal: float, damping: float, free: Tensor | None) -> None:
+    def factorise(self, proximal: float, damping: Tensor, free: Tensor | None) -> None:
         """Eliminate the shifts, with `proximal` added to C, and factorise what is left for the nodes.
 
-        `damping`, a share of each node's mass, grows until that matrix is positive definite. `free` (n, d, d) projects
-        on the moves that the bounds leave.
+        `damping`, a share of each node's mass, grows until that matrix is positive definite. `free` (..., n, d, d)
+        projects on the moves that the bounds leave.
         """
-        nodes, dim = len(self._mass), len(self._eye)
         responses, axes = torch.linalg.eigh(self._response)
-        root = axes / (responses.clamp_min(0) + proximal).sqrt()[:, None]
+        root = axes / (responses.clamp_min(0) + proximal).sqrt()[..., None, :]
         self._compliance = root @ root.mT
-        half = (self._coupling @ root * self._weights.sqrt()[:, None, None]).transpose(0, 1).flatten(1)
-        matrix = half @ half.T - self._boundaries
-        mass = (self._mass + _LEAST_MASS).repeat_interleave(dim)
-        matrix.diagonal().add_(mass)
-        self._free = None if free is None else torch.block_diag(*free)
+        half = (self._coupling @ root * self._weights.sqrt()[..., None, None]).transpose(-3, -2).flatten(-2)
+        matrix = half @ half.mT - self._boundaries
+        mass = (self._mass + _LEAST_MASS).repeat_interleave(len(self._eye), -1)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(mass)
+        self._free = None if free is None else _block_diagonal(free)
         if self._free is not None:
-            matrix = self._free @ matrix @ self._free + (identity(nodes * dim, matrix) - self._free) * mass
+            held = identity(mass.shape[-1], matrix) - self._free
+            matrix = self._free @ matrix @ self._free + held * mass[..., None, :]
         for _ in range(_DAMPING_TRIES):
-            self._factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag(damping * mass))
-            if not bool(failed):
+            self._factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(damping[..., None] * mass))
+            if not bool(failed.any()):
                 self.damping = damping
                 return
-            damping = max(_DAMPING_GROWTH * damping, _FIRST_DAMPING)
+            damping = torch.where(failed > 0, (_DAMPING_GROWTH * damping).clamp_min(_FIRST_DAMPING), damping)
         raise ConvergenceError("The solution's second derivatives are not finite. Try a higher temperature.")
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The Newton step for the nodes, less its sign, when the shifts follow them."""
-        flat = gradient.flatten() if self._free is None else self._free @ gradient.flatten()
-        return torch.cholesky_solve(flat[:, None], self._factor).view_as(gradient)
+        column = gradient.flatten(-2)[..., None]
+        column = column if self._free is None else self._free @ column
+        return torch.cholesky_solve(column, self._factor).reshape(gradient.shape)
 
     def shifts_after(self, step: Tensor) -> Tensor:
         """How the shifts follow a step of the nodes."""
-        return (self._compliance @ (step.flatten() @ self._coupling)[..., None])[..., 0]
+        return _applied(self._compliance, self._across(step))
 
     def solve_transposed(self, of_nodes: Tensor, of_shifts: Tensor, refinements: int) -> tuple[Tensor, Tensor]:
         """Solve with the transpose of the whole matrix. Refinements take out the proximal and the damping."""
         nodes, shifts = torch.zeros_like(of_nodes), torch.zeros_like(of_shifts)
 
         def from_shifts(vector: Tensor) -> Tensor:
-            return (self._coupling @ vector[..., None]).sum(0).view_as(nodes)
+            return _applied(self._coupling, vector).sum(-2).view_as(nodes)
 
         def from_nodes(vector: Tensor) -> Tensor:
-            return self._weights[:, None] * (vector.flatten() @ self._coupling)
+            return self._weights[..., None] * self._across(vector)
 
         for _ in range(1 + refinements):
-            own = self._mass[:, None] * nodes - (self._boundaries @ nodes.flatten()).view_as(nodes)
+            own = self._mass[..., None] * nodes - _applied(self._boundaries, nodes.flatten(-2)).view_as(nodes)
             first = of_nodes - own - from_shifts(shifts)
-            second = of_shifts - from_nodes(nodes) + (self._response @ shifts[..., None])[..., 0]
-            step = self.solve(first + from_shifts((self._compliance @ second[..., None])[..., 0]))
-            nodes, shifts = nodes + step, shifts + (self._compliance @ (from_nodes(step) - second)[..., None])[..., 0]
+            second = of_shifts - from_nodes(nodes) + _applied(self._response, shifts)
+            step = self.solve(first + from_shifts(_applied(self._compliance, second)))
+            nodes, shifts = nodes + step, shifts + _applied(self._compliance, from_nodes(step) - second)
         return nodes, shifts
+
+    def _across(self, step: Tensor) -> Tensor:
+        """B' times a step of the nodes, (..., K, d)."""
+        return (step.flatten(-2)[..., None, None, :] @ self._coupling)[..., 0, :]
+
+
+def _is_widely_shared(plan: Plan, negligible: float) -> bool:
+    """Whether so many nodes share each sample that matrix products over all nodes are the faster way."""
+    return _DENSE_SPEEDUP * float((plan.share > negligible).sum(-1).double().square().mean()) > plan.nodes**2
+
+
+def _dense_terms(samples: Tensor, offsets: Tensor, plan: Plan, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """For runs of the samples, the sums in 2 / tau: of -A, (..., n d, n d), and of B, (..., K, n, d, d)."""
+    run = max(_ENTRIES // offsets.numel(), 1)
+    for points, index, share in zip(*(part.split(run, -2) for part in (samples, plan.index, plan.share)), strict=True):
+        shares = replace(plan, index=index, share=share).dense().mT
+        gaps = offsets[..., None] - points.mT.contiguous()[..., None, :, :]  # u, (..., K, n, d, run)
+        pulls = shares[..., None, :] * gaps
+        own, flat = pulls @ gaps.mT, pulls.flatten(-3, -2)
+        crossing = own - (flat @ pulls.sum(-3).mT).view_as(own)
+        spread = (flat * weights.sqrt()[..., None, None]).transpose(-3, -2).flatten(-2)
+        yield _block_diagonal(weighted(weights, own)) - spread @ spread.mT, crossing
+
+
+def _sparse_terms(
+    samples: Tensor, offsets: Tensor, plan: Plan, weights: Tensor, negligible: float
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The same for one problem, from the samples that are split, and from the few nodes that share each."""
+    parents, nodes, dim = offsets.shape
+    width = plan.share.shape[2]
+    split = (plan.share.amax(2) < 1 - negligible).nonzero()
+    for rows in split.split(max(_ENTRIES // (width * dim * dim), 1)):
+        parent, sample = rows.unbind(1)
+        index, share = plan.index[parent, sample], plan.share[parent, sample]
+        share = torch.where(share > negligible, share, 0.0)
+        slots = parent[:, None] * nodes + index
+        gaps = offsets.flatten(0, 1)[slots] - samples[parent, sample, None]
+        pulls = (share / share.sum(1, keepdim=True))[..., None] * gaps
+        live = share > 0
+        row, column = live.nonzero().unbind(1)
+        pull, gap = pulls[row, column], gaps[row, column]
+        crossing = group_sums(_outer(pull, gap - pulls.sum(1)[row]), slots[row, column], parents * nodes)
+        pulling = pull * weights[parent[row], None]
+        blocks = group_sums(_outer(pulling, gap - pull) / 2, index[row, column] * (nodes + 1), nodes * nodes)
+        for apart in range(1, width):
+            near = (column + apart < width).nonzero()[:, 0]
+            near = near[live[row[near], column[near] + apart]]
+            first, second = (row[near], column[near]), (row[near], column[near] + apart)
+            blocks -= group_sums(
+                _outer(pulling[near], pulls[second]), index[first] * nodes + index[second], len(blocks)
+            )
+        half = blocks.view(nodes, nodes, dim, dim).transpose(1, 2).reshape(nodes * dim, -1)
+        yield half + half.T, crossing.view(parents, nodes, dim, dim)
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, :, None] * right[:, None]).flatten(1)
+
+
+def _applied(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _block_diagonal(blocks: Tensor) -> Tensor:
+    """From (..., n, d, d) to (..., n d, n d)."""
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)

@@ -21,10 +21,12 @@ import torch
 from torch import Tensor
 
 from torchlattice.autograd import derivative_guard, first_order, solved_on_return
+from torchlattice.linalg import weighted
+from torchlattice.stage.batches import times
 from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.derivatives.curvature import Curvature
 from torchlattice.stage.plan import Plan, soft_plan
-from torchlattice.stage.problem import Problem, objective, parent_costs
+from torchlattice.stage.problem import Problem, objective, parent_costs, recentring_cost
 from torchlattice.stage.programs.assignment import assign
 from torchlattice.stage.solution import Solution
 
@@ -54,43 +56,48 @@ class _Smoothing(NamedTuple):
     """The soft assignments that give a derivative, and how to solve with their curvature."""
 
     plan: Plan
-    temperature: float  # in the frame
+    temperature: Tensor  # per problem, in the frame
     negligible: float
-    damping: float
+    damping: Tensor
     refinements: int
 
 
 def differentiable(problem: Problem, solution: Solution, temperature: float) -> Solution:
-    """The same solution, joined to the autograd graph of `problem`. A temperature of 0 means a cold solution."""
-    fixed = problem.detach()
-    frame = _frame(fixed, solution, temperature)
-    nodes = frame.enter(solution.nodes)
-    free = frame.free_moves(frame.touching(nodes))  # a node on a bound stays on it
-    shifts = _shifts(fixed, solution)
-    if not temperature:
-        shifts = _stationary_shifts(fixed, solution, shifts, ~frame.touching(nodes).any(1))
+    """The same solution, joined to the autograd graph of `problem`, which may be a batch.
 
-    centred = (problem.samples - problem.samples.mean(1, keepdim=True)) @ frame.into
+    A temperature of 0 means a cold solution.
+    """
+    fixed = problem.detach()
+    unit = _unit(fixed, solution, temperature)
+    frame = Frame.metric(fixed, unit)
+    nodes = frame.enter(solution.nodes)
+    touching = frame.touching(nodes)
+    free, inside = frame.free_moves(touching), ~touching.any(-1)  # a node on a bound stays on it
+    shifts = _shifts(fixed, solution)
+    centred = times(problem.samples - problem.samples.mean(-2, keepdim=True), frame.into)
     forwards = frame.enter(problem.forwards)
-    drift = torch.zeros_like(frame.centre)
-    growth = nodes.new_zeros(())
-    if not temperature and free is None:
+    following: Tensor | float = 0.0  # the nodes' move with all the data
+    if not temperature:
+        shifts = _stationary_shifts(fixed, solution, shifts, inside)
         # Moving or scaling all data does the same to the nodes. Taken out here, that stays exact in spite of damping.
-        drift, growth = _drift_and_growth(centred, forwards, problem.weights)
-        centred = centred - growth * centred.detach()
+        unbound = inside.all(-1)[..., None, None]
+        drift, growth = (part * unbound for part in _drift_and_growth(centred, forwards, problem.weights))
+        centred = centred - growth[..., None] * centred.detach()
         forwards = forwards - drift - growth * forwards.detach()
-    offsets = nodes - (forwards + shifts @ frame.into)[:, None]
+        following = drift + growth * nodes
+    offsets = nodes[..., None, :, :] - (forwards + shifts @ frame.into)[..., None, :]
     if temperature:
-        in_frame = temperature * float((frame.into.norm() / fixed.metric_root.norm()) ** 2)
-        soft = _Smoothing(solution._plan.without_rerouting(), in_frame, _EXACT_NEGLIGIBLE, 0.0, _EXACT_REFINEMENTS)
+        plan, undamped = solution._plan.without_rerouting(), torch.zeros_like(unit)
+        soft = _Smoothing(plan, temperature / unit.square(), _EXACT_NEGLIGIBLE, undamped, _EXACT_REFINEMENTS)
     else:
         soft = _cold_smoothing(centred.detach(), offsets.detach(), fixed.weights)
 
     # R, as a function of the data at the solution's x.
-    values = torch.cat([centred, torch.ones_like(centred[..., :1])], 2)
+    values = torch.cat([centred, torch.ones_like(centred[..., :1])], -1)
     moments = solution._plan.average(values) + _flows(soft, centred, offsets).average(values.detach())
-    of_nodes = torch.einsum("k,kia->ia", problem.weights, moments[..., -1:] * offsets - moments[..., :-1])
-    conditions = torch.cat([of_nodes, forwards - moments[..., -1] @ nodes])
+    of_nodes = weighted(problem.weights, moments[..., -1:] * offsets - moments[..., :-1])
+    conditions = torch.cat([of_nodes, forwards - moments[..., -1] @ nodes], -2)
+    counts = [nodes.shape[-2], forwards.shape[-2]]
 
     @cache
     def curvature() -> Curvature:
@@ -100,12 +107,12 @@ def differentiable(problem: Problem, solution: Solution, temperature: float) -> 
         return matrix
 
     def solve(cotangent: Tensor) -> Tensor:
-        parts = cotangent[: len(nodes)], cotangent[len(nodes) :]
-        return torch.cat(curvature().solve_transposed(*parts, soft.refinements))
+        for_nodes, for_shifts = cotangent.split(counts, -2)
+        return torch.cat(curvature().solve_transposed(for_nodes, for_shifts, soft.refinements), -2)
 
-    moves, shift_moves = solved_on_return(-conditions, solve).split([len(nodes), len(forwards)])
-    flows = _flows(soft, centred, offsets + moves - shift_moves[:, None])
-    moving_nodes = solution.nodes + (moves + drift + growth * nodes) @ frame.back
+    moves, shift_moves = solved_on_return(-conditions, solve).split(counts, -2)
+    flows = _flows(soft, centred, offsets + moves[..., None, :, :] - shift_moves[..., None, :])
+    moving_nodes = solution.nodes + (moves + following) @ frame.back
     if temperature:
         value = objective(problem, moving_nodes, replace(soft.plan, share=soft.plan.share + flows.share))
     else:
@@ -121,48 +128,51 @@ def differentiable(problem: Problem, solution: Solution, temperature: float) -> 
     )
 
 
-def _frame(problem: Problem, solution: Solution, temperature: float) -> Frame:
-    """The frame whose unit is the root distortion per variable, or the root temperature if that is larger."""
-    recentring = (problem.forwards - problem.samples.mean(1)) @ problem.metric_root
-    distortion = max(float(solution.objective - problem.weights @ recentring.square().sum(1)), 0.0)
-    least = _LEAST_UNIT * float((problem.size @ problem.metric_root).norm())
-    return Frame.metric(problem, max(distortion / solution.nodes.shape[1], temperature, least**2) ** 0.5)
+def _unit(problem: Problem, solution: Solution, temperature: float) -> Tensor:
+    """Of the frame: the root distortion per variable, or the root temperature if that is larger."""
+    distortion = (solution.objective - recentring_cost(problem)) / solution.nodes.shape[-1]
+    least = _LEAST_UNIT * (problem.size @ problem.metric_root).norm(dim=-1)
+    return torch.maximum(distortion.clamp_min(temperature).sqrt(), least)
 
 
 def _cold_smoothing(centred: Tensor, offsets: Tensor, weights: Tensor) -> _Smoothing:
-    _, nodes, dim = offsets.shape
-    samples_per_node = centred.shape[1] / float(weights.square().sum()) / nodes
-    temperature = 2 * min(_FEW_SAMPLES / samples_per_node, 2.0) ** _BANDWIDTH_POWER / dim**0.5
-    damping = min(_NOISE_DAMPING / samples_per_node**0.5, _MOST_DAMPING)
-    plan = soft_plan(centred, offsets, temperature, min(dim + 2, _COLD_WIDTH))
+    nodes, dim = offsets.shape[-2:]
+    samples_per_node = centred.shape[-2] / weights.square().sum(-1) / nodes
+    temperature = 2 * (_FEW_SAMPLES / samples_per_node).clamp_max(2) ** _BANDWIDTH_POWER / dim**0.5
+    damping = (_NOISE_DAMPING / samples_per_node.sqrt()).clamp_max(_MOST_DAMPING)
+    unit = temperature.sqrt()[..., None, None, None]
+    plan = soft_plan(centred / unit, offsets / unit, 1.0, min(dim + 2, _COLD_WIDTH))
     return _Smoothing(plan, temperature, _COLD_NEGLIGIBLE, damping, 0)
 
 
 def _flows(soft: _Smoothing, centred: Tensor, offsets: Tensor) -> Plan:
-    """Zeros, with the derivative of the soft assignments in the samples (K, L, d) and the nodes' offsets (K, n, d)."""
-    parents, nodes, dim = offsets.shape
-    index, share = soft.plan.index, soft.plan.share
-    slots = (index + nodes * torch.arange(parents, device=index.device)[:, None, None]).flatten()
-    gaps = offsets.flatten(0, 1).index_select(0, slots).view(*index.shape, dim) - centred[:, :, None]
-    scores = (gaps.detach() * first_order(gaps)).sum(3) * (-2 / soft.temperature)
-    return replace(soft.plan, share=share * (scores - (share * scores).sum(2, keepdim=True)))
+    """Zeros, with the derivative of the soft assignments in the samples and in the nodes' offsets."""
+    plan = soft.plan
+    if plan.is_dense:  # a sample's own square changes no share
+        halved = centred @ offsets.mT - offsets.square().sum(-1)[..., None, :] / 2
+        scores = first_order(halved)
+    else:
+        gaps = plan.listed(offsets) - centred[..., None, :]
+        scores = -(gaps.detach() * first_order(gaps)).sum(-1)
+    scores = scores * (2 / soft.temperature[..., None, None, None])
+    return replace(plan, share=plan.share * (scores - (plan.share * scores).sum(-1, keepdim=True)))
 
 
 def _lagrangian(problem: Problem, solution: Solution, shifts: Tensor) -> Tensor:
     """The Lagrangian's terms in the data. By the envelope theorem they have the optimal objective's derivative."""
     fixed = problem.detach()
-    whole_shifts = shifts + (fixed.forwards - fixed.samples.mean(1))  # of the samples as given, not recentred
-    multipliers = 2 * fixed.weights[:, None] * whole_shifts @ fixed.metric_root @ fixed.metric_root.T
+    whole_shifts = shifts + (fixed.forwards - fixed.samples.mean(-2))  # of the samples as given, not recentred
+    multipliers = 2 * fixed.weights[..., None] * whole_shifts @ fixed.metric_root @ fixed.metric_root.T
     costs = parent_costs(replace(problem, forwards=fixed.forwards), solution.nodes, solution._plan)
-    return problem.weights @ costs + (multipliers * problem.forwards).sum()
+    return weighted(problem.weights, costs) + (multipliers * problem.forwards).sum((-2, -1))
 
 
 def _drift_and_growth(centred: Tensor, forwards: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Zeros, with the derivatives of the data's mean and of the logarithm of its spread."""
+    """Zeros, with the derivatives of the data's mean (..., 1, d) and of the logarithm of its spread (..., 1, 1)."""
     weights = weights.detach()
-    mean = weights @ forwards
-    variance = weights @ (centred.square().sum(2).mean(1) + (forwards - mean).square().sum(1))
-    return first_order(mean), first_order((variance + _LEAST_VARIANCE).log()) / 2
+    mean = weighted(weights, forwards)[..., None, :]
+    variance = weighted(weights, centred.square().sum(-1).mean(-1) + (forwards - mean).square().sum(-1))
+    return first_order(mean), first_order((variance + _LEAST_VARIANCE).log())[..., None, None] / 2
 
 
 def _shifts(problem: Problem, solution: Solution) -> Tensor:
@@ -176,10 +186,11 @@ def _shifts(problem: Problem, solution: Solution) -> Tensor:
 def _stationary_shifts(problem: Problem, solution: Solution, shifts: Tensor, inside: Tensor) -> Tensor:
     """Hard assignments leave the shifts some play. Take those that make the nodes `inside` the bounds stationary."""
     transitions, weights = solution.transitions, problem.weights
-    offsets = solution.nodes - (problem.forwards + shifts)[:, None]
-    sums = solution._plan.average(problem.samples - problem.samples.mean(1, keepdim=True))
-    gradient = torch.einsum("k,kia->ia", weights, transitions[..., None] * offsets - sums)[inside]
-    arcs = transitions[:, inside]
-    gram = arcs.T * weights @ arcs + torch.diag(_FIT_RIDGE * weights @ arcs + _LEAST_MASS)
-    shifts = shifts + arcs @ torch.linalg.solve(gram, gradient)
-    return shifts - weights @ shifts if bool(inside.all()) else shifts  # moving all the data costs nothing
+    offsets = solution.nodes[..., None, :, :] - (problem.forwards + shifts)[..., None, :]
+    sums = solution._plan.average(problem.samples - problem.samples.mean(-2, keepdim=True))
+    gradient = weighted(weights, transitions[..., None] * offsets - sums) * inside[..., None]
+    arcs = transitions * inside[..., None, :]
+    gram = arcs.mT * weights[..., None, :] @ arcs + torch.diag_embed(_FIT_RIDGE * weighted(weights, arcs) + _LEAST_MASS)
+    shifts = shifts + arcs @ torch.linalg.solve_ex(gram, gradient).result
+    mean = weighted(weights, shifts)[..., None, :]
+    return shifts - mean * inside.all(-1)[..., None, None]  # moving all the data costs nothing, unless a bound resists

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.linalg import identity
+from torchlattice.sums import running_sum
 
 # These three are distances between nodes, which come in units of each variable's size.
 _ACCURACY = 1e-14  # the forward error at which a basis counts as feasible
@@ -189,6 +190,7 @@ def _peak(times: Tensor, drops: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
     finite = times.isfinite().sum(1, keepdim=True)
     order = times.topk(max(int(finite.max()), 1), largest=False).indices
     position = torch.arange(order.shape[1], device=times.device)
-    passed = (drops.gather(1, order).cumsum(1) < slope[:, None]) & (position < finite - 1)
+    falls = drops.gather(1, order).clamp_min(0).fmin(2 * slope[:, None])  # finite, and past the slope where they were
+    passed = (running_sum(falls) < slope[:, None]) & (position < finite - 1)
     mask = torch.zeros_like(times, dtype=torch.bool).scatter_(1, order, passed)
     return mask, order.gather(1, passed.sum(1, keepdim=True))[:, 0]

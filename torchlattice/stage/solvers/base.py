@@ -38,7 +38,7 @@ class SampleStretch(Protocol):
     def samples(self) -> Tensor:
         """The samples to solve for now, (K, L, r), in the frame and centred on their forwards."""
 
-    def update(self, nodes: Tensor, transitions: Tensor) -> float:
+    def update(self, nodes: Tensor, transitions: Tensor) -> Tensor:
         """Learn from nodes in the frame, and return the share of the variance that they lack."""
 
 
@@ -122,6 +122,15 @@ class Solver(ABC):
         """Solve the problem whose assignments are soft, for `quantize(temperature=...)`."""
         raise InputError("Only AugmentedLagrangian() takes a temperature. Leave out the solver or the temperature.")
 
+    def solve_together(
+        self, batch: Problem, nodes: int, temperature: float, random: Callable[[], np.random.Generator]
+    ) -> Iterator[tuple[Tensor, Solution]]:
+        """Solve problems of a batch at once. Yield the numbers of some, and their solutions as one with a batch axis.
+
+        `Quantizer` solves the others one by one. `random` makes the generator that each problem would get alone.
+        """
+        return iter(())
+
     def drafts(
         self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
     ) -> Iterator[Draft]:
@@ -137,7 +146,7 @@ class Solver(ABC):
                 problem = replace(problem, samples=problem.forwards[:, None] + stretch.samples() @ frame.back)
             solution = checked_solve(self, problem, nodes, None, random)
             gap = 0.0 if stretch is None else stretch.update(frame.enter(solution.nodes), solution.transitions)
-            if gap < _GAP_WORTH_A_SOLVE:
+            if float(gap) < _GAP_WORTH_A_SOLVE:
                 break
         yield Draft.of(solution, stretch)
 

@@ -3,17 +3,16 @@
 It keeps a binomial tree or a constant process exact.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import TINY
 from torchlattice.stage.coordinates import FramedProblem
+from torchlattice.stage.kmeans import first_of_each
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import TOLERANCE, recentred_samples
 from torchlattice.stage.solution import Solution, make_solution
 
-_ROUNDING = 1e-12  # samples that differ by less than this share of their size are one sample
+_ROUNDING = 1e-12  # a sample that is past a bound by less than this share of its size is on it
 
 
 def exact_solution(framed: FramedProblem, count: int, solver: str = "exact") -> Solution | None:
@@ -38,11 +37,8 @@ def _distinct(framed: FramedProblem, count: int) -> tuple[Tensor, Tensor] | None
     if framed.frame.rank == 0:
         return framed.problem.forwards[:1], framed.samples.new_zeros(shape, dtype=torch.int64)
     points = framed.samples.flatten(0, 1)
-    # Projected on a direction of irrational slopes, distinct points stay distinct, and one sort finds them.
-    direction = points.new_tensor(np.cos(np.arange(framed.frame.rank)))
     for rows in (points[: 2 * count + 1], points):  # the first few settle it for continuous samples
-        ordered, order = ((rows / rows.abs().amax(0).clamp_min(TINY)) @ direction).sort()
-        new = torch.cat([ordered.new_ones(1), ordered.diff()]) > _ROUNDING
+        order, new = first_of_each(rows)
         if int(new.sum()) > count:
             return None
     which = torch.empty_like(order).scatter_(0, order, new.cumsum(0) - 1)

@@ -8,13 +8,13 @@ import torchlattice as tl
 from experiments.hard_problems import hard_problem
 from tests.construction.processes import Clustering, assert_sound
 from tests.stage.kinds import assert_solves, clouds
-from torchlattice.stage.solvers.lagrangian import solver
+from torchlattice.stage.solvers.lagrangian import starts
 from torchlattice.stage.solvers.lagrangian.annealing import Annealing
 
 
 @pytest.fixture(autouse=True)
 def one_start(monkeypatch):
-    monkeypatch.setattr(solver, "_MOST_STARTS", 1)
+    monkeypatch.setattr(starts, "_MOST_STARTS", 1)
 
 
 # Each limit lies between what the solver reaches and what merely feasible nodes cost.

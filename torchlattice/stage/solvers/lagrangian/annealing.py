@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.linalg import on_host, weighted
 from torchlattice.stage.feasibility.enclosing import feasible_nodes
-from torchlattice.stage.feasibility.restoration import prune
-from torchlattice.stage.problem import Problem
+from torchlattice.stage.feasibility.restoration import merged, prune
+from torchlattice.stage.problem import Problem, recentring_cost, residuals
 from torchlattice.stage.solution import History
 from torchlattice.stage.solvers.base import SampleStretch
 from torchlattice.stage.solvers.lagrangian.schedules import (
@@ -21,6 +23,7 @@ from torchlattice.stage.solvers.lagrangian.schedules import (
     TIGHTENINGS_AFTER_RESTART,
     Round,
     Schedule,
+    for_temperature,
 )
 from torchlattice.stage.solvers.lagrangian.search import Search
 
@@ -63,6 +66,7 @@ class Annealing:
         self._stretch = stretch
         self._history = history
         self._variance_gap = 0.0
+        self._rarest = 1.0  # the least mass of a node after the last round, if that matters
         self._temperature = math.inf  # of the last round
 
     def endings(self, schedule: Schedule, negligible: float) -> Iterator[Ending]:
@@ -88,58 +92,77 @@ class Annealing:
             search.tighten(STRICTLY_LOOSE)
 
     def follow(self, schedule: Schedule) -> None:
+        """This much also serves a batch."""
         for round_ in schedule.opening:
             self._run(round_)
         for _ in range(schedule.repeats):
-            loose = schedule.tightens and self.search.tighten(LOOSE)
-            if schedule.repeated is None or not (loose or self._short_of_aims()):
+            loose = self.search.tighten(LOOSE) if schedule.tightens else None
+            if schedule.repeated is None or (loose is None and not self._short_of_aims()):
                 break
-            self._run(schedule.repeated)
+            self._run(schedule.repeated, loose)
         for round_ in schedule.closing:
             self._run(round_)
 
-    def objective(self) -> float:
+    def cool_to(self, temperature: float, has_start: bool) -> None:
+        """Anneal down to a `temperature` in the user's units, which in a batch's frames differs between problems."""
+        in_frame = temperature / self.search.frame.unit(self._problem).square()
+        self.search.least_temperature = in_frame[..., None].expand_as(self.search.weights)
+        self.follow(for_temperature(has_start, float(in_frame.min())))
+
+    def objective(self) -> Tensor:
         """The distortion (3) as the search stands, on the samples that the last round used."""
         problem, search = self._problem, self.search
-        unit = (search.frame.back[0] @ problem.metric_root).square().sum()
-        recentring = ((problem.samples.mean(1) - problem.forwards) @ problem.metric_root).square().sum(1)
-        return float(problem.weights @ (unit * search.inner.cost.sum(1) + recentring))
+        cost = weighted(problem.weights, search.inner.cost.sum(-1))
+        return search.frame.unit(problem).square() * cost + self._recentring_cost
 
-    def _run(self, round_: Round) -> None:
+    @cached_property
+    def _recentring_cost(self) -> Tensor:
+        return recentring_cost(self._problem)
+
+    def _run(self, round_: Round, only: Tensor | None = None) -> None:
         search = self.search
         if self._temperature < math.inf:  # the first round has no last one to learn from
-            if round_.relocates and bool((idle := self._idle()).any()):
+            if round_.relocates and (idle := self._idle()) is not None:
                 search.relocate(idle, _HOST_MASS * self._min_probability, self._random)
-            if self._min_probability:
+            if self._rarest < _AIMED_MASS * self._min_probability or search.is_charged:
                 search.update_charges(_AIMED_MASS * self._min_probability)
         if self._stretch is not None:
             search.samples = self._stretch.samples()
-        search.run(round_)
+        search.run(round_, only)
         if self._stretch is not None:  # updated between rounds, the stretch costs no solve of its own
-            self._variance_gap = self._stretch.update(search.nodes, search.inner.transitions)
+            gap = self._stretch.update(search.nodes, search.inner.transitions)
+            self._rarest, self._variance_gap = on_host(search.mass.min(), gap)
+        elif self._min_probability:
+            self._rarest = float(search.mass.min())
         if self._history is not None:
-            residual = self._problem.residual(search.frame.leave(search.nodes), search.inner.transitions)
-            self._history.record(self.objective(), residual)
+            residual = residuals(self._problem, search.frame.leave(search.nodes), search.inner.transitions)
+            self._history.record(*on_host(self.objective(), residual))
         self._temperature = round_.temperature
 
-    def _idle(self) -> Tensor:
+    def _idle(self) -> Tensor | None:
+        """Which nodes are idle, or None if none is."""
         search = self.search
         if self._min_probability:
-            return search.mass < _IDLE_MASS * self._min_probability
-        return (search.inner.transitions < _IDLE_SAMPLES / search.samples.shape[1]).all(0)
+            least = _IDLE_MASS * self._min_probability
+            return search.mass < least if self._rarest < least else None
+        idle = (search.inner.transitions < _IDLE_SAMPLES / search.samples.shape[-2]).all(-2)
+        return idle if bool(idle.any()) else None
 
     def _short_of_aims(self) -> bool:
-        return not self._variance_gap < _SMALL_GAP or float(self.search.mass.min()) < self._min_probability
+        return not self._variance_gap < _SMALL_GAP or self._rarest < self._min_probability
 
     def _ending(self, negligible: float) -> Ending:
         """The search as it stands, without twin nodes, negligible arcs and unused nodes."""
         search = self.search
         nodes = search.frame.confine(search.nodes)
-        close = torch.cdist(nodes, nodes, compute_mode="donot_use_mm_for_euclid_dist") < _TWIN_DISTANCE
-        first = close.to(torch.int8).argmax(1)  # per node, the twin that stands for it
-        while not torch.equal(first[first], first):
+        first = twins(nodes).to(torch.int8).argmax(1)  # per node, the twin that stands for it
+        for _ in range((len(first) - 1).bit_length()):  # each halves a chain of twins
             first = first[first]
-        transitions = search.inner.transitions
-        transitions = prune(torch.zeros_like(transitions).index_add(1, first, transitions), negligible)
-        used = (transitions > 0).any(0)
-        return Ending(search.frame.leave(nodes[used]), transitions[:, used], used.nonzero()[:, 0], self._temperature)
+        transitions = prune(merged(search.inner.transitions, first, len(first)), negligible)
+        used = transitions.any(0).nonzero()[:, 0]
+        return Ending(search.frame.leave(nodes[used]), transitions[:, used], used, self._temperature)
+
+
+def twins(nodes: Tensor) -> Tensor:
+    """Which of a search's nodes are as good as one, (..., n, n)."""
+    return torch.cdist(nodes, nodes, compute_mode="donot_use_mm_for_euclid_dist") < _TWIN_DISTANCE

@@ -18,7 +18,7 @@ NAME = "lagrangian"
 # Smoothing leaves arcs that carry a sliver of one sample, and each would cost an SDDP user a solve.
 NEGLIGIBLE_ARC = 1e-4
 _NEGLIGIBLE_SAMPLES = 0.05  # with many samples, only arcs that carry less than this much of one are cut
-_CHEAP_CORRECTION = 0.02  # of the objective; an ending that costs more to make exact was not near an optimum
+CHEAP_CORRECTION = 0.02  # of the objective; an ending that costs more to make exact was not near an optimum
 
 # The nodes that share a sample in the returned assignments. With many samples the splits hardly count, and memory does.
 _PLAN_WIDTH = 6
@@ -26,17 +26,23 @@ _NARROW_PLAN_WIDTH = 3
 _MANY_SAMPLES = 500
 
 
+def negligible_arc(samples: int) -> float:
+    return min(_NEGLIGIBLE_SAMPLES / samples, NEGLIGIBLE_ARC)
+
+
 def anneal_and_finish(problem: Problem, annealing: Annealing, schedule: Schedule, samples: Tensor) -> Solution | None:
     """Make endings exact until that is cheap for one, and return the best. `samples` are the search's, unshuffled."""
-    negligible = min(_NEGLIGIBLE_SAMPLES / samples.shape[1], NEGLIGIBLE_ARC)
+    negligible = negligible_arc(samples.shape[1])
     solutions = []
     with suppress(InfeasibleError):  # the caller's fallback raises it again, if there is no solution by then
         for ending in annealing.endings(schedule, negligible):
             if (solution := _exact(problem, annealing.search, ending, samples, negligible)) is None:
                 continue
             solutions.append(solution)
-            if float(solution.objective) <= (1 + _CHEAP_CORRECTION) * annealing.objective():
+            if float(solution.objective) <= (1 + CHEAP_CORRECTION) * float(annealing.objective()):
                 break
+            if annealing.search.tightened is None and solution.objective > solutions[0].objective:
+                break  # nothing is loose, so further endings have nothing to mend
     return min(solutions, key=lambda solution: float(solution.objective), default=None)
 
 
@@ -45,7 +51,7 @@ def _exact(problem: Problem, search: Search, ending: Ending, samples: Tensor, ne
     if restored is None:
         return None
     nodes, transitions, used = nodes_in_use(*restored)
-    if search.tightened:  # some parents were then at a raised temperature, and their shares are blurred
+    if search.tightened is not None:  # some parents were then at a raised temperature, and their shares are blurred
         nodes, transitions, plan = _assigned_exactly(problem, nodes, transitions, negligible)
     else:
         width = min(_NARROW_PLAN_WIDTH if samples.shape[1] >= _MANY_SAMPLES else _PLAN_WIDTH, len(nodes))

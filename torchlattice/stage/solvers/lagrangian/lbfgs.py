@@ -3,6 +3,8 @@
 It uses the compact form of Byrd, Nocedal and Schnabel, which takes a few matrix products and no loop.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,38 +12,63 @@ _PAIRS = 12  # about half a round's steps; older ones tell of a function that ha
 _RESCALING = (0.2, 5.0)  # the preconditioner is right to within these factors, so one odd step may not undo it
 
 
-class Memory:
-    """The last steps, and the change in the gradient over each."""
+class Memory(NamedTuple):
+    """The last steps, and the change in the gradient over each: a row for each pair, with the latest last.
 
-    def __init__(self, nodes: Tensor) -> None:
-        self._steps = self._changes = nodes.new_empty(0, nodes.numel())  # a row for each pair
+    The problems of a batch remember different numbers of pairs, so their rows are padded at the front with zeros.
+    """
 
-    def __len__(self) -> int:
-        return self._steps.shape[0]
+    steps: Tensor  # (..., pairs, n r)
+    changes: Tensor
 
-    def add(self, step: Tensor, change: Tensor) -> None:
-        """Remember a pair, if it shows positive curvature."""
-        step, change = step.flatten(), change.flatten()
-        if float(step @ change) > 0:
-            self._steps = torch.cat([self._steps[1 - _PAIRS :], step[None]])
-            self._changes = torch.cat([self._changes[1 - _PAIRS :], change[None]])
+    @staticmethod
+    def empty(nodes: Tensor) -> "Memory":
+        return Memory(*[nodes.flatten()[None][:0]] * 2)
+
+    @staticmethod
+    def blank(nodes: Tensor) -> "Memory":
+        """For a batch."""
+        return Memory(*[nodes.new_zeros(len(nodes), _PAIRS, nodes[0].numel())] * 2)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.steps.numel() == 0
+
+    @property
+    def are_blank(self) -> Tensor:
+        return ~self.steps[:, -1].any(1)
+
+    def forgetting(self, mask: Tensor) -> "Memory":
+        return Memory(*(part.masked_fill(mask[:, None, None], 0.0) for part in self))
+
+    def with_pair(self, step: Tensor, change: Tensor) -> "Memory":
+        """The pair must show positive curvature."""
+        steps, changes = (
+            torch.cat([rows[..., 1 - _PAIRS :, :], row.flatten(-2)[..., None, :]], -2)
+            for rows, row in zip(self, (step, change), strict=True)
+        )
+        return Memory(steps, changes)
 
     def direction(self, gradient: Tensor, blocks: Tensor) -> Tensor:
-        """The quasi-Newton step (n, r). `blocks` are the diagonal blocks of a guess at the inverse Hessian."""
+        """The quasi-Newton step (..., n, r). `blocks` are the diagonal blocks of a guess at the inverse Hessian."""
 
-        def precondition(vector: Tensor) -> Tensor:
-            return (blocks * vector.view(-1, 1, blocks.shape[2])).sum(2).flatten()
+        def precondition(column: Tensor) -> Tensor:
+            return (blocks @ column.reshape(*blocks.shape[:-1], 1)).view_as(column)
 
-        if not len(self):
-            return -precondition(gradient).view_as(gradient)
-        steps, changes = self._steps, self._changes
-        flat = gradient.flatten()
-        products = steps @ changes.T
-        first = torch.linalg.solve_triangular(products, (steps @ flat)[:, None], upper=True)[:, 0]
-        curvatures = products.diagonal()
-        latest = changes[-1]
-        size = (curvatures[-1] / (latest @ precondition(latest))).clamp(*_RESCALING)
-        middle = size * precondition(flat - first @ changes)
-        rest = curvatures * first - changes @ middle
-        second = torch.linalg.solve_triangular(products.T, rest[:, None], upper=False)[:, 0]
-        return -(middle + second @ steps).view_as(gradient)
+        flat = gradient.flatten(-2)[..., None]
+        if self.is_empty:
+            return -precondition(flat).view_as(gradient)
+        steps, changes = self
+        products = steps @ changes.mT
+        curvatures = products.diagonal(dim1=-2, dim2=-1)[..., None]
+        latest = changes[..., -1:, :]
+        size = curvatures[..., -1:, :] / (latest @ precondition(latest.mT))
+        if steps.ndim > 2:
+            size = size.nan_to_num(1.0)
+            curvatures.masked_fill_(curvatures == 0, 1.0)  # in `products` too
+        first = torch.linalg.solve_triangular(products, steps @ flat, upper=True)
+        middle = size.clamp(*_RESCALING) * precondition(changes.mT @ first - flat)
+        second = torch.linalg.solve_triangular(
+            products.mT, torch.addcmul(changes @ middle, curvatures, first), upper=False
+        )
+        return (middle - steps.mT @ second).view_as(gradient)

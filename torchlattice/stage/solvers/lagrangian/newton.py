@@ -4,21 +4,23 @@ Only a solution that is this exact is a smooth function of the data, which finit
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlattice.errors import ConvergenceError
-from torchlattice.linalg import TINY
+from torchlattice.linalg import rows_of, weighted
+from torchlattice.stage.batches import chosen, part_of, times, with_part
 from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.derivatives.curvature import Curvature
 from torchlattice.stage.feasibility.enclosing import explicit_start
 from torchlattice.stage.feasibility.restoration import restore
-from torchlattice.stage.plan import full_soft_plan
-from torchlattice.stage.problem import TOLERANCE, Problem
+from torchlattice.stage.plan import Plan, full_soft_plan
+from torchlattice.stage.problem import TOLERANCE, Problem, problems_of, residuals
 from torchlattice.stage.solution import Solution, Status, make_solution
-from torchlattice.stage.solvers.lagrangian.kernels.base import InnerSolution
+from torchlattice.stage.solvers.lagrangian.kernels.base import InnerSolution, Loaded, Terms
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.search import Search, search_weights
 
@@ -30,6 +32,7 @@ _LEAST_SPREAD = 1e-9  # of a variable's size, for a constant one
 # Lengths are in units of a cell's radius, or of the root temperature if that is larger.
 _PROXIMAL = 1e-3  # each update of the multipliers then gains about three digits
 _INNER_TOLERANCE = 1e-25  # on a squared forward error: the shifts are solved to rounding
+_INEXACTNESS = 1e-4  # times a step's fourth power, in place of that: well under the error that the step itself leaves
 _NEGLIGIBLE_SHARE = 1e-7  # left out of the Hessian, which slows the convergence by no more than that
 _STEPS = 100
 _CONVERGED_STEP = 1e-10
@@ -43,26 +46,49 @@ _LEAST_DAMPING = 1e-6  # less is dropped, so that the last steps are Newton's ow
 
 def coarsened(problem: Problem) -> Problem:
     """The data on a coarse grid. A search on these ends in the same basin after a tiny change of the true data."""
-    spread = (problem.samples - problem.samples.mean(1, keepdim=True)).abs().mean((0, 1))
-    grid = torch.exp2((spread + _LEAST_SPREAD * problem.size).log2().round() - _GRID_BITS)
-    samples = (problem.samples / grid).round() * grid
+    spread = (problem.samples - problem.samples.mean(-2, keepdim=True)).abs().mean((-3, -2))
+    grid = torch.exp2((spread + _LEAST_SPREAD * problem.size).log2().round() - _GRID_BITS)[..., None, :]
+    samples = (problem.samples / grid[..., None, :]).round() * grid[..., None, :]
     forwards = ((problem.forwards / grid).round() * grid).clamp(problem.lower, problem.upper)
     weights = torch.exp2((_WEIGHTS_PER_DOUBLING * problem.weights.log2()).round() / _WEIGHTS_PER_DOUBLING)
-    return replace(problem, samples=samples, forwards=forwards, weights=weights / weights.sum())
+    return replace(problem, samples=samples, forwards=forwards, weights=weights / weights.sum(-1, keepdim=True))
+
+
+class Polished(NamedTuple):
+    """In the user's units."""
+
+    nodes: Tensor
+    plan: Plan
+    shifts: Tensor
+    converged: Tensor  # per problem
+
+
+def polish(problem: Problem, search: Search, temperature: float) -> Polished:
+    """The stationary point next to where the search ended, for one problem or a batch."""
+    unit = search.frame.unit(problem).clamp_min(temperature**0.5)
+    newton = _Newton(problem, Frame.metric(problem, unit), temperature / unit.square())
+    frame = newton.frame
+    nodes = frame.confine(frame.enter(search.frame.leave(search.nodes)))
+    shifts = search.shifts @ search.frame.back @ frame.into
+    start = _Iterate(
+        nodes,
+        newton.inner(nodes, shifts, shifts, torch.full_like(unit, _LONGEST_STEP / 10)),
+        shifts,
+        torch.zeros_like(unit),
+    )
+    nodes, shifts, converged = newton.minimise(start, _STEPS)
+
+    # Sorted along a direction of irrational slopes, the nodes keep their order under a small change of the data.
+    slopes = torch.arange(1, frame.rank + 1, dtype=nodes.dtype, device=nodes.device).rsqrt()
+    nodes = rows_of(nodes, (nodes @ slopes).argsort(stable=True))
+    plan = full_soft_plan(newton.samples, newton.offsets(nodes, shifts), newton.temperature)
+    return Polished(frame.leave(nodes), plan, shifts @ frame.back, converged)
 
 
 def polished(problem: Problem, search: Search, temperature: float, solver: str) -> Solution:
-    """The solution next to where the search ended."""
-    unit = max(float((search.frame.back[0] @ problem.metric_root).norm()), temperature**0.5)
-    newton = _Newton(problem, Frame.metric(problem, unit), temperature / unit**2)
-    frame = newton.frame
-    nodes = frame.confine(frame.enter(search.frame.leave(search.nodes)))
-    nodes, shifts, status = newton.minimise(nodes, search.shifts @ search.frame.back @ frame.into)
-
-    # Sorted along a direction of irrational slopes, the nodes keep their order under a small change of the data.
-    nodes = nodes[(nodes @ nodes.new_tensor(1 / np.sqrt(np.arange(1, frame.rank + 1)))).argsort()]
-    plan = full_soft_plan(newton.samples, newton.offsets(nodes, shifts), newton.temperature)
-    nodes = frame.leave(nodes)
+    """The solution of one problem, next to where the search ended."""
+    nodes, plan, shifts, converged = polish(problem, search, temperature)
+    status: Status = "converged" if bool(converged) else "stalled"
     transitions = plan.transitions()
     if problem.residual(nodes, transitions) > TOLERANCE:
         if (restored := restore(problem, nodes, transitions)) is None:
@@ -74,65 +100,84 @@ def polished(problem: Problem, search: Search, temperature: float, solver: str) 
         nodes, transitions = restored
         plan = plan.rerouted(transitions)
         status = "stalled"
-    return make_solution(problem, nodes, plan, status, solver, transitions=transitions, shifts=shifts @ frame.back)
+    return make_solution(problem, nodes, plan, status, solver, transitions=transitions, shifts=shifts)
+
+
+class _Iterate(NamedTuple):
+    nodes: Tensor
+    inner: InnerSolution
+    multipliers: Tensor  # the shifts s' of the proximal term
+    damping: Tensor
 
 
 class _Newton:
     """The smoothed problem in `frame`, and the method of multipliers on it with Newton's steps for the nodes."""
 
-    def __init__(self, problem: Problem, frame: Frame, temperature: float) -> None:
+    def __init__(self, problem: Problem, frame: Frame, temperature: Tensor) -> None:
         self.frame = frame
         self.temperature = temperature
-        self.samples = (problem.samples - problem.samples.mean(1, keepdim=True)) @ frame.into
+        self.samples = times(problem.samples - problem.samples.mean(-2, keepdim=True), frame.into)
         self._problem = problem
         self._forwards = frame.enter(problem.forwards)
         self._weights = search_weights(problem.weights)
-        self._kernel = DenseKernel(self.samples, torch.float64)
+        self._kernel = Loaded(partial(DenseKernel, dtype=torch.float64), self.samples)
+        self._terms = torch.full_like(self._weights, _PROXIMAL), temperature[..., None].expand_as(self._weights)
 
     def offsets(self, nodes: Tensor, shifts: Tensor) -> Tensor:
-        return nodes - (self._forwards + shifts)[:, None]
+        return nodes[..., None, :, :] - (self._forwards + shifts)[..., None, :]
 
-    def minimise(self, nodes: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor, Status]:
-        frame = self.frame
-        damping = 0.0
-        inner = self._inner(nodes, shifts, shifts)
-        for _ in range(_STEPS):
-            gradient = torch.einsum("k,kia->ia", self._weights, inner.gradient)
+    def inner(self, nodes: Tensor, guess: Tensor, multipliers: Tensor, moved: Tensor) -> InnerSolution:
+        """The shifts, as exactly as is of use while the nodes have just `moved` so far."""
+        offsets = nodes[..., None, :, :] - self._forwards[..., None, :]
+        charges = nodes.new_zeros(nodes.shape[-2])
+        tolerance = (_INEXACTNESS * moved**4).clamp_min(_INNER_TOLERANCE)[..., None].expand_as(self._weights)
+        return self._kernel.solve(offsets, charges, guess, Terms(multipliers, *self._terms, tolerance))
+
+    def minimise(self, point: _Iterate, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The nodes, the shifts, and whether they converged. When half a batch has, the rest go on alone."""
+        for left in range(steps, 0, -1):
+            nodes, inner = point.nodes, point.inner
+            gradient = weighted(self._weights, inner.gradient)
             curvature = self._curvature(nodes, inner)
-            free = frame.free_moves(frame.blocking(nodes, -gradient))
-            curvature.factorise(_PROXIMAL, damping / 10 if damping > _LEAST_DAMPING else 0.0, free)
-            damping = curvature.damping
+            damping = torch.where(point.damping > _LEAST_DAMPING, point.damping / 10, 0.0)
+            free = self.frame.free_moves(self.frame.blocking(nodes, -gradient)) if self.frame.is_bounded else None
+            curvature.factorise(_PROXIMAL, damping, free)
             step = -curvature.solve(gradient)
-            length = float(step.abs().max())
-            residual = self._problem.residual(frame.leave(nodes), inner.transitions)
-            if length < _CONVERGED_STEP and residual < TOLERANCE / 10:
-                return nodes, inner.shifts, "converged"
+            length = step.abs().amax((-2, -1))
+            residual = residuals(self._problem, self.frame.leave(nodes), inner.transitions)
+            converged = (length < _CONVERGED_STEP) & (residual < TOLERANCE / 10)
+            rows = (~converged).flatten().nonzero()[:, 0]
+            if len(rows) == 0:
+                return nodes, inner.shifts, converged
+            if 2 * len(rows) <= converged.numel():
+                rest = _Newton(problems_of(self._problem, rows), self.frame.part(rows), self.temperature[rows])
+                return with_part((nodes, inner.shifts, converged), rows, rest.minimise(part_of(point, rows), left))
+            step = step * (_LONGEST_STEP / length.clamp_min(_LONGEST_STEP))[..., None, None]
+            point = self._stepped(point._replace(damping=curvature.damping), step, curvature)
+        return point.nodes, point.inner.shifts, torch.zeros_like(converged)
 
-            step = step * min(1.0, _LONGEST_STEP / max(length, TINY))
-            value = float(self._weights @ inner.value)
-            for _ in range(_BACKTRACKS):
-                trial = frame.confine(nodes + step)
-                there = self._inner(trial, inner.shifts + curvature.shifts_after(trial - nodes), shifts)
-                if float(self._weights @ there.value) <= value + _ROUNDED_VALUE * (1 + abs(value)):
-                    nodes, inner = trial, there
-                    break
-                step = step / 3
-                damping = max(3 * damping, _FAILED_DAMPING)
-            if float(step.abs().max()) < _SETTLED_STEP * self.temperature:
-                shifts = inner.shifts
-                inner = self._inner(nodes, shifts, shifts)
-        return nodes, inner.shifts, "stalled"
-
-    def _inner(self, nodes: Tensor, guess: Tensor, previous: Tensor) -> InnerSolution:
-        return self._kernel.solve(
-            offsets=nodes - self._forwards[:, None],
-            charges=torch.zeros_like(nodes[:, 0]),
-            shifts=guess,
-            previous=previous,
-            proximal=torch.full_like(self._weights, _PROXIMAL),
-            temperature=self.temperature,
-            tolerance=_INNER_TOLERANCE,
-        )
+    def _stepped(self, point: _Iterate, step: Tensor, curvature: Curvature) -> _Iterate:
+        """Backtrack along the step, and update the multipliers if it was short."""
+        nodes, inner, multipliers, damping = point
+        value = weighted(self._weights, inner.value)
+        ceiling = value + _ROUNDED_VALUE * (1 + value.abs())
+        for _ in range(_BACKTRACKS):
+            length = step.abs().amax((-2, -1))
+            trial = self.frame.confine(nodes + step)
+            there = self.inner(trial, inner.shifts + curvature.shifts_after(trial - nodes), multipliers, length)
+            lower = weighted(self._weights, there.value) <= ceiling
+            if bool(lower.all()):
+                nodes, inner = trial, there
+                break
+            step = chosen(lower, step, step / 3)
+            damping = chosen(lower, damping, (3 * damping).clamp_min(_FAILED_DAMPING))
+        else:
+            nodes, inner = chosen(lower, (trial, there), (nodes, inner))
+        settled = length < _SETTLED_STEP * self.temperature
+        if bool(settled.any()):
+            multipliers = chosen(settled, inner.shifts, multipliers)
+            inner = self.inner(nodes, inner.shifts, multipliers, length * ~settled)
+        return _Iterate(nodes, inner, multipliers, damping)
 
     def _curvature(self, nodes: Tensor, inner: InnerSolution) -> Curvature:
         offsets = self.offsets(nodes, inner.shifts)

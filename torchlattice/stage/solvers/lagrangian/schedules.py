@@ -23,6 +23,7 @@ class Round(NamedTuple):
     tolerance: float  # the round ends when a step gains less than this share of the distortion
     samples_per_node: float = math.inf  # early rounds need no precision, and use only some samples
     relocates: bool = True  # whether nodes that nothing reaches are first moved to where they are of use
+    stragglers: float = 0.0  # the share of a batch that the round need not wait for
 
 
 class Schedule(NamedTuple):
@@ -76,8 +77,8 @@ QUICK_FIT     = Round(temperature=0.12, proximal=0.005, iterations=8,  tolerance
 
 # For `quantize(temperature=...)`, at the user's temperature: come close, and then within reach of Newton's method.
 APPROACH = (
-          Round(temperature=GIVEN, proximal=0.05,   iterations=40, tolerance=1e-5, relocates=False),
-          Round(temperature=GIVEN, proximal=0.003,  iterations=60, tolerance=1e-6, relocates=False),
+          Round(temperature=GIVEN, proximal=0.05,   iterations=40, tolerance=1e-5),
+          Round(temperature=GIVEN, proximal=0.003,  iterations=60, tolerance=1e-6),
 )
 # fmt: on
 
@@ -89,6 +90,7 @@ _TIGHTENINGS = 8  # each makes a penalty four times as high
 STRICTLY_LOOSE = 0.01
 FURTHER_TIGHTENINGS = 6
 TIGHTENINGS_AFTER_RESTART = 8
+_STRAGGLERS = 0.25  # at a temperature they lose nothing, since Newton's method finishes every problem
 _QUICK_FITS = 3  # after the first
 
 
@@ -112,8 +114,9 @@ def for_lattice(has_start: bool) -> Schedule:
 
 def for_temperature(has_start: bool, temperature: float) -> Schedule:
     """No node is relocated, since the solution must follow the data smoothly."""
-    cooling = [each._replace(relocates=False) for each in _cooling(has_start) if each.temperature > temperature]
-    return Schedule((*cooling, *(each._replace(temperature=temperature) for each in APPROACH)))
+    rounds = [each for each in _cooling(has_start) if each.temperature > temperature]
+    rounds += [each._replace(temperature=temperature) for each in APPROACH]
+    return Schedule(tuple(each._replace(relocates=False, stragglers=_STRAGGLERS) for each in rounds))
 
 
 def _cooling(has_start: bool) -> list[Round]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
+from torchlattice.precision import has_full_float32
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.plan import Plan, soft_plan
 from torchlattice.stage.problem import TOLERANCE, Problem, is_inside
@@ -18,18 +19,13 @@ from torchlattice.stage.solvers.base import Aims, Draft, Solver
 from torchlattice.stage.solvers.exact import exact_solution
 from torchlattice.stage.solvers.lagrangian import schedules
 from torchlattice.stage.solvers.lagrangian.annealing import Annealing, Ending
+from torchlattice.stage.solvers.lagrangian.batch import solve_together
 from torchlattice.stage.solvers.lagrangian.finish import NAME, NEGLIGIBLE_ARC, anneal_and_finish
 from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.newton import coarsened, polished
 from torchlattice.stage.solvers.lagrangian.search import Search
-from torchlattice.stage.solvers.lagrangian.starts import begin_search, random_own_nodes, random_samples
-
-# Effort, in sample-node pairs. A small problem takes little time whatever is done, so it gets more.
-_SMALL = 3_000_000  # under this, more steps in each round
-_PAIRS_FOR_STARTS = 1_200_000  # as many starts as fit into this,
-_MOST_STARTS = 6  # up to here, where further ones seldom win
-_FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and further starts are quenched
+from torchlattice.stage.solvers.lagrangian.starts import begin_search, planned
 
 _LATTICE_PLAN_WIDTH = 2  # nodes that share a sample; a lattice uses its plan only to pass hidden states on
 
@@ -62,22 +58,11 @@ class AugmentedLagrangian(Solver):
         framed = FramedProblem(problem)
         if (exact := exact_solution(framed, nodes, NAME)) is not None:
             return history.close_with(exact)
-        parents, count, _ = problem.samples.shape
-        pairs = parents * count * nodes
-        starts = 1 if start is not None else min(max(_PAIRS_FOR_STARTS // pairs, 1), _MOST_STARTS)
-        # Early rounds take the first samples, and the user's may be sorted.
-        order = torch.from_numpy(random.permutation(count)).to(problem.samples.device)
         solutions: list[Solution] = []
-        for attempt in range(starts):
-            guess = start_nodes(start)
-            schedule = schedules.for_quantize(has_start=guess is not None, small=pairs < _SMALL)
-            if attempt and parents * count < _FEW_SAMPLES_PER_NODE * nodes:
-                draw = random_own_nodes if attempt % 2 and nodes >= parents else random_samples
-                guess = draw(framed, nodes, random)
-                schedule = schedules.for_quench()
+        for draw, schedule in planned(framed, nodes, has_start=start is not None):
+            guess = start_nodes(start) if draw is None else draw(framed, nodes, random)
             search = begin_search(framed, nodes, guess, random, make_kernel)
-            unshuffled = search.samples
-            search.samples = unshuffled[:, order]
+            unshuffled = search.shuffle(random)
             annealing = Annealing(problem, search, random, history=history)
             solution = anneal_and_finish(problem, annealing, schedule, unshuffled)
             if solution is not None or not solutions:
@@ -100,11 +85,15 @@ class AugmentedLagrangian(Solver):
         if framed.frame.rank == 0:
             return self.solve(problem, nodes, start, random)
         search = begin_search(framed, nodes, start_nodes(start), random, self._kernel(problem.samples.device))
-        in_frame = temperature / float((search.frame.back[0] @ problem.metric_root).square().sum())
-        Annealing(problem, search, random, history=history).follow(
-            schedules.for_temperature(start is not None, in_frame)
-        )
+        Annealing(problem, search, random, history=history).cool_to(temperature, has_start=start is not None)
         return history.close_with(polished(problem, search, temperature, NAME))
+
+    def solve_together(
+        self, batch: Problem, nodes: int, temperature: float, random: Callable[[], np.random.Generator]
+    ) -> Iterator[tuple[Tensor, Solution]]:
+        """One search for all the problems that need no special care."""
+        if all(getattr(type(self), name) is getattr(AugmentedLagrangian, name) for name in ("solve", "solve_smoothed")):
+            yield from solve_together(batch, nodes, temperature, random, self._kernel(batch.samples.device))
 
     def drafts(
         self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
@@ -139,7 +128,8 @@ class AugmentedLagrangian(Solver):
             from torchlattice.stage.solvers.lagrangian.kernels.fused import FusedKernel  # Numba is slow to import
 
             return FusedKernel
-        return partial(DenseKernel, dtype=getattr(torch, self.dtype))
+        # The user may have let float32 products round to ten bits or fewer, on which the search would end far off.
+        return partial(DenseKernel, dtype=getattr(torch, self.dtype) if has_full_float32(device) else torch.float64)
 
 
 def _if_feasible(problem: Problem, earlier: Solution) -> Solution | None:
@@ -147,6 +137,6 @@ def _if_feasible(problem: Problem, earlier: Solution) -> Solution | None:
     nodes, transitions, plan = earlier.nodes.detach(), earlier.transitions.detach(), earlier._plan.detach()
     if plan.share.shape[:2] != problem.samples.shape[:2] or plan.share.device != problem.samples.device:
         return None
-    if problem.residual(nodes, transitions) > TOLERANCE or not is_inside(problem, nodes):
+    if problem.residual(nodes, transitions) > TOLERANCE or not bool(is_inside(problem, nodes)):
         return None
     return make_solution(problem, nodes, plan, earlier.status, NAME, transitions=transitions)

@@ -1,4 +1,4 @@
-"""Where the default solver begins: its first nodes, and the frame in which it measures them."""
+"""Where the default solver begins: how often, at which nodes, and the frame that measures them."""
 
 from collections.abc import Callable
 
@@ -6,17 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import nearest
+from torchlattice.linalg import nearest, rows_of, weighted
+from torchlattice.stage.batches import chosen
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.feasibility.enclosing import require_enough_nodes
-from torchlattice.stage.kmeans import companded, kmeans_plus_plus, lloyd, subsample
+from torchlattice.stage.kmeans import companded, first_of_each, kmeans_plus_plus, lloyd, subsample
 from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
+from torchlattice.stage.solvers.lagrangian.schedules import Schedule, for_quantize, for_quench
 from torchlattice.stage.solvers.lagrangian.search import Search
+
+# Effort, in sample-node pairs. A small problem takes little time whatever is done, so it gets more.
+_SMALL = 3_000_000  # under this, more steps in each round
+_PAIRS_FOR_STARTS = 1_200_000  # as many starts as fit into this,
+_MOST_STARTS = 6  # up to here, where further ones seldom win
+_FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and further starts are quenched
 
 # A start is chosen on a subsample: so many points a node, and some more so that few nodes still meet the tails.
 _POINTS_PER_NODE = 40
 _EXTRA_POINTS = 500
 _DENSITY_POINTS_PER_NODE = 400  # on a line, where the start is nearly the answer
+_VALUES_PER_NODE = 4  # with fewer distinct ones, samples are taken for discrete
 _LLOYD_ITERATIONS = 2  # enough to tell a good start from a bad one
 _OWN_LLOYD_ITERATIONS = 3  # within one parent's samples
 
@@ -26,6 +35,8 @@ _LEAST_VARIANCE = 0.03
 _CONSTANT_VARIANCE = 1e-30  # for a direction in which only parents of no weight differ
 _LEAST_DISTORTION = 1e-12  # for a start that sits on all its subsample's points
 
+Draw = Callable[[FramedProblem, int, np.random.Generator], Tensor]
+
 
 def begin_search(
     framed: FramedProblem,
@@ -34,70 +45,108 @@ def begin_search(
     random: np.random.Generator,
     make_kernel: Callable[[Tensor], Kernel],
 ) -> Search:
-    """A search from `start`, in the user's units, or from k-means. It has `count` nodes if there is a use for them."""
-    require_enough_nodes(framed.problem, count)
+    """A search from `start`, in the user's units, or from k-means. It has `count` nodes if there is a use for them.
+
+    The problems of a batch must each have a use for all the nodes, and all get the same random draws.
+    """
     weights = framed.problem.weights
+    if weights.ndim == 1:
+        require_enough_nodes(framed.problem, count)
     points = subsample(framed.samples, weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
-    if start is not None and len(start) == count:
+    if start is not None and start.shape[-2] == count:
         nodes = framed.frame.enter(start)
     else:
         nodes = _first_nodes(framed, points, count, random)
         if start is not None:
             nodes = _extended(framed.frame.enter(start), nodes, count)
-    factors = _unit_factors(framed, float(nearest(points, nodes)[0].mean()))
-    centred = framed.samples - framed.forwards[:, None]
-    frame = framed.frame.rescaled(factors)
-    return Search(frame, centred * factors, framed.forwards * factors, weights, nodes * factors, make_kernel)
+    factors = _unit_factors(framed, nearest(points, nodes)[0].mean(-1))
+    frame, rows = framed.frame.rescaled(factors), factors[..., None, :]
+    centred = (framed.samples - framed.forwards[..., None, :]) * rows[..., None, :]
+    return Search(frame, centred, framed.forwards * rows, weights, nodes * rows, make_kernel)
+
+
+def planned(framed: FramedProblem, count: int, has_start: bool = False) -> list[tuple[Draw | None, Schedule]]:
+    """The starts of `quantize`: how each draws its nodes, if not as `begin_search` does, and what rounds follow."""
+    parents, samples = framed.samples.shape[-3:-1]
+    pairs = parents * samples * count
+    first = None, for_quantize(has_start, small=pairs < _SMALL)
+    further = range(1, 1 if has_start else min(_PAIRS_FOR_STARTS // pairs, _MOST_STARTS))
+    if parents * samples >= _FEW_SAMPLES_PER_NODE * count:
+        return [first] * (1 + len(further))
+    draws = (random_own_nodes if attempt % 2 and count >= parents else random_samples for attempt in further)
+    return [first, *((draw, for_quench()) for draw in draws)]
+
+
+def has_use_for(count: int, samples: Tensor, weights: Tensor, random: np.random.Generator) -> Tensor:
+    """Per problem, whether a subsample has clearly more distinct points than there are nodes."""
+    points = subsample(samples, weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
+    return _distinct(points - points[..., :1, :]) > 2 * count
+
+
+def first_guess(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
+    """The nodes that `begin_search` takes without a start, in the user's units."""
+    points = subsample(framed.samples, framed.problem.weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
+    return framed.frame.leave(_first_nodes(framed, points, count, random))
 
 
 def random_samples(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
-    """A random start: up to `count` of the samples, in the user's units."""
-    points = framed.samples.flatten(0, 1).unique(dim=0)
-    return framed.frame.leave(points[torch.from_numpy(random.permutation(len(points))[:count]).to(points.device)])
+    """A random start: `count` of the samples, distinct if there are so many, in the user's units."""
+    points = framed.samples.flatten(-3, -2)
+    order, new = first_of_each(points)
+    lots = torch.from_numpy(random.random(points.shape[-2])).to(points.device) + new
+    return framed.frame.leave(rows_of(points, order.gather(-1, lots.topk(min(count, lots.shape[-1])).indices)))
 
 
 def random_own_nodes(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
     """A random feasible start for `count` >= K, in the user's units: each parent has k-means nodes of its own."""
-    parents = len(framed.samples)
+    parents = framed.samples.shape[-3]
     shares = 1 + random.multinomial(count - parents, np.full(parents, 1 / parents))
     own = [
         lloyd(cloud, kmeans_plus_plus(cloud, share, random), _OWN_LLOYD_ITERATIONS)
-        for cloud, share in zip(framed.samples, shares, strict=True)
+        for cloud, share in zip(framed.samples.unbind(-3), shares, strict=True)
     ]
-    return framed.frame.leave(torch.cat(own))
+    return framed.frame.leave(torch.cat(own, -2))
 
 
 def _first_nodes(framed: FramedProblem, points: Tensor, count: int, random: np.random.Generator) -> Tensor:
-    weights = framed.problem.weights
-    if framed.frame.rank == 1 and len(points.unique()) > 4 * count:  # with fewer values there is no density
+    weights, forwards = framed.problem.weights, framed.forwards
+    if framed.frame.rank == 1 and bool((_distinct(points) > _VALUES_PER_NODE * count).all()):  # or there is no density
         return companded(subsample(framed.samples, weights, _DENSITY_POINTS_PER_NODE * count, random), count)
     nodes = kmeans_plus_plus(points, count, random)
-    if len(nodes) < count:  # the rest go to rare samples
+    if nodes.shape[-2] < count:  # the rest go to rare samples
         return _extended(nodes, kmeans_plus_plus(framed.samples.flatten(0, 1), count, random), count)
     # Where the clouds hardly overlap, as on heavy-tailed data, k-means++ misses some, and no descent brings a node
     # across to them. So a start from the forwards competes with it.
-    forwards = framed.forwards if count >= len(framed.forwards) else kmeans_plus_plus(framed.forwards, count, random)
-    rivals = [lloyd(points, seeds, _LLOYD_ITERATIONS) for seeds in (nodes, _extended(forwards, nodes, count))]
-    fresh = subsample(framed.samples, weights, len(points), random)
-    return min(rivals, key=lambda rival: float(nearest(fresh, rival)[0].mean()))
+    forwards = forwards if count >= forwards.shape[-2] else kmeans_plus_plus(forwards, count, random)
+    one, other = (lloyd(points, seeds, _LLOYD_ITERATIONS) for seeds in (nodes, _extended(forwards, nodes, count)))
+    fresh = subsample(framed.samples, weights, points.shape[-2], random)
+    better = nearest(fresh, other)[0].mean(-1) < nearest(fresh, one)[0].mean(-1)
+    return chosen(better, other, one) if better.ndim else other if bool(better) else one
+
+
+def _distinct(points: Tensor) -> Tensor:
+    return first_of_each(points)[1].sum(-1)
 
 
 def _extended(nodes: Tensor, spare: Tensor, count: int) -> Tensor:
     """Add the spare nodes that are farthest from these, up to `count` in all."""
     distances = nearest(spare, nodes)[0]
-    return torch.cat([nodes, spare[distances.topk(min(count - len(nodes), int((distances > 0).sum()))).indices]])
+    useful = distances.shape[-1] if distances.ndim > 1 else int((distances > 0).sum())
+    return torch.cat([nodes, rows_of(spare, distances.topk(min(count - nodes.shape[-2], useful)).indices)], -2)
 
 
-def _unit_factors(framed: FramedProblem, distortion: float) -> Tensor:
+def _unit_factors(framed: FramedProblem, distortion: Tensor) -> Tensor:
     """Per direction, the factor that makes the distortion in it about 1."""
-    variances = framed.problem.weights @ framed.samples.square().mean(1) + _CONSTANT_VARIANCE
-    level = max(_water_level(variances, distortion), _LEAST_DISTORTION)
-    return torch.maximum(_LEAST_VARIANCE / variances, variances.new_tensor(1 / level)).sqrt()
+    variances = weighted(framed.problem.weights, framed.samples.square().mean(-2)) + _CONSTANT_VARIANCE
+    level = _water_level(variances, distortion).clamp_min(_LEAST_DISTORTION)
+    return torch.maximum(_LEAST_VARIANCE / variances, 1 / level).sqrt()
 
 
-def _water_level(variances: Tensor, distortion: float) -> float:
-    """Reverse water-filling: the level at which the variances, cut off there, sum to `distortion`."""
-    remaining = sorted(variances.tolist())
-    while len(remaining) > 1 and remaining[0] < distortion / len(remaining):
-        distortion -= remaining.pop(0)
-    return distortion / len(remaining)
+def _water_level(variances: Tensor, distortion: Tensor) -> Tensor:
+    """Reverse water-filling: the level (..., 1) at which the variances, cut off there, sum to `distortion`.
+
+    Taking the wrong number of directions to lie under it gives too low a level, so the right one is the highest.
+    """
+    rising = variances.sort().values
+    smaller = rising.new_ones(rising.shape[-1], rising.shape[-1]).triu(1)
+    return ((distortion[..., None] - rising @ smaller) / (1 + smaller.sum(1))).amax(-1, keepdim=True)

@@ -108,7 +108,7 @@ def _solves(solution: Solution, problem: Problem) -> bool:
     nodes, samples = solution.nodes.detach(), solution._problem.samples
     if samples.device != problem.samples.device or not torch.equal(samples, problem.samples):
         return False
-    return is_inside(problem, nodes) and problem.residual(nodes, solution._plan.transitions()) <= TOLERANCE / 2
+    return bool(is_inside(problem, nodes)) and problem.residual(nodes, solution._plan.transitions()) <= TOLERANCE / 2
 
 
 def _drawn_to_forwards(problem: Problem, centres: Tensor, stiffness: float) -> Tensor:

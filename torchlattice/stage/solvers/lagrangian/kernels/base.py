@@ -18,10 +18,12 @@ temperature and trust radius can be multiplied by a `warming` factor. Its transi
 it is the geometry that sets them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchlattice.nested import each_tensor
 from torchlattice.stage.plan import Plan
 
 PASSES = 16  # over a parent's samples, at most; from the last trial's shift, two or three are usual
@@ -36,12 +38,23 @@ LONGEST_CUT = 0.6
 class InnerSolution(NamedTuple):
     """Each parent at its best shift."""
 
-    shifts: Tensor  # (K, d)
-    value: Tensor  # (K,), with the gain that one more step promises
-    transitions: Tensor  # (K, n)
-    gradient: Tensor  # (K, n, d): half the value's derivative in the nodes
-    cost: Tensor  # (K, n): each node's part of the mean squared distance to the samples
-    response: Tensor  # (K, d, d): the derivative of the expected successor in the shift
+    shifts: Tensor  # (..., K, d)
+    value: Tensor  # (..., K), with the gain that one more step promises
+    transitions: Tensor  # (..., K, n)
+    gradient: Tensor  # (..., K, n, d): half the value's derivative in the nodes
+    cost: Tensor  # (..., K, n): each node's part of the mean squared distance to the samples
+    response: Tensor  # (..., K, d, d): the derivative of the expected successor in the shift
+    gain: Tensor | None = None  # (..., K): that gain, where haste left it untested
+
+
+class Terms(NamedTuple):
+    """What a round sets for each parent."""
+
+    previous: Tensor  # (..., K, d): s', the shifts after the last round
+    proximal: Tensor  # (..., K): mu
+    temperatures: Tensor  # (..., K), with any warming
+    tolerances: Tensor  # (..., K), on the gain that one more step promises
+    warming: Tensor | None = None  # (..., K)
 
 
 class Kernel(Protocol):
@@ -52,13 +65,38 @@ class Kernel(Protocol):
         offsets: Tensor,  # (K, n, d): the nodes, less each parent's forward
         charges: Tensor,  # (n,)
         shifts: Tensor,  # (K, d): where to start
-        previous: Tensor,  # (K, d): s', the shifts after the last round
-        proximal: Tensor,  # (K,): mu
-        temperature: float,
-        tolerance: float,  # on the gain that one more step promises
-        warming: Tensor | None = None,  # (K,)
+        terms: Terms,
+        hasty: bool = False,  # whether the kernel may leave the test of the tolerances to the caller
     ) -> InnerSolution: ...
+
+    def stretched(self, samples: Tensor) -> "Kernel":
+        """The kernel for a linear map of the same samples."""
 
     @staticmethod
     def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
         """What `soft_plan` returns."""
+
+
+class Loaded:
+    """A kernel with the samples of one problem or of a batch. To a kernel, a batch is only more parents."""
+
+    def __init__(self, make_kernel: Callable[[Tensor], Kernel], samples: Tensor) -> None:
+        self._make_kernel, self._samples = make_kernel, samples
+        self._kernel = make_kernel(samples.flatten(0, -3))
+        self.plan = self._kernel.plan
+
+    def stretch(self, samples: Tensor) -> None:
+        self._samples, self._kernel = samples, self._kernel.stretched(samples.flatten(0, -3))
+
+    def part(self, rows: Tensor) -> "Loaded":
+        return Loaded(self._make_kernel, self._samples[rows])
+
+    def solve(
+        self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False
+    ) -> InnerSolution:
+        if offsets.ndim == 3:
+            return self._kernel.solve(offsets, charges, shifts, terms, hasty)
+        shape = offsets.shape[:2]
+        offsets, shifts, terms = each_tensor(lambda part: part.flatten(0, 1), (offsets, shifts, terms))
+        found = self._kernel.solve(offsets, charges, shifts, terms, hasty)
+        return each_tensor(lambda part: part.view(shape + part.shape[1:]), found._replace(gain=None))

@@ -226,8 +226,8 @@ def _moments(table: Array, products: Array, sums: Array, samples: int, temperatu
 def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: Any, small: Any, results: Any) -> None:
     """Find the best shift of each of `parents`. It allocates nothing: `work` and `small` are its scratch arrays."""
     blocks, boxes, present, samples = cloud
-    offsets, charges, previous, proximals = given
-    base_temperature, first_radius, warming, tolerance, passes = settings
+    offsets, charges, previous, proximals, temperatures, tolerances = given
+    first_radius, warming, passes = settings
     table, factor, vectors = small
     shifts, values, all_sums, responses = results
     error, step, base = vectors[0], vectors[1], vectors[2]
@@ -235,7 +235,7 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
     shifted_charges = work[0][dim + 1]
     for parent in parents:
         shift, sums, proximal = shifts[parent], all_sums[parent], proximals[parent]
-        temperature = base_temperature * warming[parent]
+        temperature = temperatures[parent]
         radius = first_radius * warming[parent]
         best = -np.inf
         length = promised = 0.0
@@ -272,7 +272,7 @@ def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: A
                 best = value
                 promised = _newton(responses[parent], proximal, error, factor, step)
                 values[parent] = value + promised
-                if promised < tolerance or attempt >= passes - 1:
+                if promised < tolerances[parent] or attempt >= passes - 1:
                     break
                 length = 0.0
                 for a in range(dim):

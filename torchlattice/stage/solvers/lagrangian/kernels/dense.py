@@ -1,4 +1,9 @@
-"""The kernel "torch": all parents at once, in blocks of bounded size. It runs on any device."""
+"""The kernel "torch": all parents at once, in blocks of bounded size. It runs on any device.
+
+A GPU pays for each operation that it is handed, and for each answer that the host waits for. So a small problem can
+ask for haste: a fixed number of Newton steps, in few operations and with no test between them. A large problem keeps
+the device busy anyway, and gains more by dropping each parent as soon as it is done.
+"""
 
 import torch
 from torch import Tensor
@@ -13,72 +18,120 @@ from torchlattice.stage.solvers.lagrangian.kernels.base import (
     SHORTEST_CUT,
     WARMED_PASSES,
     InnerSolution,
+    Terms,
 )
 
 _LEAST_EXPONENT = -60  # keeps float32 shares clear of denormal numbers, which are slow
 _ROUNDING_ULPS = 8  # added to the response's diagonal, so that rounding cannot make it indefinite
 
+# Haste.
+_MOST_HASTY_PAIRS = 2**22  # of samples and nodes; about here an operation takes a GPU as long as its launch
+_HASTY_STEPS = 2  # with one, so many trials must be evaluated again that nothing is saved
+
+_FRACTIONS = (1.0, 0.5, 0.2, 0.06, 0.015, 0.003)  # of a step: all are tried at once, and the best is taken
+
 
 class DenseKernel:
     def __init__(self, samples: Tensor, dtype: torch.dtype) -> None:
-        self._samples = samples.to(dtype)
-        self._lengths = self._samples.square().sum(2, keepdim=True)
+        count, dim = samples.shape[1:]
+        ones = torch.ones_like(samples[..., :1])
+        # The samples lie along the last axis, which is the long one.
+        self._points = torch.cat([2 * samples.mT, -ones.mT], 1).to(dtype)
+        # A node's share of these is minus the mean of its samples, its probability, and the mean of their squares.
+        self._moments = (torch.cat([-samples, ones, samples.square().sum(2, keepdim=True)], 2) / count).to(dtype)
+        self._eye = identity(dim, samples)
+        self._rounding = 1 + _ROUNDING_ULPS * torch.finfo(dtype).eps * self._eye
+        self._twice = (2 * self._eye).to(dtype)
+        self._fractions = self._points.new_tensor(_FRACTIONS)
+
+    def stretched(self, samples: Tensor) -> "DenseKernel":
+        return DenseKernel(samples, self._points.dtype)
 
     @staticmethod
     def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
         return soft_plan(samples, offsets, temperature, width)
 
+    def solve(
+        self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False
+    ) -> InnerSolution:
+        small = offsets.shape[:2].numel() * self._points.shape[2] <= _MOST_HASTY_PAIRS
+        if not (hasty and small and terms.warming is None):
+            return self._converged(offsets, charges, shifts, terms)
+        shifts = self._hasty_shifts(offsets, charges, shifts, terms)
+        found = self._sweep(offsets, charges, shifts, terms.temperatures, None)
+        value, _, _, gain = self._newton(found, offsets, terms.previous, terms.proximal)
+        return found._replace(value=value + gain, gain=gain)
+
+    def _coefficients(self, offsets: Tensor, charges: Tensor, shifts: Tensor, temperatures: Tensor) -> Tensor:
+        """Times the points, they give the logits, but for each sample's own square, which no share depends on."""
+        costs = (offsets * offsets.sub(shifts[:, None], alpha=2)).sum(2) + charges
+        return (torch.cat([offsets, costs[..., None]], 2) / temperatures[:, None, None]).to(self._points.dtype)
+
     def _sweep(
         self, offsets: Tensor, charges: Tensor, shifts: Tensor, temperatures: Tensor, chosen: Tensor | None
     ) -> InnerSolution:
         """One pass over the samples of all parents, or of the `chosen` ones, at fixed shifts."""
-        nodes = offsets.to(self._samples.dtype)
-        # The logits are slopes . sample + intercepts, but for the sample's own square, which no share depends on.
-        costs = offsets.square().sum(2) + charges - 2 * (offsets @ shifts[..., None])[..., 0]
-        intercepts = (-costs / temperatures[:, None])[:, None].to(nodes.dtype)
-        slopes = (2 * offsets / temperatures[:, None, None]).mT.to(nodes.dtype)
+        coefficients = self._coefficients(offsets, charges, shifts, temperatures)
+        nodes = offsets.to(coefficients.dtype)
         parents, width, dim = nodes.shape
-        count = self._samples.shape[1]
-        value = offsets.new_zeros(parents)
-        sums = offsets.new_zeros(parents, width, dim + 2)  # per node, of its samples, of 1 and of their squares
-        products = offsets.new_zeros(parents, dim, dim)  # of each sample's mean node with itself
+        count = self._points.shape[2]
+        totals: list[Tensor] = []
         for rows, columns in blocks(parents, count, width, nodes.device):
             source = rows if chosen is None else chosen[rows]
-            samples, lengths = self._samples[source, columns], self._lengths[source, columns]
-            shares = torch.baddbmm(intercepts[rows], samples, slopes[rows])
-            top = shares.amax(2, keepdim=True)
-            shares.sub_(top).clamp_(min=_LEAST_EXPONENT).exp_()
-            partition = shares.sum(2, keepdim=True)
-            soft_maxima = (top + partition.log()).sum((1, 2), dtype=torch.float64)
-            value[rows] += lengths.sum((1, 2), dtype=torch.float64) - temperatures[rows] * soft_maxima
-            sums[rows] += shares.mT @ (torch.cat([samples, torch.ones_like(lengths), lengths], 2) / partition)
-            means = (shares @ nodes[rows] / partition).double()
-            products[rows] += means.mT @ means
+            parts = _block_sums(
+                coefficients[rows], nodes[rows], self._points[source, :, columns], self._moments[source, columns]
+            )
+            if rows.stop >= parents and columns.stop >= count and not totals:  # the only block
+                totals = list(parts)
+                break
+            totals = totals or [part.new_zeros(parents, *part.shape[1:]) for part in parts]
+            for total, part in zip(totals, parts, strict=True):
+                total[rows] += part
 
+        soft_maxima, sums, products = totals
         nodes = nodes.double()
-        sums = sums / count
-        first, mass = sums[..., :dim], sums[..., dim]
-        second = (nodes * mass[..., None]).mT @ nodes
-        rounding = _ROUNDING_ULPS * torch.finfo(self._samples.dtype).eps * second.diagonal(dim1=1, dim2=2).diag_embed()
-        pull = mass[..., None] * nodes - first
-        cost = sums[..., dim + 1] + (nodes * (pull - first)).sum(2)
-        response = 2 / temperatures[:, None, None] * (second + rounding - products / count)
-        return InnerSolution(shifts, value / count, mass, pull - mass[..., None] * shifts[:, None], cost, response)
+        first, mass, squares = sums[..., :dim], sums[..., dim, None], sums[..., dim + 1]
+        held = mass * nodes
+        value = torch.addcmul(squares.sum(1), temperatures, soft_maxima, value=-1 / count)
+        gradient = torch.addcmul(held + first, mass, shifts[:, None], value=-1)
+        cost = squares + (nodes * held.add(first, alpha=2)).sum(2)
+        covariance = torch.sub(held.mT @ nodes * self._rounding, products, alpha=1 / count)
+        return InnerSolution(shifts, value, mass[..., 0], gradient, cost, covariance * 2 / temperatures[:, None, None])
 
-    def solve(
-        self,
-        offsets: Tensor,
-        charges: Tensor,
-        shifts: Tensor,
-        previous: Tensor,
-        proximal: Tensor,
-        temperature: float,
-        tolerance: float,
-        warming: Tensor | None = None,
-    ) -> InnerSolution:
-        """Damped Newton on every shift. A parent leaves the batch when it is done: one host round trip a pass."""
-        parents, _, dim = offsets.shape
-        eye = identity(dim, shifts)
+    def _newton(
+        self, found: InnerSolution, offsets: Tensor, previous: Tensor, proximal: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """With the proximal term: the value, minus half its gradient, minus Newton's step, and that step's gain."""
+        drift = found.shifts - previous
+        pull = proximal[:, None] * drift
+        error = torch.baddbmm(pull[:, None], found.transitions[:, None], offsets)[:, 0]
+        back = torch.linalg.solve_ex(torch.addcmul(found.response, proximal[:, None, None], self._eye), error).result
+        return found.value - _dot(pull, drift), error, back, _dot(error, back).abs()
+
+    def _hasty_shifts(self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms) -> Tensor:
+        """Better shifts. Here the unknown is the column s - s', and the value is in units of minus the temperature."""
+        coefficients = self._coefficients(offsets, charges, terms.previous, terms.temperatures)
+        at_previous, slopes = coefficients @ self._points, 2 * coefficients[..., :-1]
+        drift = (shifts - terms.previous)[..., None].to(slopes.dtype)
+        penalty = (terms.proximal / terms.temperatures)[:, None, None].to(slopes.dtype)
+        stiffness = penalty * self._twice
+        for _ in range(_HASTY_STEPS):
+            shares = (at_previous + slopes @ drift).softmax(1)
+            mass, means = shares.mean(2, keepdim=True), slopes.mT @ shares
+            gradient = torch.baddbmm(stiffness @ drift, slopes.mT, mass)
+            hessian = torch.baddbmm(stiffness, slopes.mT, mass * slopes)
+            hessian = torch.baddbmm(hessian, means, means.mT, alpha=-1 / shares.shape[2])
+            step = torch.linalg.solve_ex(hessian, gradient).result.nan_to_num_().renorm(2, 0, FIRST_RADIUS)
+            trials = torch.addcmul(drift, step, self._fractions, value=-1)
+            values = (at_previous[:, None] + (slopes @ trials).mT[..., None]).logsumexp(2).mean(2)
+            best = torch.addcmul(values, penalty[:, 0], trials.square().sum(1)).argmin(1)
+            drift = trials.gather(2, best[:, None, None].expand_as(drift))
+        return terms.previous + drift[..., 0]
+
+    def _converged(self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms) -> InnerSolution:
+        """Damped Newton on every shift. A parent leaves the batch when it is done: one wait for the host a pass."""
+        previous, proximal, temperatures, tolerances, warming = terms
+        parents = len(offsets)
         chosen = torch.arange(parents, device=shifts.device)
         # Per parent: the best shift so far, its value, its Newton step and that step's gain; and the share now tried.
         base = trial = shifts
@@ -86,41 +139,54 @@ class DenseKernel:
         step = torch.zeros_like(shifts)
         promised = torch.zeros_like(proximal)
         fraction = torch.ones_like(proximal)
-        factors = torch.ones_like(proximal) if warming is None else warming
-        radii = FIRST_RADIUS * factors
-        temperatures = temperature * factors
+        radii = FIRST_RADIUS * (fraction if warming is None else warming)
         result: list[Tensor] = []
         for attempt in range(PASSES if warming is None else WARMED_PASSES):
-            found = self._sweep(offsets, charges, trial, temperatures, chosen if attempt else None)
-            drift = trial - previous
-            value = found.value - proximal * drift.square().sum(1)
-            error = (found.transitions[:, None] @ offsets)[:, 0] + proximal[:, None] * drift
-            slope = -(error * step).sum(1)
-            newton = -torch.linalg.solve_ex(found.response + proximal[:, None, None] * eye, error).result
-            gain = -(error * newton).sum(1)
-            found = found._replace(value=value + gain.abs())
+            found = self._sweep(offsets, charges, trial, temperatures, chosen if len(chosen) < parents else None)
+            value, error, back, gain = self._newton(found, offsets, previous, proximal)
+            slope = -_dot(error, step)
             overshot = (value < best) & (slope < 0)
-            # An overshot trial goes to a spare row, so that the result is always the best point met.
-            slots = torch.where(overshot, parents, chosen)
-            result = result or [part.new_empty(parents + 1, *part.shape[1:]) for part in found]
-            for whole, part in zip(result, found, strict=True):
-                whole.index_copy_(0, slots, part)
+            parts = found._replace(value=value + gain)[:-1]
+            if not attempt:
+                result = [torch.cat([part, part[:1]]) for part in parts]
+            else:  # an overshot trial goes to the spare last row, so that the result is always the best point met
+                slots = torch.where(overshot, parents, chosen)
+                for whole, part in zip(result, parts, strict=True):
+                    whole.index_copy_(0, slots, part)
 
+            going = (torch.where(overshot, promised, gain) >= tolerances).nonzero()[:, 0]
+            if len(going) == 0:
+                break
             shorter = fraction * (promised / (promised - slope)).clamp(SHORTEST_CUT, LONGEST_CUT)
             radii = torch.where((fraction < 1) & (slope > 0.5 * promised), RADIUS_GROWTH * radii, radii)
             best = torch.where(overshot, best, value)
             promised = torch.where(overshot, promised, gain)
             base = torch.where(overshot[:, None], base, trial)
-            step = torch.where(overshot[:, None], step, newton)
+            step = torch.where(overshot[:, None], step, -back)
             length = step.norm(dim=1)
             fraction = torch.where(overshot, shorter, (radii / length).clamp(max=1))
             radii = torch.where(overshot, fraction * length, radii)
+            if len(going) < len(chosen):
+                chosen, offsets, previous, proximal = (part[going] for part in (chosen, offsets, previous, proximal))
+                base, best, step, promised = (part[going] for part in (base, best, step, promised))
+                fraction, radii, temperatures, tolerances = (
+                    part[going] for part in (fraction, radii, temperatures, tolerances)
+                )
+            trial = torch.addcmul(base, fraction[:, None], step)
+        shifts, value, transitions, gradient, cost, response = (whole[:parents] for whole in result)
+        return InnerSolution(shifts, value, transitions, gradient, cost, response)
 
-            going = (promised >= tolerance).nonzero()[:, 0]
-            if len(going) == 0:
-                break
-            chosen, offsets, previous, proximal = (part[going] for part in (chosen, offsets, previous, proximal))
-            base, best, step, promised = (part[going] for part in (base, best, step, promised))
-            fraction, radii, temperatures = (part[going] for part in (fraction, radii, temperatures))
-            trial = base + fraction[:, None] * step
-        return InnerSolution(*(whole[:parents] for whole in result))
+
+def _block_sums(coefficients: Tensor, nodes: Tensor, points: Tensor, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Over some samples: the soft maxima of the logits, each node's moments, and the squares of each sample's mean."""
+    shares = coefficients @ points
+    top = shares.amax(1, keepdim=True)
+    shares.sub_(top).clamp_(min=_LEAST_EXPONENT).exp_()
+    partition = shares.sum(1, keepdim=True)
+    shares.div_(partition)
+    means = (nodes.mT @ shares).double()
+    return (top + partition.log()).sum((1, 2), dtype=torch.float64), (shares @ moments).double(), means @ means.mT
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left[:, None] @ right[..., None])[:, 0, 0]

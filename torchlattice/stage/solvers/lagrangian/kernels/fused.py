@@ -14,7 +14,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.solvers.lagrangian.kernels.base import FIRST_RADIUS, PASSES, WARMED_PASSES, InnerSolution
+from torchlattice.stage.solvers.lagrangian.kernels.base import FIRST_RADIUS, PASSES, WARMED_PASSES, InnerSolution, Terms
 from torchlattice.stage.solvers.lagrangian.kernels.compiled import rank_nodes, solve_parents
 from torchlattice.stage.solvers.lagrangian.kernels.simd import LANES
 from torchlattice.threads import available_threads, on_threads
@@ -29,10 +29,12 @@ _LEAST_SPREAD = np.float32(1e-20)
 
 
 class FusedKernel:
-    def __init__(self, samples: Tensor) -> None:
+    def __init__(self, samples: Tensor, order: np.ndarray | None = None) -> None:
         parents, count, dim = samples.shape
         points = samples.to(torch.float32).numpy()
-        order = np.pad(_spatial_order(points), ((0, 0), (0, -count % LANES)), mode="edge")
+        if order is None:
+            order = np.pad(_spatial_order(points), ((0, 0), (0, -count % LANES)), mode="edge")
+        self._order = order
         points = points.reshape(-1, dim).take(order + count * np.arange(parents)[:, None], axis=0)
         blocks = torch.from_numpy(points).view(parents, -1, LANES, dim).transpose(2, 3).contiguous()
         low, high = blocks.amin(3), blocks.amax(3)
@@ -43,21 +45,18 @@ class FusedKernel:
         self._unwarmed = np.ones(parents)
         self._scratch: dict[tuple[int, int], Any] = {}
 
+    def stretched(self, samples: Tensor) -> "FusedKernel":
+        kernel = FusedKernel(samples, self._order)  # neighbours stay neighbours
+        kernel._scratch = self._scratch
+        return kernel
+
     def solve(
-        self,
-        offsets: Tensor,
-        charges: Tensor,
-        shifts: Tensor,
-        previous: Tensor,
-        proximal: Tensor,
-        temperature: float,
-        tolerance: float,
-        warming: Tensor | None = None,
+        self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False
     ) -> InnerSolution:
         parents, nodes, dim = offsets.shape
-        given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (offsets, charges, previous, proximal))
-        factors, passes = (self._unwarmed, PASSES) if warming is None else (warming.numpy(), WARMED_PASSES)
-        settings = temperature, FIRST_RADIUS, factors, tolerance, passes
+        given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (offsets, charges, *terms[:4]))
+        factors, passes = (self._unwarmed, PASSES) if terms.warming is None else (terms.warming.numpy(), WARMED_PASSES)
+        settings = FIRST_RADIUS, factors, passes
         sums = np.empty((parents, nodes, dim + 2))  # per node: the gradient, the probability and the cost
         response = np.empty((parents, dim, dim))
         results = (shifts.numpy().copy(), np.empty(parents), sums, response)
