@@ -137,6 +137,8 @@ def descend_together(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_
     for _ in range(_FIRST_TRIES):
         point = function.at(nodes, shifts, hasty=True)
         shifts = point.inner.shifts
+        if not function.kernel.was_hasty:
+            break
     ones = torch.ones_like(point.value)
     gains = ones.new_full((len(ones), _GAIN_WINDOW), math.inf)
     spells = math.ceil(_TRIALS_PER_STEP * round_.iterations / _PRECONDITIONER_LIFE)

@@ -157,27 +157,23 @@ class _Newton:
         return point.nodes, point.inner.shifts, torch.zeros_like(converged)
 
     def _stepped(self, point: _Iterate, step: Tensor, curvature: Curvature) -> _Iterate:
-        """Backtrack along the step, and update the multipliers if it was short."""
+        """Backtrack along the step. If it is short, take it on trust, and update the multipliers at the same time."""
         nodes, inner, multipliers, damping = point
         value = weighted(self._weights, inner.value)
         ceiling = value + _ROUNDED_VALUE * (1 + value.abs())
         for _ in range(_BACKTRACKS):
             length = step.abs().amax((-2, -1))
+            settled = length < _SETTLED_STEP * self.temperature
             trial = self.frame.confine(nodes + step)
-            there = self.inner(trial, inner.shifts + curvature.shifts_after(trial - nodes), multipliers, length)
-            lower = weighted(self._weights, there.value) <= ceiling
-            if bool(lower.all()):
-                nodes, inner = trial, there
-                break
-            step = chosen(lower, step, step / 3)
-            damping = chosen(lower, damping, (3 * damping).clamp_min(_FAILED_DAMPING))
-        else:
-            nodes, inner = chosen(lower, (trial, there), (nodes, inner))
-        settled = length < _SETTLED_STEP * self.temperature
-        if bool(settled.any()):
-            multipliers = chosen(settled, inner.shifts, multipliers)
-            inner = self.inner(nodes, inner.shifts, multipliers, length * ~settled)
-        return _Iterate(nodes, inner, multipliers, damping)
+            guess = inner.shifts + curvature.shifts_after(trial - nodes)
+            updated = chosen(settled, guess, multipliers)
+            there = self.inner(trial, guess, updated, length * ~settled)
+            taken = settled | (weighted(self._weights, there.value) <= ceiling)
+            if bool(taken.all()):
+                return _Iterate(trial, there, updated, damping)
+            step = chosen(taken, step, step / 3)
+            damping = chosen(taken, damping, (3 * damping).clamp_min(_FAILED_DAMPING))
+        return chosen(taken, _Iterate(trial, there, updated, damping), point._replace(damping=damping))
 
     def _curvature(self, nodes: Tensor, inner: InnerSolution) -> Curvature:
         offsets = self.offsets(nodes, inner.shifts)

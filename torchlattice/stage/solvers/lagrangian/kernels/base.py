@@ -84,6 +84,7 @@ class Loaded:
         self._make_kernel, self._samples = make_kernel, samples
         self._kernel = make_kernel(samples.flatten(0, -3))
         self.plan = self._kernel.plan
+        self.was_hasty = False  # in the last solve of a batch, whose results leave `gain` out
 
     def stretch(self, samples: Tensor) -> None:
         self._samples, self._kernel = samples, self._kernel.stretched(samples.flatten(0, -3))
@@ -99,4 +100,5 @@ class Loaded:
         shape = offsets.shape[:2]
         offsets, shifts, terms = each_tensor(lambda part: part.flatten(0, 1), (offsets, shifts, terms))
         found = self._kernel.solve(offsets, charges, shifts, terms, hasty)
+        self.was_hasty = found.gain is not None
         return each_tensor(lambda part: part.view(shape + part.shape[1:]), found._replace(gain=None))

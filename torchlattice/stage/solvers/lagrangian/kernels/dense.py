@@ -5,6 +5,8 @@ ask for haste: a fixed number of Newton steps, in few operations and with no tes
 the device busy anyway, and gains more by dropping each parent as soon as it is done.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,7 @@ from torchlattice.stage.solvers.lagrangian.kernels.base import (
 )
 
 _LEAST_EXPONENT = -60  # keeps float32 shares clear of denormal numbers, which are slow
+_LEAST_SHARE = math.exp(_LEAST_EXPONENT)
 _ROUNDING_ULPS = 8  # added to the response's diagonal, so that rounding cannot make it indefinite
 
 # Haste.
@@ -57,8 +60,10 @@ class DenseKernel:
         small = offsets.shape[:2].numel() * self._points.shape[2] <= _MOST_HASTY_PAIRS
         if not (hasty and small and terms.warming is None):
             return self._converged(offsets, charges, shifts, terms)
-        shifts = self._hasty_shifts(offsets, charges, shifts, terms)
-        found = self._sweep(offsets, charges, shifts, terms.temperatures, None)
+        coefficients = self._coefficients(offsets, charges, terms.previous, terms.temperatures)
+        drift = self._hasty_drift(coefficients, shifts - terms.previous, terms)
+        coefficients[..., -1:].baddbmm_(coefficients[..., :-1], drift, alpha=-2)
+        found = self._sweep(coefficients, offsets, terms.previous + drift[..., 0], terms.temperatures, None)
         value, _, _, gain = self._newton(found, offsets, terms.previous, terms.proximal)
         return found._replace(value=value + gain, gain=gain)
 
@@ -68,10 +73,9 @@ class DenseKernel:
         return (torch.cat([offsets, costs[..., None]], 2) / temperatures[:, None, None]).to(self._points.dtype)
 
     def _sweep(
-        self, offsets: Tensor, charges: Tensor, shifts: Tensor, temperatures: Tensor, chosen: Tensor | None
+        self, coefficients: Tensor, offsets: Tensor, shifts: Tensor, temperatures: Tensor, chosen: Tensor | None
     ) -> InnerSolution:
         """One pass over the samples of all parents, or of the `chosen` ones, at fixed shifts."""
-        coefficients = self._coefficients(offsets, charges, shifts, temperatures)
         nodes = offsets.to(coefficients.dtype)
         parents, width, dim = nodes.shape
         count = self._points.shape[2]
@@ -108,25 +112,25 @@ class DenseKernel:
         back = torch.linalg.solve_ex(torch.addcmul(found.response, proximal[:, None, None], self._eye), error).result
         return found.value - _dot(pull, drift), error, back, _dot(error, back).abs()
 
-    def _hasty_shifts(self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms) -> Tensor:
-        """Better shifts. Here the unknown is the column s - s', and the value is in units of minus the temperature."""
-        coefficients = self._coefficients(offsets, charges, terms.previous, terms.temperatures)
+    def _hasty_drift(self, coefficients: Tensor, drift: Tensor, terms: Terms) -> Tensor:
+        """A better s - s', as a column, from the `coefficients` at s'. Values are in units of minus the temperature."""
         at_previous, slopes = coefficients @ self._points, 2 * coefficients[..., :-1]
-        drift = (shifts - terms.previous)[..., None].to(slopes.dtype)
+        drift = drift[..., None].to(slopes.dtype)
         penalty = (terms.proximal / terms.temperatures)[:, None, None].to(slopes.dtype)
         stiffness = penalty * self._twice
         for _ in range(_HASTY_STEPS):
-            shares = (at_previous + slopes @ drift).softmax(1)
+            shares = torch.threshold_((at_previous + slopes @ drift).softmax(1), _LEAST_SHARE, 0.0)
             mass, means = shares.mean(2, keepdim=True), slopes.mT @ shares
             gradient = torch.baddbmm(stiffness @ drift, slopes.mT, mass)
             hessian = torch.baddbmm(stiffness, slopes.mT, mass * slopes)
             hessian = torch.baddbmm(hessian, means, means.mT, alpha=-1 / shares.shape[2])
             step = torch.linalg.solve_ex(hessian, gradient).result.nan_to_num_().renorm(2, 0, FIRST_RADIUS)
             trials = torch.addcmul(drift, step, self._fractions, value=-1)
-            values = (at_previous[:, None] + (slopes @ trials).mT[..., None]).logsumexp(2).mean(2)
+            logits = at_previous[:, None] + (trials.mT @ slopes.mT)[..., None]
+            values = logits.clamp_min_(logits.amax(2, keepdim=True) + _LEAST_EXPONENT).logsumexp(2).mean(2)
             best = torch.addcmul(values, penalty[:, 0], trials.square().sum(1)).argmin(1)
             drift = trials.gather(2, best[:, None, None].expand_as(drift))
-        return terms.previous + drift[..., 0]
+        return drift
 
     def _converged(self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms) -> InnerSolution:
         """Damped Newton on every shift. A parent leaves the batch when it is done: one wait for the host a pass."""
@@ -142,7 +146,8 @@ class DenseKernel:
         radii = FIRST_RADIUS * (fraction if warming is None else warming)
         result: list[Tensor] = []
         for attempt in range(PASSES if warming is None else WARMED_PASSES):
-            found = self._sweep(offsets, charges, trial, temperatures, chosen if len(chosen) < parents else None)
+            coefficients = self._coefficients(offsets, charges, trial, temperatures)
+            found = self._sweep(coefficients, offsets, trial, temperatures, chosen if len(chosen) < parents else None)
             value, error, back, gain = self._newton(found, offsets, previous, proximal)
             slope = -_dot(error, step)
             overshot = (value < best) & (slope < 0)
