@@ -12,4 +12,5 @@ Start with `problem`, which states the mathematics and the symbols that the whol
     kmeans             first guesses at the nodes, which ignore the forwards
     coordinates        changes of coordinates that take the user's units out of the arithmetic
     problem, plan      the problem, and the assignments of samples to nodes
+    batches            masks and row numbers for a batch of problems, which is what `...` in a shape stands for
 """

@@ -62,6 +62,8 @@ class Problem:
         weights: (K,), the parents' probabilities. They sum to 1, and some may be 0.
         metric_root: (d, d), invertible. The distance from x to y is the length of `(x - y) @ metric_root`.
         lower, upper: (d,), the bounds on the nodes, infinite where absent.
+
+    The package's own solver also holds a batch in one, with a first axis on the samples, forwards and weights.
     """
 
     samples: Tensor

@@ -21,12 +21,15 @@ gets a temperature in proportion to that shift, for the reason that `kernels/bas
 From the top down:
 
     solver       `AugmentedLagrangian`: what it does for `quantize`, for a temperature and for a lattice
+    batch        the same for a batch of problems at once, for `Quantizer`
     finish       making the search's end exact, for `quantize`
     annealing    the one loop over rounds, and how it goes on when a problem is hard
     newton       the float64 polish at a temperature
     schedules    the table of rounds, and what each is for
-    starts       the first nodes
+    starts       how many starts, and their first nodes
     search       one round: descent on the nodes, then the update of the multipliers
-    lbfgs        the quasi-Newton direction of that descent
+    descent      that descent, for one problem and for a batch
+    function     what it minimises
+    lbfgs        the quasi-Newton direction
     kernels/     the inner maximum over the shifts, in torch or compiled; nearly all the time goes here
 """
