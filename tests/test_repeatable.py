@@ -14,6 +14,7 @@ import torchlattice as tl
 from tests.construction.processes import Clustering, Steps
 from tests.stage.kinds import clouds, kind, tensor
 from torchlattice.sums import group_sums, running_sum
+from torchlattice.threads import available_threads, threads_for
 
 PORTABLE = tl.AugmentedLagrangian(kernel="torch")
 
@@ -122,3 +123,14 @@ def test_builds_in_threads_neither_disturb_each_other_nor_the_global_state(proce
         torch.set_num_threads(1)
     assert all(torch.equal(one, other) and count == 2 for (one, _), (other, count) in zip(alone, together, strict=True))
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_holding_torch_to_one_thread_concerns_no_other():
+    torch.set_num_threads(2)
+    try:
+        with threads_for(torch.zeros(1), 1), ThreadPoolExecutor(1) as pool:
+            assert (torch.get_num_threads(), available_threads()) == (1, 2)
+            assert pool.submit(torch.get_num_threads).result() == 2
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)

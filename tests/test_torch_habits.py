@@ -122,3 +122,39 @@ def test_a_small_build_takes_few_launches_and_waits():
     with counted() as counts:
         tl.build(tl.GeometricBrownian([100.0] * 3, 0.2, dt=0.25), 6, 16, samples=256, solver=PORTABLE)
     assert 1000 < counts["launches"] < 6 * 6000 and 10 < counts["waits"] < 6 * 80
+
+
+def test_compiling_a_model_leaves_the_solver_alone():
+    layer, graphs = tl.Quantizer(4, temperature=0.3), []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    def model(samples):
+        return layer(2 * samples).objective.sum()
+
+    assert torch.compile(model, backend=backend)(SAMPLES) == model(SAMPLES) and len(graphs) <= 2
+
+
+def test_a_hessian_is_refused_and_a_vectorised_jacobian_is_right():
+    with pytest.raises(tl.LatticeError, match="reverse mode"):
+        torch.func.hessian(VALUES["european"])(tensor(0.2))
+
+    def nodes(size):
+        return tl.quantize(size * SAMPLES[0], nodes=4, temperature=0.3).nodes
+
+    one, other = (torch.autograd.functional.jacobian(nodes, tensor(1.0), vectorize=way) for way in (False, True))
+    torch.testing.assert_close(one, other)
+
+
+def test_a_subclass_may_start_from_what_it_sets_after_the_model():
+    class Later(tl.GeometricBrownian):
+        def __init__(self):
+            super().__init__([1.0], 0.2, dt=0.1)
+            self.start = [2.0]
+
+        def initial(self):
+            return self.start, None
+
+    assert tl.build(Later(), 1, 4).nodes[0].item() == 2

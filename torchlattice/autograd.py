@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchlattice.errors import LatticeError
 from torchlattice.nested import each_tensor
@@ -39,24 +40,39 @@ def outside_autograd(function: Callable[..., Result], *arguments: Any) -> Result
 
     Under `torch.func.grad` even a detached tensor is a wrapper with no memory, but not within an autograd function.
     """
+    if not is_transformed():
+        with torch.no_grad():
+            return function(*each_tensor(_detached, arguments))
     tensors: list[Tensor] = []
-    each_tensor(lambda tensor: tensors.append(tensor) or tensor, arguments)  # type: ignore[func-returns-value]
     results = []
+
+    def collect(tensor: Tensor) -> Tensor:
+        tensors.append(tensor)
+        return tensor
 
     def call(*plain: Tensor) -> None:
         rest = iter(plain)
         results.append(function(*each_tensor(lambda _: next(rest).detach(), arguments)))
 
+    each_tensor(collect, arguments)
     _Outside.apply(call, *tensors)
     return results[0]
 
 
+def _detached(tensor: Tensor) -> Tensor:
+    if unpack_dual(tensor).tangent is not None:
+        raise LatticeError(_NO_FORWARD_MODE)
+    return tensor.detach()
+
+
 def as_array(tensor: Tensor) -> np.ndarray:
     """The values in NumPy, from any device and under any transform."""
-    return outside_autograd(lambda plain: plain.numpy(force=True), tensor)
+    return outside_autograd(lambda plain: plain.numpy(force=True), tensor.detach())
 
 
 class _Outside(torch.autograd.Function):
+    generate_vmap_rule = True  # so that `jacfwd` and `hessian` get as far as the refusal
+
     @staticmethod
     def forward(call: Callable[..., None], *tensors: Tensor) -> Tensor:
         call(*tensors)

@@ -1,10 +1,10 @@
 """Sharing the CPU's threads between torch and the compiled loops, which have threads of their own."""
 
+import ctypes
 import os
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import lru_cache
 
@@ -12,16 +12,13 @@ import torch
 from torch import Tensor
 
 _LARGE = 10**8  # sample-node-variable triples; from here on, torch's operations are large enough to gain from threads
+_THREAD_CALLS = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
 _available: ContextVar[int | None] = ContextVar("available", default=None)
-_CHANGING = threading.Lock()  # held while the setting that new threads inherit is not the user's
 
 
 def available_threads() -> int:
     """The threads that the user allows, even while `threads_for` holds torch to one."""
-    if (threads := _available.get()) is not None:
-        return threads
-    with _CHANGING:
-        return torch.get_num_threads()
+    return _available.get() or torch.get_num_threads()
 
 
 @contextmanager
@@ -30,20 +27,32 @@ def threads_for(samples: Tensor, nodes: int) -> Iterator[None]:
 
     Torch's part is then many tiny operations. Its threads only slow them, and spin on the cores that the kernel needs.
     """
-    threads = available_threads()
-    if threads == 1 or not samples.is_cpu or samples.numel() * nodes >= _LARGE or _available.get():
+    threads = torch.get_num_threads()
+    if threads == 1 or not samples.is_cpu or samples.numel() * nodes >= _LARGE:
         yield
         return
     token = _available.set(threads)
     try:
-        with _CHANGING:
-            # This sets the calling thread's number, and the one for threads yet to start. So another puts that back.
-            torch.set_num_threads(1)
-            _pool(os.getpid()).submit(torch.set_num_threads, threads).result()
+        for set_threads in _setters():
+            set_threads(1)
         yield
     finally:
-        torch.set_num_threads(threads)
+        for set_threads in _setters():
+            set_threads(threads)
         _available.reset(token)
+
+
+@lru_cache(maxsize=1)
+def _setters() -> list[Callable[[int], object]]:
+    """OpenMP's and MKL's own calls, which hold for the calling thread alone.
+
+    Torch's also sets the number that new threads start with, so it would slow any that the user starts meanwhile.
+    """
+    with suppress(OSError):
+        library = ctypes.CDLL(torch._C.__file__)
+        if hasattr(library, "omp_set_num_threads"):
+            return [getattr(library, name) for name in _THREAD_CALLS if hasattr(library, name)]
+    return [torch.set_num_threads]
 
 
 def on_threads(run: Callable[[int], None], threads: int) -> None:

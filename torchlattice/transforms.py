@@ -1,9 +1,30 @@
-"""Telling whether a call runs under one of `torch.func`'s transforms. Torch has no public way to ask."""
+"""Living with `torch.func` and `torch.compile`. Torch has no public way to ask whether a transform is active."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchlattice.errors import LatticeError
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep `torch.compile` out of a function: tracing a search takes minutes. Torch's decorator is slow to import."""
+    disabled: list[Callable[Arguments, Result]] = []
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if not disabled and "torch._dynamo" in sys.modules:
+            disabled.append(torch.compiler.disable(function))
+        return (disabled[0] if disabled else function)(*arguments, **keywords)
+
+    return call
 
 
 def is_transformed() -> bool:

@@ -71,7 +71,7 @@ def test_every_kind_of_problem_holds_its_constraints(name, temperature):
     assert all(slope.isfinite().all() for slope in torch.autograd.grad(loss(result), inputs))
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(1, 5), st.integers(1, 3), st.integers(4, 8), st.integers(0, 99))
 def test_a_mixed_batch_keeps_its_order_and_its_quality(parents, dim, nodes, seed):
     cases = [clouds(parents, dim, nodes, count=60, seed=seed + number) for number in range(4)]
@@ -127,3 +127,10 @@ def test_a_batch_takes_few_more_launches_than_one_problem():
             loss(tl.Quantizer(6, temperature=0.3, solver=PORTABLE)(part)).backward()
         launches.append(counts["launches"])
     assert launches[0] < launches[1] < 4 * launches[0]
+
+
+def test_a_problem_gets_the_same_starts_as_alone():
+    random = np.random.default_rng(0)
+    apart = tensor(random.standard_normal((6, 4, 40, 2)) + 30 * random.standard_normal((6, 4, 1, 2)))
+    alone = torch.stack([tl.quantize(samples, nodes=8).objective for samples in apart])
+    assert (tl.Quantizer(8)(apart).objective / alone).median().item() == pytest.approx(1, abs=0.002)

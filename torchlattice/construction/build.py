@@ -19,7 +19,6 @@ from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.processes.protocol import CheckedProcess, Process
 from torchlattice.stage.solvers import Solver, checked_solver
-from torchlattice.threads import available_threads
 
 _CONSTRUCTIONS = {each.name: each for each in (MATCHED, MEANS, PAPER)}
 _BUDGET_PATHS = 512  # enough to tell how the variance grows, by which a budget is spread
@@ -59,7 +58,6 @@ def build(
 
     The lattice is differentiable in whatever the process's results depend on.
     """
-    available_threads()  # a new thread takes torch's setting on first use, which must not be another build's
     steps = sizes.checked_steps(steps)
     seed = whole_number(seed, "seed", 0)
     solver = checked_solver(solver)

@@ -26,6 +26,7 @@ from torchlattice.precision import full_precision
 from torchlattice.stage.problem import Problem, require_feasible, within_bounds
 from torchlattice.stage.solvers import Solver
 from torchlattice.threads import threads_for
+from torchlattice.transforms import uncompiled
 
 _SOLVING_STREAM = 3  # tells this random stream from the others of the same seed
 _MOST_RESERVED = 0.6  # of the probability, for the nodes' least shares; they need the rest in order to differ
@@ -95,6 +96,7 @@ class Stages:
         self._added = root.new_zeros(len(root), len(root))  # by the last stage's stretch
         self._shortfalls = Shortfalls(self._names)
 
+    @uncompiled
     def add(
         self,
         samples: Tensor,

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchlattice.autograd import as_array
 from torchlattice.errors import InputError
 from torchlattice.inputs import resolve_device
 from torchlattice.lattice.context import Context
@@ -71,7 +72,7 @@ def _arrays(lattice: Lattice) -> dict[str, np.ndarray]:
     tensors = {"lower": lattice.lower, "upper": lattice.upper}
     for name in _STAGE_ARRAYS:
         tensors |= {f"{name}.{t}": tensor for t, tensor in enumerate(getattr(lattice, name) or [])}
-    arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    arrays = {name: as_array(tensor) for name, tensor in tensors.items()}
     arrays |= {f"context.{name}": getattr(lattice.context, name) for name in _CONTEXT_ARRAYS}
     return {name: np.array(array, "<f8", order="C") for name, array in arrays.items() if array is not None}
 

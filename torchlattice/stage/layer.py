@@ -19,6 +19,7 @@ from torchlattice.stage.quantize import checked_temperature, joined, quantize
 from torchlattice.stage.solution import Solution
 from torchlattice.stage.solvers import Solver, checked_solver
 from torchlattice.threads import threads_for
+from torchlattice.transforms import uncompiled
 
 
 class Quantized(NamedTuple):
@@ -51,6 +52,7 @@ class Quantizer(torch.nn.Module):
             scale=scale, lower=lower, upper=upper, solver=solver, temperature=temperature, seed=seed
         )
 
+    @uncompiled
     def forward(self, samples: Any, forwards: Any = None, weights: Any = None) -> Quantized:
         """From samples (B, K, L, d), forwards (B, K, d) and weights (B, K)."""
         samples = as_tensor(samples, "samples")

@@ -15,8 +15,10 @@ from torchlattice.stage.problem import Problem, make_problem
 from torchlattice.stage.solution import Solution, start_nodes
 from torchlattice.stage.solvers import Solver, checked_nodes, checked_solve, checked_solver
 from torchlattice.threads import threads_for
+from torchlattice.transforms import uncompiled
 
 
+@uncompiled
 def quantize(
     samples: Any,
     forwards: Any = None,

@@ -41,13 +41,16 @@ class GeometricBrownian:
         self.dividend = dividend
         self.dt = dt
         self.correlation = correlation
-        dim = len(self.initial()[0])
+        dim = len(self._checked_spot())
         self.names = variable_names(names, dim)
         self.lower = [0.0] * dim
         self.rules = ["carry"] * dim
 
     def initial(self) -> tuple[Tensor, None]:
         """Every build begins here, so the parameters are checked here. At each step that would make a GPU wait."""
+        return self._checked_spot().clone(), None
+
+    def _checked_spot(self) -> Tensor:
         spot = torch.atleast_1d(as_tensor(self.spot, "spot"))
         if spot.ndim != 1 or len(spot) == 0 or not bool((spot.isfinite() & (spot > 0)).all()):
             raise InputError(f"spot must be one positive, finite price per asset; got {spot.tolist()}.")
@@ -57,11 +60,11 @@ class GeometricBrownian:
         finite_vector(self.dividend, "dividend", dim, device)
         finite_vector(self.volatility, "volatility", dim, device, least=0.0)
         correlation_matrix(self.correlation, dim, device)
-        return spot.clone(), None
+        return spot
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
         deviation = self._read("volatility", values) * self._read("dt", values).sqrt()
-        shocks = noise.normal(len(self.names))
+        shocks = noise.normal(values.shape[-1])
         if self.correlation is not None:
             correlation = as_tensor(self.correlation, "correlation", values.device)
             shocks = shocks @ triangular_root((correlation + correlation.T) / 2).T
@@ -72,4 +75,4 @@ class GeometricBrownian:
         return values * torch.exp(drift * self._read("dt", values))
 
     def _read(self, name: str, values: Tensor) -> Tensor:
-        return as_tensor(getattr(self, name), name, values.device).flatten().expand(len(self.names))
+        return as_tensor(getattr(self, name), name, values.device).flatten()

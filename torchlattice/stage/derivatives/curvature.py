@@ -98,7 +98,7 @@ class Curvature:
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The Newton step for the nodes, less its sign, when the shifts follow them."""
-        column = gradient.flatten(-2)[..., None]
+        column = _flat(gradient)[..., None]
         column = column if self._free is None else self._free @ column
         return torch.cholesky_solve(column, self._factor).reshape(gradient.shape)
 
@@ -117,7 +117,7 @@ class Curvature:
             return self._weights[..., None] * self._across(vector)
 
         for _ in range(1 + refinements):
-            own = self._mass[..., None] * nodes - _applied(self._boundaries, nodes.flatten(-2)).view_as(nodes)
+            own = self._mass[..., None] * nodes - _applied(self._boundaries, _flat(nodes)).view_as(nodes)
             first = of_nodes - own - from_shifts(shifts)
             second = of_shifts - from_nodes(nodes) + _applied(self._response, shifts)
             step = self.solve(first + from_shifts(_applied(self._compliance, second)))
@@ -126,7 +126,7 @@ class Curvature:
 
     def _across(self, step: Tensor) -> Tensor:
         """B' times a step of the nodes, (..., K, d)."""
-        return (step.flatten(-2)[..., None, None, :] @ self._coupling)[..., 0, :]
+        return (_flat(step)[..., None, None, :] @ self._coupling)[..., 0, :]
 
 
 def _is_widely_shared(plan: Plan, negligible: float) -> bool:
@@ -176,6 +176,10 @@ def _sparse_terms(
             )
         half = blocks.view(nodes, nodes, dim, dim).transpose(1, 2).reshape(nodes * dim, -1)
         yield half + half.T, crossing.view(parents, nodes, dim, dim)
+
+
+def _flat(step: Tensor) -> Tensor:
+    return step.reshape(*step.shape[:-2], -1)  # `jacobian(vectorize=True)` cannot follow `flatten`
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:

@@ -85,10 +85,12 @@ def _smoothed(
 def _cold(batch: Problem, count: int, random: np.random.Generator, make_kernel: MakeKernel) -> _Found:
     """The best of as many starts as one problem would get. All that follow one schedule are searched at once."""
     framed = FramedProblem(batch)
-    planned = starts.planned(framed, count)
+    planned = starts.planned(framed, count, random)
     ends = []
-    for schedule in dict.fromkeys(schedule for _, schedule in planned):
-        guesses = [(draw or starts.first_guess)(framed, count, random) for draw, own in planned if own == schedule]
+    for schedule in dict.fromkeys(start.schedule for start in planned):
+        guesses = [
+            (draw or starts.first_guess)(framed, count, own) for draw, rounds, own in planned if rounds == schedule
+        ]
         ends.append(_best_end(batch, guesses, schedule, random, make_kernel))
     best, value, promised = ends[0]
     for found, other_value, other_promised in ends[1:]:

@@ -21,7 +21,6 @@ from torchlattice.stage.solvers.lagrangian.lbfgs import Memory
 from torchlattice.stage.solvers.lagrangian.schedules import Round
 
 _PRECONDITIONER_LIFE = 4  # steps; it costs about as much as one
-_GAIN_WINDOW = 3  # steps over which the gain is averaged, since a single short step proves nothing
 _BACKTRACKS = 5
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's rule
 _SHORTEST_BACKTRACK = 0.1  # of the step, however bad the trial was
@@ -43,12 +42,12 @@ class _Reading(NamedTuple):
     slope_after: float  # and here
 
 
-def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, iterations: int) -> Point:
-    """Take up to so many steps from the nodes. It may cancel charges of the `function`."""
-    here = _read(function, nodes, shifts, hasty=iterations > 0)
+def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) -> Point:
+    """Take the round's steps from the nodes. It may cancel charges of the `function`."""
+    here = _read(function, nodes, shifts, hasty=round_.iterations > 0)
     memory = Memory.empty(nodes)
     gains = []
-    for iteration in range(iterations):
+    for iteration in range(round_.iterations):
         point = here.point
         if iteration % _PRECONDITIONER_LIFE == 0:
             model = function.model(point)
@@ -66,7 +65,7 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, iterations: int
         if here.has_needless_charges:
             function.charges = torch.where(function.needless_charges(here.point), 0.0, function.charges)
             here = _read(function, here.point.nodes, here.point.inner.shifts)
-        if len(gains) >= _GAIN_WINDOW and sum(gains[-_GAIN_WINDOW:]) < _GAIN_WINDOW * function.tolerance:
+        if len(gains) >= round_.window and sum(gains[-round_.window :]) < round_.window * function.tolerance:
             break
     return here.point
 
@@ -126,7 +125,7 @@ class _Progress(NamedTuple):
     memory: Memory
     fraction: Tensor  # of the next step that is to be tried
     backtracks: Tensor  # since the last step
-    gains: Tensor  # (B, _GAIN_WINDOW), of the last steps
+    gains: Tensor  # (B, window), of the last steps
     going: Tensor
 
 
@@ -140,7 +139,7 @@ def descend_together(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_
         if not function.kernel.was_hasty:
             break
     ones = torch.ones_like(point.value)
-    gains = ones.new_full((len(ones), _GAIN_WINDOW), math.inf)
+    gains = ones.new_full((len(ones), round_.window), math.inf)
     spells = math.ceil(_TRIALS_PER_STEP * round_.iterations / _PRECONDITIONER_LIFE)
     start = _Progress(point, Memory.blank(nodes), ones, 0 * ones, gains, going)
     return _go_on(function, start, spells, int(round_.stragglers * len(ones)))
@@ -164,9 +163,8 @@ def _go_on(function: Lagrangian, progress: _Progress, spells: int, stragglers: i
 def _after_trial(function: Lagrangian, progress: _Progress, model: Model) -> _Progress:
     point, memory, fraction, backtracks, gains, going = progress
     noise = _VALUE_NOISE * function.tolerance
-    step = (
-        model.limited(memory.direction(point.gradient, model.blocks)).nan_to_num() * (fraction * going)[:, None, None]
-    )
+    whole = model.limited(memory.direction(point.gradient, model.blocks)).nan_to_num()
+    step = whole * (fraction * going)[:, None, None]
     slope = 2 * (step * point.gradient).sum((1, 2))
     trial = function.at(point.nodes + step, point.inner.shifts, hasty=True)
     rise = trial.value - point.value

@@ -39,7 +39,7 @@ _CONVERGED_STEP = 1e-10
 _LONGEST_STEP = 0.3
 _BACKTRACKS = 8
 _ROUNDED_VALUE = 1e-12  # a step may raise the value by this share, as the last ones change it by less
-_SETTLED_STEP = 1e-3  # times the temperature. Updated any sooner, multipliers and nodes can chase each other
+_SETTLED_STEP = 1e-3  # of the temperature or the data's spread. Any sooner, multipliers and nodes chase each other
 _FAILED_DAMPING = 1e-3  # the least after a step that failed
 _LEAST_DAMPING = 1e-6  # less is dropped, so that the last steps are Newton's own
 
@@ -119,6 +119,8 @@ class _Newton:
         self.samples = times(problem.samples - problem.samples.mean(-2, keepdim=True), frame.into)
         self._problem = problem
         self._forwards = frame.enter(problem.forwards)
+        spread = (self.samples + self._forwards[..., None, :]).abs().mean((-3, -2, -1))
+        self._settled_step = _SETTLED_STEP * torch.minimum(temperature, spread)
         self._weights = search_weights(problem.weights)
         self._kernel = Loaded(partial(DenseKernel, dtype=torch.float64), self.samples)
         self._terms = torch.full_like(self._weights, _PROXIMAL), temperature[..., None].expand_as(self._weights)
@@ -163,7 +165,7 @@ class _Newton:
         ceiling = value + _ROUNDED_VALUE * (1 + value.abs())
         for _ in range(_BACKTRACKS):
             length = step.abs().amax((-2, -1))
-            settled = length < _SETTLED_STEP * self.temperature
+            settled = length < self._settled_step
             trial = self.frame.confine(nodes + step)
             guess = inner.shifts + curvature.shifts_after(trial - nodes)
             updated = chosen(settled, guess, multipliers)

@@ -23,6 +23,7 @@ class Round(NamedTuple):
     tolerance: float  # the round ends when a step gains less than this share of the distortion
     samples_per_node: float = math.inf  # early rounds need no precision, and use only some samples
     relocates: bool = True  # whether nodes that nothing reaches are first moved to where they are of use
+    window: int = 3  # steps over which that gain is averaged, since a single short step proves nothing
     stragglers: float = 0.0  # the share of a batch that the round need not wait for
 
 
@@ -91,6 +92,7 @@ STRICTLY_LOOSE = 0.01
 FURTHER_TIGHTENINGS = 6
 TIGHTENINGS_AFTER_RESTART = 8
 _STRAGGLERS = 0.25  # at a temperature they lose nothing, since Newton's method finishes every problem
+_QUICK_WINDOW = 2  # a third step would cost a sixth more work, for a few hundredths of a percent of the distortion
 _QUICK_FITS = 3  # after the first
 
 
@@ -109,7 +111,8 @@ def for_quench() -> Schedule:
 
 def for_lattice(has_start: bool) -> Schedule:
     opening = (*([] if has_start else [QUICK_SPREAD, QUICK_ENCLOSE]), QUICK_ARRANGE, QUICK_MATCH, QUICK_FIT)
-    return Schedule(opening, QUICK_FIT._replace(relocates=False), _QUICK_FITS)
+    opening = tuple(each._replace(window=_QUICK_WINDOW) for each in opening)
+    return Schedule(opening, opening[-1]._replace(relocates=False), _QUICK_FITS)
 
 
 def for_temperature(has_start: bool, temperature: float) -> Schedule:

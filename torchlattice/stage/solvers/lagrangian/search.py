@@ -98,7 +98,7 @@ class Search:
         """Minimise over the nodes, then update the multipliers. In a batch, `only` some problems' nodes may move."""
         function = self._function(round_)
         if self.nodes.ndim == 2:
-            point = descend(function, self.nodes, self.shifts, round_.iterations)
+            point = descend(function, self.nodes, self.shifts, round_)
         else:
             going = torch.ones_like(self.mass[:, 0], dtype=torch.bool) if only is None else only
             point = descend_together(function, self.nodes, self.shifts, round_, going)

@@ -59,11 +59,11 @@ class AugmentedLagrangian(Solver):
         if (exact := exact_solution(framed, nodes, NAME)) is not None:
             return history.close_with(exact)
         solutions: list[Solution] = []
-        for draw, schedule in planned(framed, nodes, has_start=start is not None):
-            guess = start_nodes(start) if draw is None else draw(framed, nodes, random)
-            search = begin_search(framed, nodes, guess, random, make_kernel)
-            unshuffled = search.shuffle(random)
-            annealing = Annealing(problem, search, random, history=history)
+        for draw, schedule, own in planned(framed, nodes, random, has_start=start is not None):
+            guess = start_nodes(start) if draw is None else draw(framed, nodes, own)
+            search = begin_search(framed, nodes, guess, own, make_kernel)
+            unshuffled = search.shuffle(own)
+            annealing = Annealing(problem, search, own, history=history)
             solution = anneal_and_finish(problem, annealing, schedule, unshuffled)
             if solution is not None or not solutions:
                 solutions.append(solution or self._fallback(problem, search))

@@ -1,6 +1,7 @@
 """Where the default solver begins: how often, at which nodes, and the frame that measures them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -65,16 +66,23 @@ def begin_search(
     return Search(frame, centred, framed.forwards * rows, weights, nodes * rows, make_kernel)
 
 
-def planned(framed: FramedProblem, count: int, has_start: bool = False) -> list[tuple[Draw | None, Schedule]]:
-    """The starts of `quantize`: how each draws its nodes, if not as `begin_search` does, and what rounds follow."""
+class Start(NamedTuple):
+    draw: Draw | None  # of the first nodes, if they are not those of `begin_search`
+    schedule: Schedule
+    random: np.random.Generator  # its own, so that a problem gets the same starts in a batch as alone
+
+
+def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_start: bool = False) -> list[Start]:
+    """The starts of `quantize`."""
     parents, samples = framed.samples.shape[-3:-1]
     pairs = parents * samples * count
-    first = None, for_quantize(has_start, small=pairs < _SMALL)
-    further = range(1, 1 if has_start else min(_PAIRS_FOR_STARTS // pairs, _MOST_STARTS))
-    if parents * samples >= _FEW_SAMPLES_PER_NODE * count:
-        return [first] * (1 + len(further))
-    draws = (random_own_nodes if attempt % 2 and count >= parents else random_samples for attempt in further)
-    return [first, *((draw, for_quench()) for draw in draws)]
+    seeds = random.integers(2**63, size=1 if has_start else min(max(_PAIRS_FOR_STARTS // pairs, 1), _MOST_STARTS))
+    starts = [Start(None, for_quantize(has_start, pairs < _SMALL), np.random.default_rng(seed)) for seed in seeds]
+    if parents * samples < _FEW_SAMPLES_PER_NODE * count:
+        for number in range(1, len(starts)):
+            draw = random_own_nodes if number % 2 and count >= parents else random_samples
+            starts[number] = Start(draw, for_quench(), starts[number].random)
+    return starts
 
 
 def has_use_for(count: int, samples: Tensor, weights: Tensor, random: np.random.Generator) -> Tensor:
