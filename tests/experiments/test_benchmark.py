@@ -53,3 +53,9 @@ def test_a_case_has_its_own_threads_and_reports_its_failure():
     assert isolated("os:getenv", {"key": "OMP_NUM_THREADS"}, threads=3) == "3"
     with pytest.raises(LatticeError, match="JSONDecodeError"):
         isolated("json:loads", {"s": "{"})
+
+
+def test_a_batch_is_timed_and_counted():
+    size = {"problems": 2, "parents": 2, "samples": 30, "nodes": 4, "dim": 1}
+    batch, one = measure(size, {"batch": 1, "one": 1}, **SETTING | {"kernel": "torch"}, counts=True)
+    assert batch["seconds"] > 0 and batch["launches"] > 10 * batch["waits"] > 0 and one["decompositions"] > 0
