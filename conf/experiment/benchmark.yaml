@@ -86,7 +86,7 @@ presets:
       - {of: batch, over: one, figure: launches, most: 3}
       - {of: cold_batch, over: cold_one, figure: launches, most: 3}
   build:
-    sizes: [[put, 12, 16], [max-call, 9, 50]]
+    sizes: [[put, 12, 10], [max-call, 9, 50]]
     methods: [build]
     counts: true
     targets: [{of: build, figure: launches}, {of: build, figure: waits}]

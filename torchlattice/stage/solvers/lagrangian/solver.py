@@ -129,7 +129,9 @@ class AugmentedLagrangian(Solver):
 
             return FusedKernel
         # The user may have let float32 products round to ten bits or fewer, on which the search would end far off.
-        return partial(DenseKernel, dtype=getattr(torch, self.dtype) if has_full_float32(device) else torch.float64)
+        dtype = getattr(torch, self.dtype) if has_full_float32(device) else torch.float64
+        # Haste only slows a CPU, so there it is kept for those who ask for the torch kernel to see a GPU's work.
+        return partial(DenseKernel, dtype=dtype, may_hurry=device.type != "cpu" or self.kernel == "torch")
 
 
 def _if_feasible(problem: Problem, earlier: Solution) -> Solution | None:

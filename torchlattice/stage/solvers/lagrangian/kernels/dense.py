@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import identity
+from torchlattice.linalg import identity, pairs_per_block
 from torchlattice.stage.plan import Plan, blocks, soft_plan
 from torchlattice.stage.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
@@ -35,8 +35,9 @@ _FRACTIONS = (1.0, 0.5, 0.2, 0.06, 0.015, 0.003)  # of a step: all are tried at 
 
 
 class DenseKernel:
-    def __init__(self, samples: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, samples: Tensor, dtype: torch.dtype, may_hurry: bool = True) -> None:
         count, dim = samples.shape[1:]
+        self._most_hasty_pairs = min(_MOST_HASTY_PAIRS, pairs_per_block(samples.device)) if may_hurry else 0
         ones = torch.ones_like(samples[..., :1])
         # The samples lie along the last axis, which is the long one.
         self._points = torch.cat([2 * samples.mT, -ones.mT], 1).to(dtype)
@@ -48,7 +49,7 @@ class DenseKernel:
         self._fractions = self._points.new_tensor(_FRACTIONS)
 
     def stretched(self, samples: Tensor) -> "DenseKernel":
-        return DenseKernel(samples, self._points.dtype)
+        return DenseKernel(samples, self._points.dtype, self._most_hasty_pairs > 0)
 
     @staticmethod
     def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
@@ -57,7 +58,7 @@ class DenseKernel:
     def solve(
         self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False
     ) -> InnerSolution:
-        small = offsets.shape[:2].numel() * self._points.shape[2] <= _MOST_HASTY_PAIRS
+        small = offsets.shape[:2].numel() * self._points.shape[2] <= self._most_hasty_pairs
         if not (hasty and small and terms.warming is None):
             return self._converged(offsets, charges, shifts, terms)
         coefficients = self._coefficients(offsets, charges, terms.previous, terms.temperatures)
