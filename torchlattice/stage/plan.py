@@ -57,13 +57,19 @@ class Plan:
         if self.is_dense:
             total = self.share.mT @ values
         else:
-            total = values.new_zeros(())
-            for index, share in zip(self.index.unbind(-1), self.share.unbind(-1), strict=True):
-                total = total + group_sums(share[..., None] * values, index, self.nodes)
+            parents = max(pairs_per_block(values.device) // max(values.shape[-2:].numel(), 1), 1)  # at a time
+            runs = zip(*(part.split(parents, -3) for part in (self.index, self.share, values)), strict=True)
+            total = torch.cat([self._sums(*run) for run in runs], -3)
         if self.kept is not None and self.redirected is not None:
             lost = (1 - self.kept)[..., None, :] @ total
             total = total * self.kept[..., None] + self.redirected[..., None] * lost
         return total / values.shape[-2]
+
+    def _sums(self, index: Tensor, share: Tensor, values: Tensor) -> Tensor:
+        total = values.new_zeros(())
+        for listed, sent in zip(index.unbind(-1), share.unbind(-1), strict=True):
+            total = total + group_sums(sent[..., None] * values, listed, self.nodes)
+        return total
 
     def transitions(self) -> Tensor:
         """The paper's (2): P_ki = (1/L) sum_j g_kji."""
