@@ -30,12 +30,19 @@ def negligible_arc(samples: int) -> float:
     return min(_NEGLIGIBLE_SAMPLES / samples, NEGLIGIBLE_ARC)
 
 
-def anneal_and_finish(problem: Problem, annealing: Annealing, schedule: Schedule, samples: Tensor) -> Solution | None:
-    """Make endings exact until that is cheap for one, and return the best. `samples` are the search's, unshuffled."""
+def anneal_and_finish(
+    problem: Problem, annealing: Annealing, schedule: Schedule, samples: Tensor, to_beat: float
+) -> Solution | None:
+    """Make endings exact until that is cheap for one, and return the best. `samples` are the search's, unshuffled.
+
+    Making an ending exact only adds to its objective, so one that is already above `to_beat` is left.
+    """
     negligible = negligible_arc(samples.shape[1])
     solutions = []
     with suppress(InfeasibleError):  # the caller's fallback raises it again, if there is no solution by then
         for ending in annealing.endings(schedule, negligible):
+            if annealing.search.tightened is None and float(annealing.objective()) > to_beat:
+                break
             if (solution := _exact(problem, annealing.search, ending, samples, negligible)) is None:
                 continue
             solutions.append(solution)

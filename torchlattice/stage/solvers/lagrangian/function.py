@@ -65,7 +65,7 @@ class Lagrangian:
 
     def at(self, nodes: Tensor, guess: Tensor, hasty: bool) -> Point:
         """The function at these nodes, with the shifts found from a `guess`."""
-        offsets = nodes[..., None, :, :] - self.forwards[..., None, :]
+        offsets = nodes.unsqueeze(-3) - self.forwards.unsqueeze(-2)
         inner = self.kernel.solve(offsets, self.charges, guess, self.terms, hasty)
         value, gradient = weighted(self.weights, inner.value), weighted(self.weights, inner.gradient)
         (normals, least, most), stiffness, excess = self.penalty

@@ -44,7 +44,7 @@ class Memory(NamedTuple):
     def with_pair(self, step: Tensor, change: Tensor) -> "Memory":
         """The pair must show positive curvature."""
         steps, changes = (
-            torch.cat([rows[..., 1 - _PAIRS :, :], row.flatten(-2)[..., None, :]], -2)
+            torch.cat([rows[..., 1 - _PAIRS :, :], row.reshape(*rows.shape[:-2], 1, -1)], -2)
             for rows, row in zip(self, (step, change), strict=True)
         )
         return Memory(steps, changes)
@@ -55,7 +55,7 @@ class Memory(NamedTuple):
         def precondition(column: Tensor) -> Tensor:
             return (blocks @ column.reshape(*blocks.shape[:-1], 1)).view_as(column)
 
-        flat = gradient.flatten(-2)[..., None]
+        flat = gradient.reshape(*gradient.shape[:-2], -1, 1)
         if self.is_empty:
             return -precondition(flat).view_as(gradient)
         steps, changes = self

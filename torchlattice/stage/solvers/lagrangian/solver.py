@@ -1,5 +1,6 @@
 """`AugmentedLagrangian`, the default solver. The package's docstring states its method."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -64,7 +65,8 @@ class AugmentedLagrangian(Solver):
             search = begin_search(framed, nodes, guess, own, make_kernel)
             unshuffled = search.shuffle(own)
             annealing = Annealing(problem, search, own, history=history)
-            solution = anneal_and_finish(problem, annealing, schedule, unshuffled)
+            best = min((float(each.objective) for each in solutions), default=math.inf)
+            solution = anneal_and_finish(problem, annealing, schedule, unshuffled, best)
             if solution is not None or not solutions:
                 solutions.append(solution or self._fallback(problem, search))
         if isinstance(start, Solution) and (unchanged := _if_feasible(problem, start)) is not None:
