@@ -92,7 +92,9 @@ STRICTLY_LOOSE = 0.01
 FURTHER_TIGHTENINGS = 6
 TIGHTENINGS_AFTER_RESTART = 8
 _STRAGGLERS = 0.25  # at a temperature they lose nothing, since Newton's method finishes every problem
-_QUICK_WINDOW = 2  # a third step would cost a sixth more work, for a few hundredths of a percent of the distortion
+_QUICK_WINDOW = (
+    2  # a third step would cost up to a sixth more work, for a few hundredths of a percent of the distortion
+)
 _QUICK_FITS = 3  # after the first
 
 
@@ -100,13 +102,16 @@ def for_quantize(has_start: bool, small: bool) -> Schedule:
     """A `small` problem takes little time, and so gets more care."""
     rounds = _cooling(has_start)
     if small:
-        rounds = [each._replace(iterations=2 * each.iterations, tolerance=each.tolerance / 4) for each in rounds]
+        rounds = [
+            each._replace(iterations=2 * each.iterations, tolerance=each.tolerance / 4, window=_QUICK_WINDOW)
+            for each in rounds
+        ]
         rounds.append(SHARPEN)
     return _ending_exactly(*rounds)
 
 
 def for_quench() -> Schedule:
-    return _ending_exactly(*QUENCH)
+    return _ending_exactly(*(each._replace(window=_QUICK_WINDOW) for each in QUENCH[:-1]), QUENCH[-1])
 
 
 def for_lattice(has_start: bool) -> Schedule:
