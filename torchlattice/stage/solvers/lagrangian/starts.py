@@ -53,7 +53,7 @@ def begin_search(
     weights = framed.problem.weights
     if weights.ndim == 1:
         require_enough_nodes(framed.problem, count)
-    points = subsample(framed.samples, weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
+    points = _points_for(count, framed.samples, weights, random)
     if start is not None and start.shape[-2] == count:
         nodes = framed.frame.enter(start)
     else:
@@ -87,13 +87,13 @@ def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_
 
 def has_use_for(count: int, samples: Tensor, weights: Tensor, random: np.random.Generator) -> Tensor:
     """Per problem, whether a subsample has clearly more distinct points than there are nodes."""
-    points = subsample(samples, weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
+    points = _points_for(count, samples, weights, random)
     return _distinct(points - points[..., :1, :]) > 2 * count
 
 
 def first_guess(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
     """The nodes that `begin_search` takes without a start, in the user's units."""
-    points = subsample(framed.samples, framed.problem.weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
+    points = _points_for(count, framed.samples, framed.problem.weights, random)
     return framed.frame.leave(_first_nodes(framed, points, count, random))
 
 
@@ -116,6 +116,11 @@ def random_own_nodes(framed: FramedProblem, count: int, random: np.random.Genera
     return framed.frame.leave(torch.cat(own, -2))
 
 
+def _points_for(count: int, samples: Tensor, weights: Tensor, random: np.random.Generator) -> Tensor:
+    """The subsample on which a start of `count` nodes is chosen."""
+    return subsample(samples, weights, _POINTS_PER_NODE * count + _EXTRA_POINTS, random)
+
+
 def _first_nodes(framed: FramedProblem, points: Tensor, count: int, random: np.random.Generator) -> Tensor:
     weights, forwards = framed.problem.weights, framed.forwards
     if framed.frame.rank == 1 and bool((_distinct(points) > _VALUES_PER_NODE * count).all()):  # or there is no density
@@ -127,7 +132,7 @@ def _first_nodes(framed: FramedProblem, points: Tensor, count: int, random: np.r
     # across to them. So a start from the forwards competes with it.
     forwards = forwards if count >= forwards.shape[-2] else kmeans_plus_plus(forwards, count, random)
     one, other = (lloyd(points, seeds, _LLOYD_ITERATIONS) for seeds in (nodes, _extended(forwards, nodes, count)))
-    fresh = subsample(framed.samples, weights, points.shape[-2], random)
+    fresh = _points_for(count, framed.samples, weights, random)
     better = nearest(fresh, other)[0].mean(-1) < nearest(fresh, one)[0].mean(-1)
     return chosen(better, other, one) if better.ndim else other if bool(better) else one
 
