@@ -131,6 +131,10 @@ class Solver(ABC):
         """
         return iter(())
 
+    def leaves_lines_to_intervals(self, device: torch.device) -> bool:
+        """Whether a lattice's stage in one variable may be solved by its own compiled path, without `drafts`."""
+        return False
+
     def drafts(
         self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
     ) -> Iterator[Draft]:

@@ -97,6 +97,10 @@ class AugmentedLagrangian(Solver):
         if all(getattr(type(self), name) is getattr(AugmentedLagrangian, name) for name in ("solve", "solve_smoothed")):
             yield from solve_together(batch, nodes, temperature, random, self._kernel(batch.samples.device))
 
+    def leaves_lines_to_intervals(self, device: torch.device) -> bool:
+        """Wherever the fused kernel would run."""
+        return type(self).solve is AugmentedLagrangian.solve and self._can_fuse(device) and self.kernel != "torch"
+
     def drafts(
         self, framed: FramedProblem, nodes: int, start: Tensor | None, random: np.random.Generator, aims: Aims
     ) -> Iterator[Draft]:
@@ -122,8 +126,11 @@ class AugmentedLagrangian(Solver):
         """A feasible solution, however poor, for when no ending could be made exact."""
         return replace(self.complete(problem, search.frame.leave(search.nodes), "stalled"), solver=NAME)
 
+    def _can_fuse(self, device: torch.device) -> bool:
+        return device.type == "cpu" and self.dtype == "float32"
+
     def _kernel(self, device: torch.device) -> Callable[[Tensor], Kernel]:
-        possible = device.type == "cpu" and self.dtype == "float32"
+        possible = self._can_fuse(device)
         if self.kernel == "fused" and not possible:
             raise InputError('The fused kernel runs only in float32 on the CPU. Use kernel="auto".')
         if possible and self.kernel != "torch":

@@ -1,0 +1,117 @@
+"""One step's transitions, from K parents to n nodes. A large step holds only the arcs that each parent has.
+
+A parent reaches few of the nodes when there are many, so a K x n matrix would be mostly zeros, and its cost would grow
+with the square of the nodes. Formulas that are written with these methods serve a small step and a large one alike.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.linalg import weighted
+from torchlattice.sums import group_sums
+from torchlattice.transforms import is_transformed
+
+MOST_DENSE = 100_000  # entries of a matrix; up to here its products are quicker than looking arcs up
+
+
+@dataclass(frozen=True, eq=False)
+class Arcs:
+    """Parent k moves to node `targets[k, a]` with probability `chances[k, a]`.
+
+    Rows are padded to one length m with arcs of no chance, whose targets are valid but may repeat. Without `targets`,
+    `chances` is the whole matrix, and may have a batch axis.
+    """
+
+    chances: Tensor  # (..., K, m)
+    targets: Tensor | None  # (K, m), int32
+    count: int  # n
+
+    @staticmethod
+    def of(matrix: "Tensor | Arcs") -> "Arcs":
+        return matrix if isinstance(matrix, Arcs) else Arcs(matrix, None, matrix.shape[-1])
+
+    @staticmethod
+    def from_rows(lengths: Tensor, targets: Tensor, chances: Tensor, count: int) -> "Arcs":
+        """From the arcs of one parent after another, and how many each has."""
+        present = torch.arange(max(int(lengths.max()), 1), device=lengths.device) < lengths[:, None]
+        padded = torch.zeros_like(present, dtype=torch.int32).masked_scatter(present, targets.int())
+        return Arcs(chances.new_zeros(present.shape).masked_scatter(present, chances), padded, count)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.chances.shape[-2], self.count
+
+    def rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What `from_rows` takes, for the arcs whose chance is not zero."""
+        present = self.chances != 0
+        targets = present.nonzero()[:, 1] if self.targets is None else self.targets[present]
+        return present.sum(1), targets, self.chances[present]
+
+    def dense(self) -> Tensor:
+        if self.targets is None:
+            return self.chances
+        return self.chances.new_zeros(self.shape).scatter_add(1, self.targets.long(), self.chances)
+
+    def compact(self) -> "Arcs":
+        """A small step as a matrix, and a large one with no more padding than it needs."""
+        if self.shape[0] * self.count <= MOST_DENSE:
+            return Arcs.of(self.dense())
+        return Arcs.from_rows(*self.rows(), self.count)
+
+    def with_chances(self, chances: Tensor) -> "Arcs":
+        return Arcs(chances, self.targets, self.count)
+
+    def detach(self) -> "Arcs":
+        return self.with_chances(self.chances.detach())
+
+    def seen(self, values: Tensor) -> Tensor:
+        """The nodes' `values` (..., n, q) at the end of each arc, (..., K, m, q). A matrix has 1 in place of K."""
+        if self.targets is None:
+            return values[..., None, :, :]
+        return values.index_select(0, self.targets.flatten()).view(*self.targets.shape, values.shape[1])
+
+    def __matmul__(self, values: Tensor) -> Tensor:
+        """P values: each parent's expectation of the nodes' `values`, which are (n,) or (..., n, q)."""
+        if self.targets is None:
+            return self.chances @ values
+        columns = values.reshape(self.count, values.shape[1:].numel())
+        if self._is_plain(values):
+            expected = torch.from_numpy(self._in_scipy() @ columns.detach().numpy())
+        else:
+            expected = (self.chances[:, None] @ self.seen(columns))[:, 0]
+        return expected.view(len(expected), *values.shape[1:])
+
+    def sent(self, values: Tensor) -> Tensor:
+        """P' values: what each node gets of the parents' `values` (..., K, q)."""
+        if self.targets is None:
+            return self.chances.mT @ values
+        if self._is_plain(values):
+            return torch.from_numpy(self._in_scipy().T @ values.detach().numpy())
+        flows = (self.chances[..., None] * values[:, None]).flatten(0, 1)
+        return group_sums(flows, self.targets.flatten().long(), self.count)
+
+    def reached(self, weights: Tensor) -> Tensor:
+        """The nodes' probabilities (..., n), from the parents' (..., K)."""
+        return weighted(weights, self.chances) if self.targets is None else self.sent(weights[:, None])[:, 0]
+
+    def in_use(self) -> Tensor:
+        """Which nodes have an arc, (..., n)."""
+        if self.targets is None:
+            return (self.chances > 0).any(-2)
+        return replace(self, chances=(self.chances > 0).double()).reached(self.chances.new_ones(self.shape[0])) > 0
+
+    def _is_plain(self, values: Tensor) -> bool:
+        """Whether SciPy may take a product, which it does ten times as fast and with no copy for each arc."""
+        tracked = torch.is_grad_enabled() and (values.requires_grad or self.chances.requires_grad)
+        return values.is_cpu and values.dtype == self.chances.dtype and not tracked and not is_transformed()
+
+    def _in_scipy(self) -> Any:
+        from scipy.sparse import csr_array
+
+        assert self.targets is not None
+        starts = np.arange(0, self.targets.numel() + 1, self.targets.shape[1], dtype=np.int32)
+        return csr_array((self.chances.detach().numpy().ravel(), self.targets.numpy().ravel(), starts), self.shape)
