@@ -1,4 +1,4 @@
-"""The container of all that the package saves: float64 arrays and one JSON record, with a checksum over both.
+"""The container of all that the package saves: arrays of numbers and one JSON record, with a checksum over both.
 
 It is in the safetensors format, so reading one runs no code.
 """
@@ -30,6 +30,7 @@ class FileKind:
     format: int  # the newest
     writer: str  # the public method that writes one
     other_files: str = ""  # what to do with files that are often mistaken for one
+    whole: tuple[str, ...] = ()  # how the names of int32 arrays begin; all others are float64
 
     def sealed(self, record: Record, arrays: Arrays) -> str:
         """The record, which must be as JSON would give it back, as text with its checksum."""
@@ -47,8 +48,12 @@ class FileKind:
             with safe_open(path, framework="numpy") as file:
                 record = self._record(path, file.metadata() or {})  # first, so a large foreign file costs nothing
                 names = file.keys()
-                if any(file.get_slice(name).get_dtype() != "F64" for name in names):
-                    raise self._damaged(path, "its arrays are not all float64")
+                for name in names:
+                    if name.startswith(self.whole):
+                        if file.get_slice(name).get_dtype() != "I32":
+                            raise self._damaged(path, f"its array {name} is not int32")
+                    elif file.get_slice(name).get_dtype() != "F64":
+                        raise self._damaged(path, "its arrays are not all float64")
                 arrays = {name: file.get_tensor(name) for name in names}
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error}. Check the file's permissions.") from None
@@ -97,5 +102,5 @@ def _checksum(record: Record, arrays: Arrays) -> str:
     digest = hashlib.sha256(json.dumps(record, sort_keys=True).encode())
     for name in sorted(arrays):
         digest.update(f"{name}{list(arrays[name].shape)}".encode())
-        digest.update(arrays[name].tobytes())
+        digest.update(np.ascontiguousarray(arrays[name]).data)
     return digest.hexdigest()

@@ -1,12 +1,17 @@
 """Small lattices for the tests of storage, exports and the report, made without the solver."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+import torch
 from hypothesis import strategies
+from scipy.spatial import KDTree
 
+from torchlattice.arcs import Arcs
 from torchlattice.lattice.lattice import Lattice, with_context
+from torchlattice.lattice.transitions import SparseStep, held
 
 AWKWARD_NAMES = ["<script>alert(1)</script>", 'курс "ЦБ", $a_b$', "=1+2", "probability", "_hidden"]
 
@@ -62,3 +67,27 @@ lattices = strategies.builds(
     widths=strategies.lists(strategies.integers(1, 12), min_size=1, max_size=4),
     dim=strategies.integers(1, 3),
 )
+
+
+def wide(seed=0, widths=(330, 340, 320), dim=2, reach=9, graph=False):
+    """A lattice with large steps given as arcs, in no order and with padding, and those arcs."""
+    random = np.random.default_rng(seed)
+    nodes = [100 + (1 + t) * random.normal(size=(width, dim)) for t, width in enumerate([1, *widths])]
+    steps = []
+    for parents, successors in pairwise(nodes):
+        count = len(successors) if len(parents) == 1 else reach
+        distances, targets = KDTree(successors).query(parents, count)
+        weights = np.exp(-distances / distances[:, -1:]) * (random.random(targets.shape) < 0.8)
+        weights[:, 0] += 0.1
+        chances = torch.tensor(weights / weights.sum(1, keepdims=True), requires_grad=graph)
+        steps.append(Arcs(chances, torch.from_numpy(targets).int(), len(successors)))
+    return Lattice(nodes=nodes, transitions=steps), steps
+
+
+def dense_twin(lattice, steps):
+    return replace(lattice, transitions=[arcs.dense().detach() for arcs in steps])
+
+
+def has_no_matrix(lattice):
+    """Whether its large steps are still only lists of arcs."""
+    return all(isinstance(item, SparseStep) for item in held(lattice.transitions)[1:])

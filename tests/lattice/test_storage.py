@@ -86,7 +86,7 @@ def test_a_flipped_bit_never_changes_the_lattice_silently(tmp_path):
         (FORMAT_1.read_bytes()[:-9], "cut short"),
         (pickle.dumps({"nodes": [1.0]}), "not a saved lattice"),
         (safetensors.numpy.save({"weight": np.ones(2)}), "safetensors file but not a lattice"),
-        (safetensors.numpy.save({}, {"torchlattice": json.dumps({"format": 2})}), "format 2.*Upgrade"),
+        (safetensors.numpy.save({}, {"torchlattice": json.dumps({"format": 3})}), "format 3.*Upgrade"),
         (safetensors.numpy.save({}, {"torchlattice": "[]"}), "metadata cannot be read"),
     ],
     ids=["empty", "truncated", "pickle", "foreign", "newer", "metadata"],

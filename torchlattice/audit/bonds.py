@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.audit.constraints import Step, audit_step
 
 BASIS_POINTS = 1e4
@@ -15,7 +16,7 @@ class Arrays(NamedTuple):
     """One step of a lattice."""
 
     reach: Tensor  # the parents' probabilities
-    transitions: Tensor
+    transitions: Arcs
     successors: Tensor
 
 

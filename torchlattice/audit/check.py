@@ -32,6 +32,7 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import CPU, whole_number
 from torchlattice.lattice import fields
 from torchlattice.lattice.lattice import WARNING, Lattice
+from torchlattice.lattice.transitions import arcs_of
 from torchlattice.processes.fresh import fresh_paths, process_for
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards
 
@@ -76,12 +77,12 @@ def check(
     try:
         # The lists may have been edited since the lattice checked their shapes.
         nodes = fields.as_nodes(lattice.nodes)
-        transitions = fields.as_transitions(lattice.transitions, nodes)
+        transitions = arcs_of(fields.as_transitions(lattice.transitions, nodes))
         stored = fields.as_forwards(lattice.forwards, nodes)
     except InputError as fault:
         return _malformed(names, list(lattice.rules), str(fault))
     checked = None if process is None else process_for(process, names, nodes[0].device)
-    reach = list(accumulate(transitions, torch.matmul, initial=nodes[0].new_ones(1)))
+    reach = list(accumulate(transitions, lambda weights, arcs: arcs.reached(weights), initial=nodes[0].new_ones(1)))
     built = Built(nodes, transitions, reach, lattice.config)
     targets, rules = _forwards(lattice, built, stored, checked, forwards)
     tested = [checked is not None or forwards is not None or not filled for filled in fields.filled_in(stored)]

@@ -11,8 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
+
 RISKLESS = 1e-4  # of the stage's mean conditional variance: a hundredth of its standard deviation
 
+_BLOCK = 1 << 20  # gains held at once
 MOST_TILT = 0.99  # short of 1, so that rounding cannot pass a weight of zero for a positive one
 MOST_POSITION = 1e6  # bounds h in the LP, which rounding could otherwise leave unbounded
 
@@ -29,20 +32,21 @@ class Step(NamedTuple):
 
 
 def audit_step(
-    reach: Tensor, transitions: Tensor, successors: Tensor, forwards: Tensor, traded: list[int], tolerance: float
+    reach: Tensor, arcs: Arcs, successors: Tensor, forwards: Tensor, traded: list[int], tolerance: float
 ) -> Step:
     """Measure one step. `reach` is the parents' probability, and `traded` the variables whose hull counts.
 
     A NaN in the arrays becomes a NaN in the errors, which no test passes.
     """
-    size = torch.maximum(forwards.abs().amax(0), reach @ transitions @ successors.abs())
+    chances = arcs.chances
+    size = torch.maximum(forwards.abs().amax(0), arcs.reached(reach) @ successors.abs())
     size = torch.where(size > 0, size, 1.0)
-    expected = transitions @ successors
+    expected = arcs @ successors
     forward_error = (expected - forwards).abs() / size
-    row_error = torch.maximum((transitions.sum(1) - 1).abs(), -transitions.amin(1))
+    row_error = torch.maximum((chances.sum(1) - 1).abs(), -chances.amin(1))
     variance = torch.stack(
         [
-            (transitions * (column - mean[:, None]).square()).sum(1)
+            (chances * (arcs.seen(column[:, None])[..., 0] - mean[:, None]).square()).sum(1)
             for column, mean in zip(successors.T, expected.T, strict=True)
         ],
         1,
@@ -53,8 +57,10 @@ def audit_step(
     inside = (forward_error[:, traded] <= tolerance).all(1) & (row_error <= tolerance)
     doubtful = ~inside & forward_error.isfinite().all(1)
     if bool(doubtful.any()):
-        gains = (successors - forwards[doubtful, None]) / size
-        inside[doubtful] = interior(gains[..., traded], transitions[doubtful], tolerance)
+        for rows in doubtful.nonzero()[:, 0].split(max(_BLOCK // (chances.shape[1] * len(size)), 1)):
+            ends = successors if arcs.targets is None else successors[arcs.targets[rows]]
+            gains = (ends - forwards[rows, None]) / size
+            inside[rows] = interior(gains[..., traded], chances[rows], tolerance)
     return Step(forward_error, row_error, reach @ (expected - forwards).abs(), variance, riskless, inside)
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source
 from torchlattice.processes.protocol import CheckedProcess
@@ -34,7 +35,7 @@ class Built(NamedTuple):
     """A lattice's arrays, and what it says of how it was built."""
 
     nodes: list[Tensor]
-    transitions: list[Tensor]
+    transitions: list[Arcs]
     reach: list[Tensor]  # per stage, the nodes' probabilities
     config: dict[str, Any]
 

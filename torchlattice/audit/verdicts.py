@@ -6,6 +6,7 @@ variable, as docs/check.md lists.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -103,7 +104,12 @@ def node_warnings(names: list[str], nodes: list[Tensor], reach: list[Tensor], st
 
 
 def _repeated(nodes: Tensor) -> Tensor:
-    return (nodes[:, None] == nodes).all(2).tril(-1).any(1)
+    """Which nodes equal an earlier one."""
+    values = nodes.numpy(force=True)
+    order = np.lexsort(values.T)
+    repeated = np.zeros(len(values), bool)
+    repeated[order[1:]] = (values[order[1:]] == values[order[:-1]]).all(1)
+    return torch.from_numpy(repeated)
 
 
 def model_warnings(names: list[str], model: ModelErrors) -> list[str]:

@@ -16,6 +16,7 @@ from torchlattice.inputs import as_tensor, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.paths import nearest_nodes
+from torchlattice.lattice.transitions import arcs_of
 
 Payoff = Callable[[Tensor, int], Any]
 LEAST_DISCOUNT = 0.25  # below this, a constant is surely an interest rate given by mistake
@@ -40,8 +41,9 @@ class Contract:
         if not callable(payoff):
             raise InputError(f"payoff must be a function (values, t) -> one number per node; got {payoff!r:.60}.")
         require_finite_nodes(lattice.nodes, lattice.names)
-        for step in range(lattice.steps):
-            stochastic_rows(lattice.transitions[step], step)
+        self._arcs = arcs_of(lattice.transitions)
+        for step, arcs in enumerate(self._arcs):
+            stochastic_rows(arcs, step)
         self.lattice = lattice
         self._functions = {"payoff": payoff, "discount": discount}
         self._factors = None if callable(discount) else step_factors(discount, lattice).clone()
@@ -67,7 +69,7 @@ class Contract:
     def roll_back(self, values: Tensor, t: int) -> Tensor:
         """The discounted expectation at stage `t` of `values`, which have a row for each node of the next stage."""
         factors = positive_factors(self._at_nodes("discount", t) if self._factors is None else self._factors[t], t)
-        expected = self.lattice.transitions[t] @ values
+        expected = self._arcs[t] @ values
         return expected * factors.reshape(-1, *[1] * (values.ndim - 1))
 
     def along(self, stages: Iterable[Tensor]) -> Iterator[Visit]:
@@ -104,6 +106,10 @@ class Contract:
         result = per_row(self._functions[name], name, self.lattice.nodes[t], t)
         self._at_valuation[name, t] = result.detach().clone()
         return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arcs may have a graph, and a contract that has been valued needs them no more."""
+        return vars(self) | {"_arcs": []}
 
     def __deepcopy__(self, memo: Any) -> "Contract":
         return self

@@ -11,6 +11,8 @@ import numpy as np
 from torchlattice.errors import InputError
 from torchlattice.lattice.fields import NEGATIVE_TOLERANCE, ROW_TOLERANCE, require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.sparse import matrix_of
+from torchlattice.lattice.transitions import arcs_of
 
 _ROUNDING = 1e-14  # a row this near to 1 is not divided again, which would change all its digits
 
@@ -49,9 +51,8 @@ def are_probabilities(row: np.ndarray) -> bool:
 
 def to_arrays(lattice: Lattice) -> Arrays:
     require_finite_nodes(lattice.nodes, lattice.names)
-    transitions = [
-        _tidy(stochastic_rows(lattice.transitions[step], step).numpy(force=True)) for step in range(lattice.steps)
-    ]
+    steps = (stochastic_rows(arcs, step) for step, arcs in enumerate(arcs_of(lattice.transitions)))
+    transitions = [_tidy(matrix_of(arcs).numpy(force=True)) for arcs in steps]
     return Arrays([nodes.numpy(force=True) for nodes in lattice.nodes], transitions, lattice.names)
 
 

@@ -8,6 +8,7 @@ import torch
 
 from torchlattice.export.wording import MOST_LISTED, listed, stage_runs
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.transitions import arcs_of
 
 # After stage 0. SDDP.jl reads a name that a node lacks as 0, so a model has the same coefficients here as there.
 # The last known value cannot be carried on, since a node has many parents.
@@ -25,8 +26,9 @@ def with_first_values(lattice: Lattice, shift: int) -> Lattice:
     if not (absent := absent_at_first(lattice, shift)):
         return lattice
     nodes = list(lattice.nodes)
+    steps = arcs_of(lattice.transitions)
     for stage in range(shift, -1, -1):
-        nodes[stage] = torch.where(nodes[stage].isnan(), lattice.transitions[stage] @ nodes[stage + 1], nodes[stage])
+        nodes[stage] = torch.where(nodes[stage].isnan(), steps[stage] @ nodes[stage + 1], nodes[stage])
     source = "each node's successors" if shift else "stage 1"
     note = f"The file has no stage-0 value for {listed(absent)}; the mean of {source} stands in for it."
     # Made anew, so that an added root's forward is taken from the completed nodes.

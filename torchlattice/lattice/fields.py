@@ -12,9 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, require_finite
 from torchlattice.lattice.context import LEVELS, Context
+from torchlattice.lattice.transitions import SparseStep, Transitions, as_list, held, stored
 
 ROW_TOLERANCE = 1e-6  # admits rows that another tool normalised in float32
 NEGATIVE_TOLERANCE = 1e-9  # admits what an LP solver calls zero
@@ -53,7 +55,8 @@ def as_nodes(value: Any) -> list[Tensor]:
 
 
 def as_transitions(value: Any, nodes: list[Tensor]) -> list[Tensor]:
-    matrices = _items(value, "transitions")
+    """A step may also be given as `Arcs`. A tensor is kept as it is, since its owner may edit it."""
+    matrices = held(value) if isinstance(value, Transitions) else _items(value, "transitions")
     if len(matrices) != len(nodes) - 1:
         raise InputError(
             f"transitions must hold {len(nodes) - 1} matrices for {len(nodes)} stages, the first leading from stage 0 "
@@ -63,9 +66,19 @@ def as_transitions(value: Any, nodes: list[Tensor]) -> list[Tensor]:
     for t, matrix in enumerate(matrices):
         name = f"transitions[{t}]"
         shape = (len(nodes[t]), len(nodes[t + 1]))
-        transitions.append(as_tensor(matrix, name, nodes[0].device))
-        _require_shape(transitions[t], name, shape, f"a row per node of stage {t} and a column per successor")
-    return transitions
+        step = _step(matrix, name, nodes[0].device)
+        _require_shape(step, name, shape, f"a row per node of stage {t} and a column per successor")
+        transitions.append(step if isinstance(matrix, Tensor | SparseStep) else stored(Arcs.of(step)))
+    return as_list(transitions)
+
+
+def _step(value: Any, name: str, device: torch.device) -> Any:
+    if isinstance(value, SparseStep):
+        return value.mapped(lambda chances: chances.to(device))
+    if isinstance(value, Arcs):
+        targets = None if value.targets is None else value.targets.to(device)
+        return Arcs(as_tensor(value.chances, name, device), targets, value.count)
+    return as_tensor(value, name, device)
 
 
 def as_forwards(value: Any, nodes: list[Tensor]) -> list[Tensor]:
@@ -136,9 +149,9 @@ def as_context(value: Any, stages: int, dim: int) -> Context:
     return context
 
 
-def stochastic_rows(transitions: Tensor, step: int) -> Tensor:
+def stochastic_rows(arcs: Arcs, step: int) -> Arcs:
     """Return a step's transitions without a graph or rounding's negatives, if its rows are probabilities."""
-    matrix = transitions.detach()
+    matrix = arcs.chances.detach()
     sums = matrix.sum(1)
     least = matrix.amin(1)
     faulty = ~((sums - 1).abs() <= ROW_TOLERANCE) | (least < -NEGATIVE_TOLERANCE)
@@ -148,7 +161,7 @@ def stochastic_rows(transitions: Tensor, step: int) -> Tensor:
             f"The transitions from stage {step}, node {node} are not probabilities: they sum to {sums[node]:.9g} and "
             f"the least is {least[node]:.3g}. Correct the lattice; `check` lists its faults."
         )
-    return matrix.clamp(min=0)
+    return arcs.with_chances(matrix.clamp(min=0))
 
 
 def require_finite_nodes(stages: list[Tensor], names: list[str]) -> None:
@@ -173,6 +186,6 @@ def _rows(value: Any, name: str, device: torch.device | None) -> Tensor:
     return rows if rows.ndim == 2 else rows[:, None]
 
 
-def _require_shape(value: Tensor, name: str, shape: tuple[int, ...], meaning: str) -> None:
+def _require_shape(value: Tensor | Arcs | SparseStep, name: str, shape: tuple[int, ...], meaning: str) -> None:
     if value.shape != shape:
         raise InputError(f"{name} must have shape {shape}, {meaning}; got {tuple(value.shape)}.")

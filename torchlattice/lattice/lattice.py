@@ -23,6 +23,8 @@ from torchlattice.inputs import as_bound, resolve_device, whole_number
 from torchlattice.lattice import fields, rates
 from torchlattice.lattice.context import Context, history_arrays, path_statistics
 from torchlattice.lattice.paths import inverse_root, locate, simulate, standardising_root
+from torchlattice.lattice.sparse import arc_count
+from torchlattice.lattice.transitions import arcs_of, mapped
 from torchlattice.nested import each_tensor
 
 if TYPE_CHECKING:
@@ -43,7 +45,7 @@ class Lattice:
     """
 
     nodes: list[Tensor]  # per stage, (n_t, d)
-    transitions: list[Tensor]  # per step, (n_t, n_t+1)
+    transitions: list[Tensor]  # per step, (n_t, n_t+1); the package reads them through `arcs_of`
     forwards: list[Tensor]  # per step, (n_t, d)
     names: list[str]
     rules: list[str]  # per variable, the forward rule's name; "mean" where there is no market rule
@@ -85,7 +87,7 @@ class Lattice:
         if rules is None:
             rules = ["mean" if forwards is None else "given"] * dim
         if forwards is None:
-            means = (matrix @ successors for matrix, successors in zip(transitions, nodes[1:], strict=True))
+            means = (arcs @ successors for arcs, successors in zip(arcs_of(transitions), nodes[1:], strict=True))
             forwards = fields.FilledForwards(means, [True] * dim)
         vars(self).update(
             nodes=nodes,
@@ -115,8 +117,8 @@ class Lattice:
         """Per stage, the probability of reaching each node."""
         reached = [self.nodes[0].new_ones(1)]
         with torch.enable_grad():  # a first use under no_grad must not cost later uses their gradients
-            for transitions in self.transitions:
-                reached.append(reached[-1] @ transitions)
+            for arcs in arcs_of(self.transitions):
+                reached.append(arcs.reached(reached[-1]))
         return reached
 
     def to(self, device: str | torch.device) -> Lattice:
@@ -144,15 +146,16 @@ class Lattice:
         return replace(self)
 
     def _mapped(self, function: Callable[[Tensor], Tensor], **changes: Any) -> Lattice:
-        for name in ("nodes", "transitions", "scale", "lower", "upper"):
+        for name in ("nodes", "scale", "lower", "upper"):
             changes[name] = each_tensor(function, getattr(self, name))
+        changes["transitions"] = mapped(self.transitions, function)
         changes["forwards"] = copy(self.forwards)  # keeps the mark of forwards that were filled in
         changes["forwards"][:] = map(function, self.forwards)
         return replace(self, market=self.market and self.market.mapped(function), **changes)
 
     def simulate(self, count: int, seed: int = 0) -> Tensor:
         """Draw `count` paths through the lattice, and return their values (count, steps + 1, d)."""
-        return simulate(self.nodes, self.transitions, self.names, count, seed)
+        return simulate(self.nodes, arcs_of(self.transitions), self.names, count, seed)
 
     def locate(self, paths: Any) -> Tensor:
         """Return the nearest node numbers (N, steps + 1) for paths (N, steps + 1, d), in each stage's `scale`."""
@@ -221,7 +224,7 @@ class Lattice:
 
     def __repr__(self) -> str:
         widths = [len(nodes) for nodes in self.nodes]
-        arcs = sum(int(transitions.count_nonzero()) for transitions in self.transitions)
+        arcs = sum(map(arc_count, arcs_of(self.transitions)))
         dates = f", dates={self.dates[0]}..{self.dates[-1]}" if self.dates else ""
         return (
             f"Lattice(steps={self.steps}, names={self.names}, nodes={sum(widths)} "

@@ -9,16 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.linalg import identity, nearest
 
-BLOCK = 1 << 20  # entries of a paths x nodes array held at once
+BLOCK = 1 << 20  # entries of a paths x arcs array held at once
 MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
 
 
-def simulate(nodes: list[Tensor], transitions: list[Tensor], names: list[str], count: int, seed: int) -> Tensor:
+def simulate(nodes: list[Tensor], transitions: list[Arcs], names: list[str], count: int, seed: int) -> Tensor:
     """Draw `count` paths along the transitions, and return their values (count, steps + 1, d)."""
     count = whole_number(count, "count")
     random = random_source(seed)
@@ -31,12 +32,14 @@ def simulate(nodes: list[Tensor], transitions: list[Tensor], names: list[str], c
     values[:, 0] = root
     current = torch.zeros(count, dtype=torch.long, device=root.device)
     for step in range(len(transitions)):
-        cumulative = stochastic_rows(transitions[step], step).cumsum(1)
+        arcs = stochastic_rows(transitions[step], step)
+        cumulative = arcs.chances.cumsum(1)
         cumulative = cumulative / cumulative[:, -1:]  # ends at exactly 1, so no draw falls past the last arc
         draws = torch.from_numpy(random.random((count, 1))).to(root.device)
         rows = max(1, BLOCK // cumulative.shape[1])
         blocks = zip(current.split(rows), draws.split(rows), strict=True)
-        current = torch.cat([torch.searchsorted(cumulative[at], draw, right=True)[:, 0] for at, draw in blocks])
+        taken = torch.cat([torch.searchsorted(cumulative[at], draw, right=True)[:, 0] for at, draw in blocks])
+        current = taken if arcs.targets is None else arcs.targets[current, taken].long()
         values[:, step + 1] = nodes[step + 1][current]
     return values
 

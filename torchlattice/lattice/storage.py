@@ -15,22 +15,25 @@ import torch
 from torchlattice.autograd import as_array
 from torchlattice.errors import InputError
 from torchlattice.inputs import resolve_device
+from torchlattice.lattice import sparse_file
 from torchlattice.lattice.context import Context
-from torchlattice.lattice.fields import FilledForwards, filled_in
+from torchlattice.lattice.fields import FilledForwards, as_nodes, filled_in
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.rates import market_from
+from torchlattice.lattice.transitions import arcs_of
 from torchlattice.saved_files import FileKind
 
 FILE = FileKind(
     key="torchlattice",
     noun="lattice",
-    format=1,
+    format=2,
     writer="Lattice.save",
     other_files="; for MSPFormat and msppy files, use import_lattice",
+    whole=sparse_file.WHOLE,
 )
 MAX_RECORD_BYTES = 95_000_000  # safetensors cannot read a header of over 100 MB
 
-_STAGE_ARRAYS = ("nodes", "transitions", "forwards", "scale")
+_STAGE_ARRAYS = ("nodes", "forwards", "scale")
 _RECORD_FIELDS = ("names", "rules", "dates", "distortion", "notes", "config", "seed")
 _CONTEXT_ARRAYS = ("history", "quantiles", "covariances")
 _CONTEXT_FIELDS = ("history_dates", "model", "audit")
@@ -40,7 +43,9 @@ _MARKET = "market"
 
 def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
     arrays = _arrays(lattice)
-    record = {"format": FILE.format, "steps": lattice.steps} | {name: getattr(lattice, name) for name in _RECORD_FIELDS}
+    # The oldest format that can hold the lattice, so that as many releases as possible can read it.
+    version = FILE.format if any(name.startswith(FILE.whole) for name in arrays) else 1
+    record = {"format": version, "steps": lattice.steps} | {name: getattr(lattice, name) for name in _RECORD_FIELDS}
     record["context"] = {name: getattr(lattice.context, name) for name in _CONTEXT_FIELDS}
     if any(filled := filled_in(lattice.forwards)):
         record[_FILLED] = filled
@@ -74,7 +79,13 @@ def _arrays(lattice: Lattice) -> dict[str, np.ndarray]:
         tensors |= {f"{name}.{t}": tensor for t, tensor in enumerate(getattr(lattice, name) or [])}
     arrays = {name: as_array(tensor) for name, tensor in tensors.items()}
     arrays |= {f"context.{name}": getattr(lattice.context, name) for name in _CONTEXT_ARRAYS}
-    return {name: np.array(array, "<f8", order="C") for name, array in arrays.items() if array is not None}
+    for t, arcs in enumerate(arcs_of(lattice.transitions)):
+        arrays |= sparse_file.step_arrays(arcs, t)
+    return {
+        name: np.asarray(array, "<i4" if name.startswith(FILE.whole) else "<f8", order="C")
+        for name, array in arrays.items()
+        if array is not None
+    }
 
 
 def _assemble(record: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> Lattice:
@@ -85,9 +96,10 @@ def _assemble(record: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
     context = {name: record["context"][name] for name in _CONTEXT_FIELDS}
     context |= {name: arrays.get(f"context.{name}") for name in _CONTEXT_ARRAYS}
     forwards = stages("forwards", steps)
+    nodes = as_nodes(stages("nodes", steps + 1))
     return Lattice(
-        nodes=stages("nodes", steps + 1),
-        transitions=stages("transitions", steps),
+        nodes=nodes,
+        transitions=[sparse_file.read_step(arrays, t, len(nodes[t]), len(nodes[t + 1])) for t in range(steps)],
         forwards=FilledForwards(forwards, record[_FILLED]) if _FILLED in record else forwards,
         scale=stages("scale", steps + 1) if "scale.0" in arrays else None,
         lower=arrays["lower"],

@@ -23,6 +23,7 @@ from torchlattice.decisions.sddp.risk import slopes_in_probabilities
 from torchlattice.decisions.sddp.solving.records import FIRST_LIMIT, OPTIMAL, Requests, Solved
 from torchlattice.errors import LatticeError
 from torchlattice.inputs import random_source
+from torchlattice.lattice.transitions import arcs_of
 
 _VISITS = 4000  # per stage. With no more than these the sum is exact, and otherwise they are a sample
 _ON_SALE = 1e-6  # of the state's size: how much of it may be bought or sold
@@ -42,7 +43,10 @@ def joined_value(model: Model, seed: int) -> Tensor:
     device = model.lattice.nodes[0].device
     value = torch.tensor(model.sense * model.bound(), dtype=torch.float64, device=device)
     compiled = [stage.compiled for stage in model.stages]
-    inputs = [compiled[0].initial, *(item.at_nodes for item in compiled), *model.lattice.transitions, *model.discount]
+    # A sparse step with no graph gets no gradient, and so needs no matrix.
+    steps, matrices = arcs_of(model.lattice.transitions), model.lattice.transitions
+    transitions = [matrices[t] if arcs.chances.requires_grad else arcs.chances for t, arcs in enumerate(steps)]
+    inputs = [compiled[0].initial, *(item.at_nodes for item in compiled), *transitions, *model.discount]
     return _Value.apply(value, cache(lambda: _gradients(model, seed)), *inputs)
 
 

@@ -32,6 +32,8 @@ from torchlattice.decisions.sddp.solving.scaling import Layout, layouts
 from torchlattice.errors import InputError
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.sparse import matrix_of
+from torchlattice.lattice.transitions import arcs_of
 
 MAX_CUT_SIZE = 500_000  # all stages' nodes times (1 + the states); each iteration's cuts then take 256 MB
 _STATE_DIGITS = 9  # in the layout's units; states that agree to these are solved once
@@ -135,6 +137,7 @@ class StageModel:
         return failures.InfeasibleStageError(f"{place} is infeasible {start}: {cause}. {remedy}", write)
 
 
+MOST_ENTRIES = 250_000_000  # of the matrices that are made from sparse steps: 2 GB, and as much again in passing
 _UNBOUNDED = {
     True: "Its own objective improves without end. Give its variables and states the bounds that they lack.",
     False: "The cuts so far promise more without end, and no first bound could be derived. Give the states a lower "
@@ -148,7 +151,13 @@ class Model:
     def __init__(self, lattice: Lattice, stage: StageFunction, discount: list[Tensor], risks: list[CVaR]) -> None:
         """`discount` holds a factor for each node of each stage but the last."""
         self.lattice, self.discount, self.risks = lattice, discount, risks
-        transitions = [stochastic_rows(matrix, t).numpy(force=True) for t, matrix in enumerate(lattice.transitions)]
+        steps = arcs_of(lattice.transitions)
+        if (entries := sum(arcs.shape[0] * arcs.count for arcs in steps if arcs.targets is not None)) > MOST_ENTRIES:
+            raise InputError(
+                f"optimize holds every transition matrix whole, and this lattice's have {entries:,} entries, past the "
+                f"limit of {MOST_ENTRIES:,}. Use fewer nodes or steps; bermudan and swing take a lattice of any size."
+            )
+        transitions = [matrix_of(stochastic_rows(arcs, t)).numpy(force=True) for t, arcs in enumerate(steps)]
         transitions = [matrix / matrix.sum(1, keepdims=True) for matrix in transitions]
         compiled = list(_within_limit(compile_stages(lattice, stage), sum(map(len, lattice.nodes))))
         self.sense = _common_sense(compiled)

@@ -5,6 +5,7 @@ docs/policies.md describes the format.
 
 import os
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ from torchlattice.decisions.sddp.modelling.signature import probe
 from torchlattice.decisions.sddp.risk import CVaR, per_step
 from torchlattice.errors import InputError
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.sparse import matrix_of
+from torchlattice.lattice.transitions import arcs_of
 from torchlattice.saved_files import Arrays, FileKind, Record
 
 FILE = FileKind(key="torchlattice.policy", noun="policy", format=1, writer="policy.save")
@@ -90,7 +93,8 @@ def restore(model: Model, saved: Saved) -> Run:
 
 def _of_lattice(lattice: Lattice) -> np.ndarray:
     """Each variable has a number of its own, so that a large one cannot hide a change in a small one."""
-    parts = [*(column for nodes in lattice.nodes for column in nodes.T), *lattice.transitions]
+    columns = (column for nodes in lattice.nodes for column in nodes.T)
+    parts = chain(columns, map(matrix_of, arcs_of(lattice.transitions)))
     return np.array([probe(part.numpy(force=True)) for part in parts])
 
 
