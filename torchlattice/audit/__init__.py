@@ -9,6 +9,7 @@ The audit trusts nothing but the lattice's arrays, so it works on one from any t
     model_errors.py   compares each stage with fresh paths of the process
     payoffs.py        measures the errors of prices, on as many paths as that takes
     options.py        the payoffs that are tried when the user names none
+    by_node.py        holds a figure for every node in one array
     verdicts.py       puts those numbers into words
     findings.py       the result, and how it prints
 """

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.audit.bonds import Arrays, audit_with_bonds, bond_warnings
-from torchlattice.audit.constraints import audit_step
+from torchlattice.audit.by_node import ByNode
+from torchlattice.audit.constraints import audit_steps
 from torchlattice.audit.findings import Findings
 from torchlattice.audit.means import Built, mean_problems, start_problems
 from torchlattice.audit.model_errors import ModelErrors, compare, further_batches, path_count
@@ -40,7 +41,6 @@ Rule = Callable[[Tensor, int], Any]
 TOLERANCE = 1e-9  # far above float64 rounding, and far below any error that could be traded on
 
 
-@torch.no_grad()
 def check(
     lattice: Lattice,
     process: Any = None,
@@ -64,6 +64,20 @@ def check(
             price that is in doubt.
         seed: of the fresh paths.
     """
+    return check_with_paths(lattice, process, forwards, payoffs, tolerance, paths, seed)[0]
+
+
+@torch.no_grad()
+def check_with_paths(
+    lattice: Lattice,
+    process: Any,
+    forwards: Rule | Sequence[Any] | None = None,
+    payoffs: Mapping[str, Rule] | None = None,
+    tolerance: float = TOLERANCE,
+    paths: int | None = None,
+    seed: int = 0,
+) -> tuple[Findings, Tensor | None]:
+    """`check`, and the first batch of fresh paths if it drew any."""
     if not isinstance(lattice, Lattice):
         raise InputError(
             f"check takes a Lattice; got {type(lattice).__name__}. Read a file with load or import_lattice."
@@ -80,7 +94,7 @@ def check(
         transitions = arcs_of(fields.as_transitions(lattice.transitions, nodes))
         stored = fields.as_forwards(lattice.forwards, nodes)
     except InputError as fault:
-        return _malformed(names, list(lattice.rules), str(fault))
+        return _malformed(names, list(lattice.rules), str(fault)), None
     checked = None if process is None else process_for(process, names, nodes[0].device)
     reach = list(accumulate(transitions, lambda weights, arcs: arcs.reached(weights), initial=nodes[0].new_ones(1)))
     built = Built(nodes, transitions, reach, lattice.config)
@@ -90,14 +104,14 @@ def check(
     market = market if forwards is None else None
     findings = _audit(lattice, built, targets, rules, tested, tolerance, market, stored)
     if checked is None:
-        return findings
+        return findings, None
 
     count = path_count(len(transitions), len(names)) if paths is None else whole_number(paths, "paths", 2)
     fresh = fresh_paths(process, len(transitions), count, seed, nodes[0].device)
     if forwards is None and "invalid" not in findings.verdicts:
         findings = _with_means(findings, built, checked, fresh, seed)
     further = further_batches(process, fresh, seed) if paths is None else ()
-    return with_model(findings, compare(nodes, reach, names, fresh, further, book), lattice)
+    return with_model(findings, compare(nodes, reach, names, fresh, further, book), lattice), fresh
 
 
 def _audit(
@@ -114,24 +128,25 @@ def _audit(
     names, (nodes, transitions, reach, _) = list(lattice.names), built
     # A variable with no market cannot be held in a position, so a martingale measure need not keep its mean.
     traded = [variable for variable, rule in enumerate(rules) if rule != OWN_MEAN] or list(range(len(rules)))
-    arrays = [Arrays(*step) for step in zip(reach, transitions, nodes[1:], strict=False)]
     if market is None:
-        steps = [audit_step(*step, target, traded, tolerance) for step, target in zip(arrays, targets, strict=True)]
+        steps = audit_steps(reach, transitions, nodes, targets, traded, tolerance)
         profit, doubts = targets[0].new_full((len(steps), len(names)), torch.nan), []
     else:
+        arrays = [Arrays(*step) for step in zip(reach, transitions, nodes[1:], strict=False)]
         steps, profit = audit_with_bonds(market, nodes, arrays, targets, stored, traded, tolerance)
         doubts = bond_warnings(names, rules, profit, market.dt * len(steps))
-    bound_errors = [torch.maximum(lattice.lower - stage, stage - lattice.upper).clamp_min(0) for stage in nodes]
-    forward_error = torch.stack([step.forward_error.amax(0) for step in steps])
-    bound_error = torch.stack([error.amax(0) for error in bound_errors])
+    values = ByNode.of(nodes)
+    bound_errors = values.holding(torch.maximum(lattice.lower - values.values, values.values - lattice.upper).relu())
+    forward_errors = ByNode.of([step.forward_error for step in steps])
+    row_errors = ByNode.of([step.row_error for step in steps])
+    forward_error, bound_error = forward_errors.by_stage("amax"), bound_errors.by_stage("amax")
 
-    problems = row_problems(steps, tolerance)
+    problems = row_problems(row_errors, tolerance)
     verdicts = []
     rows_hold = not problems
     outside = hull_problems(steps)
     for variable, (name, rule) in enumerate(zip(names, rules, strict=True)):
-        errors = [step.forward_error[:, variable] for step in steps]
-        problems += variable_problems(name, errors, [error[:, variable] for error in bound_errors], tolerance)
+        problems += variable_problems(name, forward_errors.column(variable), bound_errors.column(variable), tolerance)
         worst = float(forward_error[:, variable].max())
         valid = rows_hold and math.isfinite(worst) and bool((bound_error[:, variable] == 0).all())
         verdicts.append(verdict(rule, valid, worst <= tolerance, not outside, tested[variable]))
@@ -142,11 +157,11 @@ def _audit(
         rules=rules,
         verdicts=verdicts,
         problems=problems + outside,
-        warnings=[*noted, *doubts, *node_warnings(names, nodes, reach, steps)],
+        warnings=[*noted, *doubts, *node_warnings(names, values, reach, steps)],
         forward_error=forward_error,
         phantom_profit=torch.stack([step.phantom_profit for step in steps]),
         bond_profit=profit,
-        row_error=torch.stack([step.row_error.max() for step in steps]),
+        row_error=row_errors.by_stage("amax"),
         bound_error=bound_error,
         conditional_variance=[step.conditional_variance for step in steps],
         riskless=[step.riskless for step in steps],

@@ -5,6 +5,7 @@ probabilities, and its expected successor must be its forward. Where that fails,
 forward lies in the relative interior of the convex hull of the parent's successors, which `interior` decides.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,13 @@ import torch
 from torch import Tensor
 
 from torchlattice.arcs import Arcs
+from torchlattice.lattice.groups import alike, stacked
+from torchlattice.lattice.sparse import is_large
+from torchlattice.linalg import weighted
 
 RISKLESS = 1e-4  # of the stage's mean conditional variance: a hundredth of its standard deviation
 
-_BLOCK = 1 << 20  # gains held at once
+_BLOCK = 1 << 17  # gains held at once, which also bounds the size of one LP
 MOST_TILT = 0.99  # short of 1, so that rounding cannot pass a weight of zero for a positive one
 MOST_POSITION = 1e6  # bounds h in the LP, which rounding could otherwise leave unbounded
 
@@ -31,37 +35,65 @@ class Step(NamedTuple):
     interior: Tensor  # (K,)
 
 
+def audit_steps(
+    reach: list[Tensor],
+    steps: list[Arcs],
+    nodes: list[Tensor],
+    forwards: list[Tensor],
+    traded: list[int],
+    tolerance: float,
+) -> list[Step]:
+    """Measure every step. Small ones of one shape are taken together."""
+    found: dict[int, Step] = {}
+    whole = [t for t, arcs in enumerate(steps) if arcs.targets is None and not is_large(arcs.shape)]
+    for places in alike([steps[t].shape for t in whole], math.prod):
+        group = [whole[place] for place in places]
+        arcs = Arcs.of(torch.stack([steps[t].chances for t in group]))
+        successors = torch.stack([nodes[t + 1] for t in group])
+        together = audit_step(stacked(reach, group), arcs, successors, stacked(forwards, group), traded, tolerance)
+        found.update(zip(group, map(Step, *together), strict=True))
+    return [
+        found.get(t) or audit_step(reach[t], arcs, nodes[t + 1], forwards[t], traded, tolerance)
+        for t, arcs in enumerate(steps)
+    ]
+
+
 def audit_step(
     reach: Tensor, arcs: Arcs, successors: Tensor, forwards: Tensor, traded: list[int], tolerance: float
 ) -> Step:
-    """Measure one step. `reach` is the parents' probability, and `traded` the variables whose hull counts.
+    """Measure one step, or a batch. `reach` is the parents' probability, and `traded` the variables whose hull counts.
 
     A NaN in the arrays becomes a NaN in the errors, which no test passes.
     """
-    chances = arcs.chances
-    size = torch.maximum(forwards.abs().amax(0), arcs.reached(reach) @ successors.abs())
-    size = torch.where(size > 0, size, 1.0)
-    expected = arcs @ successors
-    forward_error = (expected - forwards).abs() / size
-    row_error = torch.maximum((chances.sum(1) - 1).abs(), -chances.amin(1))
+    chances, batched = arcs.chances, reach.ndim == 2
+    size = torch.maximum(forwards.abs().amax(-2), weighted(arcs.reached(reach), successors.abs()))
+    size = torch.where(size > 0, size, 1.0)[..., None, :]
+    # A batched product rounds otherwise, and would find an error in forwards that were filled in.
+    expected = torch.stack(list(map(torch.mm, chances, successors))) if batched else arcs @ successors
+    gaps = (expected - forwards).abs()
+    forward_error = gaps / size
+    row_error = torch.maximum((chances.sum(-1) - 1).abs(), -chances.amin(-1))
     variance = torch.stack(
         [
-            (chances * (arcs.seen(column[:, None])[..., 0] - mean[:, None]).square()).sum(1)
-            for column, mean in zip(successors.T, expected.T, strict=True)
+            (chances * (arcs.seen(column)[..., 0] - mean).square_()).sum(-1)
+            for column, mean in zip(successors.split(1, -1), expected.split(1, -1), strict=True)
         ],
-        1,
+        -1,
     )
-    riskless = (variance <= RISKLESS * (reach @ variance)) | (variance <= (tolerance * size).square())
+    usual = weighted(reach, variance)[..., None, :]
+    riskless = (variance <= RISKLESS * usual) | (variance <= (tolerance * size).square())
 
     # Where the row itself is a martingale measure, nothing is left to find.
-    inside = (forward_error[:, traded] <= tolerance).all(1) & (row_error <= tolerance)
-    doubtful = ~inside & forward_error.isfinite().all(1)
-    if bool(doubtful.any()):
-        for rows in doubtful.nonzero()[:, 0].split(max(_BLOCK // (chances.shape[1] * len(size)), 1)):
-            ends = successors if arcs.targets is None else successors[arcs.targets[rows]]
-            gains = (ends - forwards[rows, None]) / size
-            inside[rows] = interior(gains[..., traded], chances[rows], tolerance)
-    return Step(forward_error, row_error, reach @ (expected - forwards).abs(), variance, riskless, inside)
+    inside = (forward_error[..., traded] <= tolerance).all(-1) & (row_error <= tolerance)
+    doubtful = (~inside & forward_error.isfinite().all(-1)).nonzero()
+    block = max(_BLOCK // (chances.shape[-1] * size.shape[-1]), 1)
+    for first in range(0, len(doubtful), block):
+        parents = doubtful[first : first + block].unbind(1)
+        step = parents[:-1]
+        ends = successors[step] if arcs.targets is None else successors[arcs.targets[parents]]
+        gains = (ends - forwards[parents][:, None]) / size[step]
+        inside[parents] = interior(gains[..., traded], chances[parents], tolerance)
+    return Step(forward_error, row_error, weighted(reach, gaps), variance, riskless, inside)
 
 
 def interior(gains: Tensor, transitions: Tensor, tolerance: float) -> Tensor:
@@ -99,10 +131,10 @@ def _directions(gains: Tensor, transitions: Tensor, tolerance: float) -> tuple[T
 
 def _tilt_is_positive(directions: Tensor, weights: Tensor) -> Tensor:
     """Try q_i = w_i (1 - a . x_i), with the a that makes its mean gain zero."""
-    weighted = (weights[..., None] * directions).mT
+    pulls = (weights[..., None] * directions).mT
     unused = (directions == 0).all(1)
-    second_moment = weighted @ directions + torch.diag_embed(unused.to(weights.dtype))
-    slope, failed = torch.linalg.solve_ex(second_moment, weighted.sum(2, keepdim=True))
+    second_moment = pulls @ directions + torch.diag_embed(unused.to(weights.dtype))
+    slope, failed = torch.linalg.solve_ex(second_moment, pulls.sum(2, keepdim=True))
     return (failed == 0) & ((directions @ slope)[..., 0] < MOST_TILT).all(1)
 
 

@@ -128,12 +128,17 @@ def _cells(values: Tensor, form: str) -> list[str]:
     return [format(value, form) for value in values.tolist()]
 
 
+def spaced_steps(forward_error: Tensor, count: int) -> list[int]:
+    """`count` evenly spaced steps, and the one with the worst forward error."""
+    spaced = {round(row * (len(forward_error) - 1) / (count - 1)) for row in range(count)}
+    return sorted(spaced | {int(forward_error.amax(1).argmax())})
+
+
 def stage_table(columns: dict[str, list[str]], forward_error: Tensor) -> str:
     """A row per step; of a long lattice, evenly spaced steps and the one with the worst forward error."""
     steps = len(forward_error)
     if steps <= PRINTED_STAGES + 2:
         return text_table(columns)
-    spaced = {round(row * (steps - 1) / (PRINTED_STAGES - 2)) for row in range(PRINTED_STAGES - 1)}
-    shown = sorted(spaced | {int(forward_error.amax(1).argmax())})
+    shown = spaced_steps(forward_error, PRINTED_STAGES - 1)
     table = text_table({title: [cells[t] for t in shown] for title, cells in columns.items()})
     return f"{table}\n({len(shown)} of {steps} stages, the worst forward error among them)"

@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from torchlattice.arcs import Arcs
+from torchlattice.audit.by_node import ByNode
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source
 from torchlattice.processes.protocol import CheckedProcess
 
 _STREAM = 4  # tells this random stream from the others of the same seed
 _SAMPLES = 512  # fresh ones from each node
+_PARENTS = 512  # sampled at once, which takes 2 MB for each variable
 _USUAL_SAMPLES = 256  # behind each node of a lattice that does not say: the least that `build` takes by default
 _SIGNIFICANT = 5  # standard errors, so that a long lattice of many variables still passes for its own model
 _ROUNDING = 1e-6  # of a variable's size; admits a process that works in float32
@@ -87,30 +89,44 @@ def _step_gaps(built: Built, process: CheckedProcess, seed: int) -> tuple[Tensor
     A wrong level shows in their signed sum over the steps so far. A wrong speed of reversion cancels in that, and shows
     in their sizes. None if the process cannot step from the nodes.
     """
-    signed, variances, sizes, size_limits = [], [], [], []
-    for t, (parents, reach, rows) in enumerate(zip(built.nodes, built.reach, built.transitions, strict=False)):
-        random = random_source(seed, _STREAM, t)
-        try:
-            samples = process.step(parents.repeat_interleave(_SAMPLES, 0), None, t, random, _SAMPLES)[0]
-        except InputError:
-            return None
-        samples = samples.view(len(parents), _SAMPLES, -1)
-        expected = rows @ built.nodes[t + 1]
-        gaps = expected - samples.mean(1)
-        # A rare jump may be in the lattice's samples and not in these.
-        spread = torch.maximum(samples.var(1), rows @ built.nodes[t + 1].square() - expected.square())
-        noise = spread * (1 / built.samples(t) + 1 / _SAMPLES)[:, None]
-        signed.append(reach @ gaps)
-        variances.append(reach.square() @ noise)
-        sizes.append(reach @ gaps.abs())
-        # The sum of the sizes is near normal when many nodes share it, and has a longer tail when one dominates.
-        each = reach[:, None] * noise.sqrt()
-        usual = _MEAN_ABSOLUTE * each.sum(0) + _SIGNIFICANT * _STD_OF_ABSOLUTE * variances[-1].sqrt()
-        size_limits.append(usual + _LONG_TAIL * each.amax(0))
-    level, level_limit = torch.stack(signed).cumsum(0).abs(), _SIGNIFICANT * torch.stack(variances).cumsum(0).sqrt()
-    size, size_limit = torch.stack(sizes), torch.stack(size_limits)
+    try:
+        sampled = [_sampled_step(parents, process, t, seed) for t, parents in enumerate(built.nodes[:-1])]
+    except InputError:
+        return None
+    # The first two moments of each node's step, side by side.
+    values = torch.cat(built.nodes[1:])
+    powers = torch.cat([values, values.square()], 1).split([len(nodes) for nodes in built.nodes[1:]])
+    expected, squares = torch.cat([arcs @ ends for arcs, ends in zip(built.transitions, powers, strict=True)]).chunk(
+        2, 1
+    )
+    means, variances = map(torch.cat, zip(*sampled, strict=True))
+    parents = ByNode.of(built.reach[:-1])
+    reach, gaps = parents.values[:, None], expected - means
+    # A rare jump may be in the lattice's samples and not in these.
+    spread = torch.maximum(variances, squares - expected.square())
+    behind = torch.cat([built.samples(t) for t in range(len(sampled))])
+    noise = parents.holding(reach * (spread * (1 / behind + 1 / _SAMPLES)[:, None]).sqrt())
+    variance = parents.holding(noise.values.square()).by_stage("sum")
+    level = parents.holding(reach * gaps).by_stage("sum").cumsum(0).abs()
+    level_limit = _SIGNIFICANT * variance.cumsum(0).sqrt()
+    size = parents.holding(reach * gaps.abs()).by_stage("sum")
+    # The sum of the sizes is near normal when many nodes share it, and has a longer tail when one dominates.
+    usual = _MEAN_ABSOLUTE * noise.by_stage("sum") + _SIGNIFICANT * _STD_OF_ABSOLUTE * variance.sqrt()
+    size_limit = usual + _LONG_TAIL * noise.by_stage("amax")
     worse = size * level_limit > level * size_limit
     return torch.where(worse, size, level), torch.where(worse, size_limit, level_limit)
+
+
+def _sampled_step(parents: Tensor, process: CheckedProcess, t: int, seed: int) -> tuple[Tensor, Tensor]:
+    """The mean and the variance (K, d) of fresh samples of each parent's step."""
+    random = random_source(seed, _STREAM, t)
+    means, variances = [], []
+    for block in parents.split(_PARENTS):
+        samples = process.step(block.repeat_interleave(_SAMPLES, 0), None, t, random, _SAMPLES)[0]
+        samples = samples.view(len(block), _SAMPLES, -1).mT.contiguous()
+        means.append(samples.mean(2))
+        variances.append((samples - means[-1][..., None]).square_().sum(2) / (_SAMPLES - 1))
+    return torch.cat(means), torch.cat(variances)
 
 
 def _stage_gaps(built: Built, paths: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,8 @@ from torchlattice.audit.payoffs import OwnPayoffs, PayoffErrors, payoff_errors
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor
 from torchlattice.lattice.context import LEVELS
+from torchlattice.lattice.groups import alike, ascending, in_order, stacked
+from torchlattice.lattice.neighbours import nearest_of
 from torchlattice.processes.fresh import fresh_stages
 
 DISTORTION_PATHS = 4000  # distances cost paths x nodes, and their mean settles long before the tails do
@@ -103,52 +105,79 @@ def compare(
 ) -> ModelErrors:
     """Compare the nodes of stages 1, 2, ... with `paths` (N, steps + 1, d). Prices may take `further` batches too."""
     levels = paths.new_tensor(LEVELS)
-    stages = [_stage(nodes[t], probabilities[t], paths[:, t].contiguous(), levels) for t in range(1, len(nodes))]
+    count, _, dim = paths.shape
+    groups = list(alike([len(stage) for stage in nodes[1:]], lambda width: max(width, count) * dim))
+    measured = []
+    for group in groups:
+        stages = [step + 1 for step in group]
+        values = torch.stack([paths[:, t].T for t in stages])
+        measured.append(_stages(stacked(nodes, stages).mT.contiguous(), stacked(probabilities, stages), values, levels))
     book = payoffs or Options(paths, names)
-    prices = payoff_errors(nodes, probabilities, book, chain([paths.unbind(1)], further))
+    prices = payoff_errors(nodes, probabilities, book, chain([paths.unbind(1)], further), count)
     by_name = [dict(zip(book.names, figures.T, strict=True)) for figures in prices]
-    return ModelErrors(*(torch.stack(column) for column in zip(*stages, strict=True)), levels, *by_name)  # type: ignore[call-arg, arg-type]
+    return ModelErrors(*(in_order(groups, parts) for parts in zip(*measured, strict=True)), levels, *by_name)  # type: ignore[call-arg, arg-type]
 
 
-def _stage(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
-    equal = torch.full_like(values[:, 0], 1 / len(values))
-    probabilities = probabilities / probabilities.sum()
-    std, *shape = _moments(values, equal)
+def _stages(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
+    """The errors of S stages, from their nodes (S, d, n) and the paths' values (S, d, N)."""
+    equal = torch.full_like(values[0, 0], 1 / values.shape[2])
+    probabilities = probabilities / probabilities.sum(1, keepdim=True)
+    std, *shape = _moments(values, None)
     own_std, *own_shape = _moments(nodes, probabilities)
-    varies = std > 0
-    unit = torch.where(varies, std, torch.inf)
-
-    quantiles = _quantiles(values, equal, levels)
-    quantile_error = (_quantiles(nodes, probabilities, levels) - quantiles) / unit
-    mean = values.mean(0)
-    nearest = torch.cdist((values[:DISTORTION_PATHS] - mean) / unit, (nodes - mean) / unit).amin(1)
-    distortion = nearest.square().mean() / varies.sum().clamp_min(1)
     shape_errors = (own - true for own, true in zip(own_shape, shape, strict=True))
+    varies = std > 0
+    unit = torch.where(varies, std, torch.inf)[..., None]
 
-    wide = quantiles[-1] > quantiles[0]  # a variable that only ever jumps has no body to keep to
-    least, most = torch.where(wide, quantiles[0], -torch.inf), torch.where(wide, quantiles[-1], torch.inf)
-    body, own_body = _moments(values.clamp(least, most), equal), _moments(nodes.clamp(least, most), probabilities)
+    quantiles = ascending(values)[..., _positions(equal, levels)]
+    ordered, order = nodes.sort(2)
+    own_quantiles = ordered.gather(2, _positions(probabilities[:, None].expand_as(order).gather(2, order), levels))
+    quantile_error = (own_quantiles - quantiles) / unit
+    mean = values.mean(2, keepdim=True)
+    squares = _squared_distances((values[..., :DISTORTION_PATHS] - mean) / unit, (nodes - mean) / unit)
+    distortion = squares.mean(1) / varies.sum(1).clamp_min(1)
+
+    wide = quantiles[..., -1:] > quantiles[..., :1]  # a variable that only ever jumps has no body to keep to
+    least, most = torch.where(wide, quantiles[..., :1], -torch.inf), torch.where(wide, quantiles[..., -1:], torch.inf)
+    body, own_body = _moments(values.clamp(least, most), None), _moments(nodes.clamp(least, most), probabilities)
     body_errors = _relative(own_body[0], body[0]), own_body[1] - body[1]
-    return _relative(own_std, std), *shape_errors, quantile_error, quantiles, distortion, *body_errors
+    return _relative(own_std, std), *shape_errors, quantile_error.mT, quantiles.mT, distortion, *body_errors
 
 
 def _relative(own: Tensor, true: Tensor) -> Tensor:
     return torch.where((true > 0) | (own != 0), own / true - 1, 0.0)
 
 
-def _moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Standard deviation, correlation, skew and kurtosis; all 0 for a variable that is constant but for rounding."""
-    mean = weights @ values
-    std = (weights @ (values - mean).square()).sqrt()
+def _moments(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Standard deviation, correlation, skew and kurtosis; all 0 for a variable that is constant but for rounding.
+
+    `values` are (S, d, N), and their `weights` (S, N), or None if they are equal.
+    """
+
+    def average(terms: Tensor) -> Tensor:
+        return terms.mean(2, keepdim=True) if weights is None else terms @ weights[..., None]
+
+    mean = average(values)
+    offsets = values - mean
+    std = average(offsets.square()).sqrt()
     constant = std <= ROUNDING * mean.abs()
-    scores = (values - mean) / torch.where(constant, torch.inf, std)
+    scores = offsets.div_(torch.where(constant, torch.inf, std))
     squares = scores.square()
-    correlation = scores.T @ (weights[:, None] * scores)
-    return torch.where(constant, 0.0, std), correlation, weights @ (squares * scores), weights @ squares.square()
+    correlation = scores @ scores.mT / values.shape[2] if weights is None else scores * weights[:, None] @ scores.mT
+    skew, kurtosis = average(squares * scores), average(squares.square_())
+    return torch.where(constant, 0.0, std)[..., 0], correlation, skew[..., 0], kurtosis[..., 0]
 
 
-def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
-    """Per variable, the least value whose cumulative probability reaches each level: (levels, d)."""
-    ordered, order = values.T.contiguous().sort(1)
-    position = torch.searchsorted(weights[order].cumsum(1), levels.repeat(len(ordered), 1) * weights.sum())
-    return ordered.gather(1, position.clamp_max(len(values) - 1)).T
+def _positions(weights: Tensor, levels: Tensor) -> Tensor:
+    """Along the last axis of `weights`, the first position at which their running sum reaches each level."""
+    found = torch.searchsorted(weights.cumsum(-1), levels * weights.sum(-1, keepdim=True))
+    return found.clamp_max(weights.shape[-1] - 1)
+
+
+def _squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
+    """From each of `points` (S, d, N) to the nearest of its stage's `nodes` (S, d, n)."""
+    if nodes.shape[1] == 1:  # cells are intervals
+        ordered = ascending(nodes)
+        found = ordered.gather(2, torch.searchsorted((ordered[..., :-1] + ordered[..., 1:]) / 2, points))
+    else:
+        found = torch.stack([own[:, nearest_of(each.T, own.T)] for each, own in zip(points, nodes, strict=True)])
+    return (points - found).square_().sum(1).masked_fill_(nodes.isnan().any(2).any(1, keepdim=True), torch.nan)

@@ -9,6 +9,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchlattice.lattice.groups import alike, ascending
+
 LIMIT = 0.03  # the relative error in a price that earns a warning
 _FAR_LIMIT = 0.07  # for a far option, which is worth a quarter as much
 _WING = 0.2  # a far option pays with this probability; further out, the paths tell its price too poorly
@@ -18,15 +20,15 @@ _FLAT = 1e-6  # a variable that varies by less, against its size, is constant; s
 
 
 class Options:
-    """Options whose strikes follow a sample of paths. A call gives their payoffs (N, P), in the order of `names`."""
+    """Options whose strikes follow a sample of paths."""
 
     def __init__(self, paths: Tensor, variables: list[str]) -> None:
-        paths = paths[:_STRIKE_PATHS]
-        self._centre, spread = paths.mean(0), paths.std(0, correction=0)
+        stages = paths[:_STRIKE_PATHS].permute(1, 2, 0).contiguous()  # (steps + 1, d, N)
+        self._centre, spread = stages.mean(2, keepdim=True), stages.std(2, correction=0, keepdim=True)
         varies = spread > _FLAT * self._centre.abs()
         self._unit = torch.where(varies, spread, torch.inf)
-        self._used = varies[1:].any(0)
-        labels = [repr(name) for name, used in zip(variables, self._used.tolist(), strict=True) if used]
+        self._used = varies[1:, :, 0].any(0).nonzero()[:, 0]
+        labels = [repr(variables[variable]) for variable in self._used.tolist()]
         self._several = len(labels) > 1
         if self._several:
             labels += ["the basket", *(f"{first} less {second}" for first, second in pairwise(labels))]
@@ -34,30 +36,29 @@ class Options:
         if self._several:
             self.names += ["call on the best", "far call on the worst", "far put on the best", "put on the worst"]
         self.limits = [_FAR_LIMIT if name.startswith("far") else LIMIT for name in self.names]
-        self._terms: dict[int, tuple[Tensor, Tensor]] = {}
-        for t in range(1, paths.shape[1]):
-            portfolios = self._portfolios(self._scores(paths[:, t], t))
-            tail = max(int(_WING * len(paths)), 1)
-            wings = torch.stack([portfolios.kthvalue(rank, 0).values for rank in (tail, len(paths) + 1 - tail)])
-            pays = (self._payoffs(paths[:, t], t, wings) > _FLAT).double().mean(0)
-            self._terms[t] = wings, pays >= _RAREST
+        wings, live = [], []
+        tail = max(int(_WING * stages.shape[2]), 1)
+        for group in alike([stages[0].numel()] * len(stages), int):
+            scores = self._scores(stages[group], group)
+            wings.append(ascending(self._portfolios(scores))[..., [tail - 1, -tail]])
+            live.append((self._payoffs(scores, wings[-1]) > _FLAT).double().mean(2, keepdim=True) >= _RAREST)
+        self._wings, self._live = torch.cat(wings), torch.cat(live)
 
-    def __call__(self, values: Tensor, t: int) -> Tensor:
-        wings, live = self._terms[t]
-        return self._payoffs(values, t, wings) * live
+    def __call__(self, values: Tensor, stages: list[int]) -> Tensor:
+        """From the values (S, N, d) at S stages, the payoffs (S, P, N) in the order of `names`."""
+        return self._payoffs(self._scores(values.mT, stages), self._wings[stages]).mul_(self._live[stages])
 
-    def _payoffs(self, values: Tensor, t: int, wings: Tensor) -> Tensor:
-        scores = self._scores(values, t)
+    def _payoffs(self, scores: Tensor, wings: Tensor) -> Tensor:
         portfolios = self._portfolios(scores)
         # At the money, a call has the put's error by parity, and its price is the noisier of the two for a price.
-        gains = [-portfolios, wings[0] - portfolios, portfolios - wings[1]]
+        gains = [-portfolios, wings[..., :1] - portfolios, portfolios - wings[..., 1:]]
         if self._several:
             ends = torch.stack([scores.amax(1), scores.amin(1)], 1)
             gains += [ends, -ends]
         return torch.cat(gains, 1).relu_()
 
-    def _scores(self, values: Tensor, t: int) -> Tensor:
-        return ((values - self._centre[t]) / self._unit[t])[:, self._used]
+    def _scores(self, values: Tensor, stages: list[int]) -> Tensor:
+        return ((values.contiguous() - self._centre[stages]) / self._unit[stages]).index_select(1, self._used)
 
     def _portfolios(self, scores: Tensor) -> Tensor:
         if not self._several:

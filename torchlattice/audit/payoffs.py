@@ -5,6 +5,7 @@ only while the answer is in doubt.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchlattice.audit.options import LIMIT, Options
 from torchlattice.decisions.contracts import Payoff, per_row
 from torchlattice.errors import InputError
+from torchlattice.lattice.groups import alike, stacked
 from torchlattice.tally import Tally
 
 _SURELY_SEEN = 4 / 3  # of a limit; paths are drawn until no larger error can have been missed
@@ -54,36 +56,47 @@ class OwnPayoffs:
         self.names = list(payoffs)
         self.limits = [LIMIT] * len(payoffs)
 
-    def __call__(self, values: Tensor, t: int) -> Tensor:
-        columns = [per_row(payoff, f"payoffs[{name!r}]", values, t, "row") for name, payoff in self._payoffs.items()]
-        return torch.stack(columns, 1) if columns else values[:, :0]
+    def __call__(self, values: Tensor, stages: list[int]) -> Tensor:
+        return torch.stack([self._at(rows, t) for rows, t in zip(values, stages, strict=True)])
+
+    def _at(self, values: Tensor, t: int) -> Tensor:
+        rows = [per_row(payoff, f"payoffs[{name!r}]", values, t, "row") for name, payoff in self._payoffs.items()]
+        return torch.stack(rows) if rows else values.T[:0]
 
 
 def payoff_errors(
-    nodes: list[Tensor], probabilities: list[Tensor], book: Options | OwnPayoffs, batches: Iterator[Iterable[Tensor]]
+    nodes: list[Tensor],
+    probabilities: list[Tensor],
+    book: Options | OwnPayoffs,
+    batches: Iterator[Iterable[Tensor]],
+    count: int,
 ) -> PayoffErrors:
-    """Price `book` at stages 1, 2, ... Each of the `batches` gives its paths' values at stage 0, 1, ... in turn."""
-    stages = range(1, len(nodes))
-    # A node that is not finite is the audit's to report, and must not be blamed on a payoff.
-    on_lattice = torch.stack(
-        [
-            probabilities[t] @ book(nodes[t], t) if nodes[t].isfinite().all() else nodes[t].new_zeros(len(book.names))
-            for t in stages
-        ]
-    )
-    tallies = {t: Tally() for t in stages}
+    """Price `book` at stages 1, 2, ... Each of the `batches` gives its `count` paths at stage 0, 1, ... in turn."""
+    on_lattice = _lattice_prices(nodes, probabilities, book)
+    runs = [[step + 1 for step in group] for group in alike([count * len(book.names)] * len(on_lattice), int)]
+    tallies = [Tally() for _ in runs]
     for batch in batches:
-        for t, values in enumerate(batch):
-            if t:
-                tallies[t].add(book(values, t))
-        value = torch.stack([tally.mean for tally in tallies.values()])
-        noise = (torch.stack([tally.error for tally in tallies.values()]) / value.abs()).nan_to_num(0.0)
+        values = islice(batch, 1, None)
+        for stages, tally in zip(runs, tallies, strict=True):
+            tally.add(book(torch.stack(list(islice(values, len(stages)))), stages).permute(2, 0, 1))
+        value = torch.cat([tally.mean for tally in tallies])
+        noise = (torch.cat([tally.error for tally in tallies]) / value.abs()).nan_to_num(0.0)
         error = torch.where(on_lattice == value, 0.0, on_lattice / value - 1)
         errors = PayoffErrors(error, noise, _worth_judging(value.abs()) * value.new_tensor(book.limits))
         imprecise = isinstance(book, OwnPayoffs) and bool((noise[errors.judged()] > _PRECISION).any())
         if not (imprecise or errors.in_doubt()):
             break
     return errors
+
+
+def _lattice_prices(nodes: list[Tensor], probabilities: list[Tensor], book: Options | OwnPayoffs) -> Tensor:
+    prices = nodes[0].new_zeros(len(nodes), len(book.names))
+    for group in alike([len(stage) for stage in nodes[1:]], lambda width: width * len(book.names)):
+        # A node that is not finite is the audit's to report, and must not be blamed on a payoff.
+        finite = stacked(nodes[1:], group).isfinite().flatten(1).all(1).tolist()
+        if stages := [step + 1 for step in compress(group, finite)]:
+            prices[stages] = (book(stacked(nodes, stages), stages) @ stacked(probabilities, stages)[..., None])[..., 0]
+    return prices[1:]
 
 
 def _worth_judging(worth: Tensor) -> Tensor:

@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.audit.by_node import ByNode
 from torchlattice.audit.constraints import RISKLESS, Step
 from torchlattice.audit.model_errors import ModelErrors
+from torchlattice.autograd import as_array
 from torchlattice.construction.sizes import MAX_NODES
 from torchlattice.processes.protocol import OWN_MEAN
 
@@ -23,40 +25,31 @@ _AIM = 2 / 3  # of a price's limit: the error for which nodes are advised, with 
 UNTESTED = "untested"
 
 
-def _worst(errors: list[Tensor]) -> tuple[float, int, int]:
-    """The largest of the nodes' errors, with its stage and node. NaN counts as largest."""
-    stage = int(torch.stack([error.max() for error in errors]).argmax())
-    return float(errors[stage].max()), stage, int(errors[stage].argmax())
-
-
-def _count(flags: list[Tensor]) -> str | None:
+def _count(flags: ByNode) -> str | None:
     """How many nodes are flagged, and the first of them; None if none is."""
-    counts = [int(flag.sum()) for flag in flags]
-    if not any(counts):
+    if not (count := int(flags.values.sum())):
         return None
-    stage = next(t for t, count in enumerate(counts) if count)
-    where = f"stage {stage}, node {int(flags[stage].nonzero()[0])}"
-    return f"1 node ({where})" if sum(counts) == 1 else f"{sum(counts)} nodes (the first: {where})"
+    _, stage, node = flags.holding(flags.values.int()).worst()
+    where = f"stage {stage}, node {node}"
+    return f"1 node ({where})" if count == 1 else f"{count} nodes (the first: {where})"
 
 
-def row_problems(steps: list[Step], tolerance: float) -> list[str]:
-    error, stage, node = _worst([step.row_error for step in steps])
+def row_problems(errors: ByNode, tolerance: float) -> list[str]:
+    error, stage, node = errors.worst()
     if error <= tolerance:
         return []
     return [f"The transitions of stage {stage}, node {node}, are negative or miss a sum of 1, by {error:.2g}."]
 
 
-def variable_problems(
-    name: str, forward_errors: list[Tensor], bound_errors: list[Tensor], tolerance: float
-) -> list[str]:
+def variable_problems(name: str, forward_errors: ByNode, bound_errors: ByNode, tolerance: float) -> list[str]:
     problems = []
-    error, stage, node = _worst(forward_errors)
+    error, stage, node = forward_errors.worst()
     if not error <= tolerance:
         problems.append(
             f"The expected successor of stage {stage}, node {node}, misses the forward of {name!r} by {error:.2g} "
             "of the variable's size."
         )
-    error, stage, node = _worst(bound_errors)
+    error, stage, node = bound_errors.worst()
     if not error <= 0:
         fault = f"outside its bounds by {error:.3g}" if error < torch.inf else "not finite"
         problems.append(f"At stage {stage}, node {node}, {name!r} is {fault}.")
@@ -64,7 +57,8 @@ def variable_problems(
 
 
 def hull_problems(steps: list[Step]) -> list[str]:
-    nodes = _count([~step.interior for step in steps])
+    inside = ByNode.of([step.interior for step in steps])
+    nodes = _count(inside.holding(~inside.values))
     if nodes is None:
         return []
     return [f"At {nodes} the forward is not inside the hull of the successors: no reweighting of the arcs mends it."]
@@ -82,34 +76,35 @@ def verdict(rule: str, valid: bool, exact: bool, inside: bool, tested: bool) -> 
     return "admits a martingale measure" if inside else "open to arbitrage"
 
 
-def node_warnings(names: list[str], nodes: list[Tensor], reach: list[Tensor], steps: list[Step]) -> list[str]:
+def node_warnings(names: list[str], nodes: ByNode, reach: list[Tensor], steps: list[Step]) -> list[str]:
     warnings = []
-    if unreachable := _count([probabilities == 0 for probabilities in reach]):
+    probabilities = torch.cat(reach)
+    if unreachable := _count(nodes.holding(probabilities == 0)):
         warnings.append(f"No path reaches {unreachable}.")
-    if duplicates := _count([_repeated(stage) for stage in nodes]):
+    if duplicates := _count(_repeated(nodes)):
         warnings.append(f"The same values stand at another node of the stage for {duplicates}.")
-    for variable, name in enumerate(names):
-        constant = all(bool(step.riskless[:, variable].all()) for step in steps)
-        # A very low price moves little beside the others, and yet much beside itself.
-        flags = [
-            step.riskless[:, variable] & (step.conditional_variance[:, variable] <= RISKLESS * stage[:, variable] ** 2)
-            for step, stage in zip(steps, nodes, strict=False)
-        ]
-        share = max(float(probabilities[flag].sum()) for probabilities, flag in zip(reach, flags, strict=False))
-        if not constant and share > RISKLESS_SHARE:
+    riskless = ByNode.of([step.riskless for step in steps])
+    parents = len(riskless.values)
+    # A very low price moves little beside the others, and yet much beside itself.
+    still = torch.cat([step.conditional_variance for step in steps]) <= RISKLESS * nodes.values[:parents] ** 2
+    flags = riskless.holding(riskless.values & still)
+    shares = flags.holding(torch.where(flags.values, probabilities[:parents, None], 0.0)).by_stage("sum").amax(0)
+    for variable, (name, share) in enumerate(zip(names, shares.tolist(), strict=True)):
+        if share > RISKLESS_SHARE and not bool(riskless.values[:, variable].all()):
             warnings.append(
-                f"{name!r} looks riskless at {_count(flags)}, holding up to {share:.2%} of a stage's probability."
+                f"{name!r} looks riskless at {_count(flags.column(variable))}, holding up to {share:.2%} of a stage's "
+                "probability."
             )
     return warnings
 
 
-def _repeated(nodes: Tensor) -> Tensor:
-    """Which nodes equal an earlier one."""
-    values = nodes.numpy(force=True)
-    order = np.lexsort(values.T)
-    repeated = np.zeros(len(values), bool)
-    repeated[order[1:]] = (values[order[1:]] == values[order[:-1]]).all(1)
-    return torch.from_numpy(repeated)
+def _repeated(nodes: ByNode) -> ByNode:
+    """Which nodes equal an earlier one of their stage."""
+    rows = as_array(torch.column_stack([nodes.values, nodes.stages]))
+    order = np.lexsort(rows.T)
+    repeated = np.zeros(len(rows), bool)
+    repeated[order[1:]] = (rows[order[1:]] == rows[order[:-1]]).all(1)
+    return nodes.holding(torch.from_numpy(repeated).to(nodes.values.device))
 
 
 def model_warnings(names: list[str], model: ModelErrors) -> list[str]:

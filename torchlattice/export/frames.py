@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchlattice.export.arrays import to_arrays
+from torchlattice.export.arrays import node_arrays, sparse_steps
 from torchlattice.export.text_files import as_cell, write_files
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.sparse import is_large
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,29 +22,31 @@ if TYPE_CHECKING:
 def to_frames(lattice: Lattice) -> tuple[DataFrame, DataFrame]:
     import pandas as pd  # slow to load, and no other format needs it
 
-    arrays = to_arrays(lattice)
-    widths = [len(nodes) for nodes in arrays.nodes]
+    nodes, steps = node_arrays(lattice), sparse_steps(lattice)
+    widths = [len(stage) for stage in nodes]
     reached = [np.ones(1)]
-    arcs = []
-    for stage, matrix in enumerate(arrays.transitions):
-        reached.append(reached[-1] @ matrix)
-        parents, successors = matrix.nonzero()
-        arc = {"stage": stage, "node": parents, "successor": successors, "probability": matrix[parents, successors]}
-        arcs.append(pd.DataFrame(arc))
+    for matrix in steps:
+        reached.append(reached[-1] @ (matrix if is_large(matrix.shape) else matrix.toarray()))
+    arcs = {
+        "stage": np.repeat(np.arange(len(steps)), [matrix.nnz for matrix in steps]),
+        "node": np.concatenate([np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)) for matrix in steps]),
+        "successor": np.concatenate([matrix.indices for matrix in steps], dtype=np.int64),
+        "probability": np.concatenate([matrix.data for matrix in steps]),
+    }
 
     columns: dict[str, Any] = {"stage": np.repeat(range(len(widths)), widths)}
     columns["node"] = np.concatenate([np.arange(width) for width in widths])
     if lattice.dates:
         columns["date"] = np.repeat(lattice.dates, widths)
     columns["probability"] = np.concatenate(reached)
-    forwards = [*(step.numpy(force=True) for step in lattice.forwards), np.full_like(arrays.nodes[-1], np.nan)]
-    for prefix, stages in (("", arrays.nodes), ("forward_", forwards)):
+    forwards = [*(step.numpy(force=True) for step in lattice.forwards), np.full_like(nodes[-1], np.nan)]
+    for prefix, stages in (("", nodes), ("forward_", forwards)):
         for name, values in zip(lattice.names, np.concatenate(stages).T, strict=True):
             label = prefix + name
             while label in columns or (label != name and label in lattice.names):
                 label += "_"
             columns[label] = values
-    return pd.DataFrame(columns), pd.concat(arcs, ignore_index=True)
+    return pd.DataFrame(columns), pd.DataFrame(arcs, copy=False)
 
 
 def write(lattice: Lattice, folder: Path) -> list[Path]:

@@ -4,13 +4,14 @@ It is one JSON file with the matrices of SDDP.jl's `MarkovianGraph`, and the val
 """
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import Arrays, from_incoming, to_arrays
+from torchlattice.export.arrays import Arrays, from_incoming, incoming, node_arrays
 from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
 
@@ -18,13 +19,14 @@ MATRICES = "transition_matrices"
 
 
 def write(lattice: Lattice, path: Path) -> list[Path]:
-    arrays = to_arrays(lattice)
-    document = {
-        "names": lattice.names,
-        "nodes": [nodes.tolist() for nodes in arrays.nodes],
-        MATRICES: [matrix.tolist() for matrix in arrays.incoming()],
-    }
-    return write_files({path: json.dumps(document) + "\n"})
+    head = json.dumps({"names": lattice.names, "nodes": [nodes.tolist() for nodes in node_arrays(lattice)]})
+    # A row at a time, since Python's numbers take six times the memory of their text.
+    matrices = (_list(json.dumps(row.tolist()) for row in matrix) for matrix in incoming(lattice, "markovian"))
+    return write_files({path: f'{head[:-1]}, "{MATRICES}": {_list(matrices)}}}\n'})
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"[{', '.join(items)}]"
 
 
 def read(document: dict[str, Any]) -> Arrays:

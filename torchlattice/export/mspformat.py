@@ -11,28 +11,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import Arrays, to_arrays
+from torchlattice.export.arrays import Arrays, node_arrays, sparse_steps
 from torchlattice.export.missing_values import FILL
 from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.lattice.sparse import is_large
 
-MAX_ENTRIES = 200_000_000  # of the dense transitions, and of the values, which a small sparse file could inflate
+MAX_ENTRIES = 200_000_000  # of the transitions, and of the values, which a small sparse file could inflate
 
 
 def write(lattice: Lattice, path: Path) -> list[Path]:
-    arrays = to_arrays(lattice)
-    first_ids = [0, *accumulate(len(nodes) for nodes in arrays.nodes)]
+    stages, steps = node_arrays(lattice), sparse_steps(lattice)
+    first_ids = [0, *accumulate(map(len, stages))]
     lines = []
-    for stage, nodes in enumerate(arrays.nodes):
+    for stage, nodes in enumerate(stages):
         for number, values in enumerate(nodes.tolist()):
-            row = arrays.transitions[stage][number].tolist() if stage < lattice.steps else []
-            arcs = enumerate(row, first_ids[stage + 1])
-            successors = {successor: probability for successor, probability in arcs if probability > 0}
+            successors = _successors(steps[stage], number, first_ids[stage + 1]) if stage < lattice.steps else {}
             node = {"stage": stage, "state": dict(zip(lattice.names, values, strict=True)), "successors": successors}
             lines.append(f'"{first_ids[stage] + number}": {json.dumps(node)}')
     return write_files({path: "{\n" + ",\n".join(lines) + "\n}\n"})
+
+
+def _successors(step: Any, parent: int, first_id: int) -> dict[int, float]:
+    row = slice(step.indptr[parent], step.indptr[parent + 1])
+    return dict(zip((step.indices[row] + first_id).tolist(), step.data[row].tolist(), strict=True))
 
 
 def read(document: dict[str, Any]) -> Arrays:
@@ -46,16 +52,17 @@ def read(document: dict[str, Any]) -> Arrays:
     names = list(dict.fromkeys(name for node in document.values() for name in node["state"]))
     if not names:
         raise InputError("no node has a value in its state.")
-    if sum(len(parents) * len(successors) for parents, successors in pairwise(stages)) > MAX_ENTRIES:
+    if sum(len(parents) * _row_length(parents, successors) for parents, successors in pairwise(stages)) > MAX_ENTRIES:
         raise InputError(f"its transition matrices would pass the limit of {MAX_ENTRIES:,} entries.")
     if len(document) * len(names) > MAX_ENTRIES:
         raise InputError(f"its {len(names):,} variables would pass the limit of {MAX_ENTRIES:,} values at the nodes.")
     nodes = [np.array([_values(node, names) for node in stage.values()]) for stage in stages]
-    transitions = [_matrix(parents, successors) for parents, successors in pairwise([*stages, {}])]
+    steps = [_step(parents, successors) for parents, successors in pairwise([*stages, {}])][:-1]
+    transitions = [arcs if stage else arcs.dense().numpy() for stage, arcs in enumerate(steps)]
     starts = len(stages[0])
     start = np.full(starts, 1 / starts) if starts > 1 else None
     filled = np.array([np.zeros(len(names)), *(_share_missing(stage, names) for stage in stages[1:])])
-    return Arrays(nodes, transitions[:-1], names, start=start, filled=filled)
+    return Arrays(nodes, transitions, names, start=start, filled=filled)
 
 
 def _stages(document: dict[str, Any]) -> list[dict[str, Any]]:
@@ -95,15 +102,25 @@ def _share_missing(stage: dict[str, Any], names: list[str]) -> np.ndarray:
     return np.mean([[name not in node["state"] for name in names] for node in stage.values()], axis=0)
 
 
-def _matrix(parents: dict[str, Any], successors: dict[str, Any]) -> np.ndarray:
+def _row_length(parents: dict[str, Any], successors: dict[str, Any]) -> int:
+    """The entries that each parent takes in memory. The first step is always whole, since its rows may be merged."""
+    if next(iter(parents.values()))["stage"] == 0 or not is_large((len(parents), len(successors))):
+        return len(successors)
+    return max(len(node["successors"]) for node in parents.values())
+
+
+def _step(parents: dict[str, Any], successors: dict[str, Any]) -> Arcs:
     columns = {key: column for column, key in enumerate(successors)}
-    matrix = np.zeros((len(parents), len(columns)))
-    for row, (key, node) in zip(matrix, parents.items(), strict=True):
+    targets, chances = [], []
+    for key, node in parents.items():
         for successor, probability in node["successors"].items():
             if successor not in columns:
                 raise InputError(
                     f"node {key!r} leads to {successor!r}, which is not a node of stage {node['stage'] + 1}. "
                     "Arcs must go from each stage to the next."
                 )
-            row[columns[successor]] = probability
-    return matrix
+            targets.append(columns[successor])
+            chances.append(probability)
+    lengths = [len(node["successors"]) for node in parents.values()]
+    rows = np.array(lengths), np.array(targets, np.int32), np.array(chances, np.float64)
+    return Arcs.from_rows(torch.from_numpy(rows[0]), torch.from_numpy(rows[1]), torch.from_numpy(rows[2]), len(columns))

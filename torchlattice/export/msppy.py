@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import Arrays, from_incoming, to_arrays
+from torchlattice.export.arrays import Arrays, from_incoming, incoming, node_arrays
 from torchlattice.export.text_files import as_cell, from_cell, read_text, write_files
 from torchlattice.lattice.lattice import Lattice
 
@@ -22,9 +22,8 @@ _EITHER = re.compile(r"(?:Markov_states|transition_matrix)_(\d+)\.csv")
 
 
 def write(lattice: Lattice, folder: Path) -> list[Path]:
-    arrays = to_arrays(lattice)
     texts = {}
-    for stage, (nodes, matrix) in enumerate(zip(arrays.nodes, arrays.incoming(), strict=True)):
+    for stage, (nodes, matrix) in enumerate(zip(node_arrays(lattice), incoming(lattice, "msppy"), strict=True)):
         texts[folder / _NODES.format(stage)] = _format(nodes, [as_cell(name) for name in lattice.names])
         texts[folder / _MATRIX.format(stage)] = _format(matrix, range(matrix.shape[1]))
     written = write_files(texts)
@@ -66,7 +65,9 @@ def _stage_files(folder: Path) -> dict[Path, int]:
 
 def _format(matrix: np.ndarray, header: Sequence[object]) -> str:
     text = io.StringIO()
-    csv.writer(text).writerows([["", *header], *([number, *row] for number, row in enumerate(matrix.tolist()))])
+    writer = csv.writer(text)
+    writer.writerow(["", *header])
+    writer.writerows([number, *row.tolist()] for number, row in enumerate(matrix))
     return text.getvalue()
 
 

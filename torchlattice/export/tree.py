@@ -6,13 +6,14 @@ and its size is checked before it is built.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import to_arrays
+from torchlattice.export.arrays import sparse_steps
 from torchlattice.inputs import whole_number
+from torchlattice.lattice.fields import require_finite_nodes
 from torchlattice.lattice.lattice import Lattice
 
 
@@ -88,7 +89,8 @@ def expand(lattice: Lattice, steps: int | None, max_nodes: int) -> ScenarioTree:
     steps = lattice.steps if steps is None else whole_number(steps, "steps")
     if steps > lattice.steps:
         raise InputError(f"steps is {steps}, but the lattice has only {lattice.steps}.")
-    matrices = to_arrays(lattice).transitions[:steps]
+    require_finite_nodes(lattice.nodes, lattice.names)
+    matrices = sparse_steps(lattice)[:steps]
     _require_size(matrices, whole_number(max_nodes, "max_nodes"))
     levels = [_Level(["ROOT"], np.zeros(1, int), np.zeros(1, int), np.ones(1), np.ones(1))]
     for matrix in matrices:
@@ -96,7 +98,7 @@ def expand(lattice: Lattice, steps: int | None, max_nodes: int) -> ScenarioTree:
     return ScenarioTree(lattice, levels)
 
 
-def _require_size(matrices: list[np.ndarray], max_nodes: int) -> None:
+def _require_size(matrices: list[Any], max_nodes: int) -> None:
     """Count the paths into each lattice node, which needs no tree."""
     paths = np.ones(1)
     total = 1
@@ -111,12 +113,9 @@ def _require_size(matrices: list[np.ndarray], max_nodes: int) -> None:
             )
 
 
-def _children(level: _Level, matrix: np.ndarray) -> _Level:
-    successors = [np.flatnonzero(row) for row in matrix]
-    families = [successors[number] for number in level.numbers]
-    sizes = [len(family) for family in families]
+def _children(level: _Level, matrix: Any) -> _Level:
+    families = matrix[level.numbers]
+    sizes = np.diff(families.indptr)
     parents = np.repeat(np.arange(len(sizes)), sizes)
-    numbers = np.concatenate(families)
     names = [f"{name}_{child}" for name, size in zip(level.names, sizes, strict=True) for child in range(size)]
-    conditional = matrix[level.numbers[parents], numbers]
-    return _Level(names, parents, numbers, conditional, level.probabilities[parents] * conditional)
+    return _Level(names, parents, families.indices, families.data, level.probabilities[parents] * families.data)

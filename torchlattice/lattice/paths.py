@@ -13,7 +13,8 @@ from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
-from torchlattice.linalg import identity, nearest
+from torchlattice.lattice.neighbours import nearest_of
+from torchlattice.linalg import identity
 
 BLOCK = 1 << 20  # entries of a paths x arcs array held at once
 MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
@@ -35,13 +36,23 @@ def simulate(nodes: list[Tensor], transitions: list[Arcs], names: list[str], cou
         arcs = stochastic_rows(transitions[step], step)
         cumulative = arcs.chances.cumsum(1)
         cumulative = cumulative / cumulative[:, -1:]  # ends at exactly 1, so no draw falls past the last arc
-        draws = torch.from_numpy(random.random((count, 1))).to(root.device)
-        rows = max(1, BLOCK // cumulative.shape[1])
-        blocks = zip(current.split(rows), draws.split(rows), strict=True)
-        taken = torch.cat([torch.searchsorted(cumulative[at], draw, right=True)[:, 0] for at, draw in blocks])
+        taken = _first_above(cumulative, current, torch.from_numpy(random.random(count)).to(root.device))
         current = taken if arcs.targets is None else arcs.targets[current, taken].long()
         values[:, step + 1] = nodes[step + 1][current]
     return values
+
+
+def _first_above(cumulative: Tensor, rows: Tensor, draws: Tensor) -> Tensor:
+    """For each draw, the first column of its row that is above it. Many draws bisect their rows where they lie."""
+    width = cumulative.shape[1]
+    if len(rows) * width <= BLOCK:
+        return torch.searchsorted(cumulative[rows], draws[:, None], right=True)[:, 0]
+    found = starts = rows * width
+    while width > 1:
+        half = width // 2
+        found = found + half * (cumulative.take(found + (half - 1)) <= draws)
+        width -= half
+    return found - starts
 
 
 def locate(paths: Any, nodes: list[Tensor], names: list[str], metric_root: Callable[[int], Tensor]) -> Tensor:
@@ -80,8 +91,8 @@ def nearest_nodes(points: Tensor, nodes: Tensor, root: Tensor) -> Tensor:
         first = order[torch.searchsorted(levels, levels)]
         return first[torch.bucketize(points[:, 0].contiguous(), (levels[:-1] + levels[1:]) / 2)]
     root = root.to(points.device)
-    centre = nodes.mean(0)  # the expanded square in `nearest` would lose digits far from the origin
-    return nearest((points - centre) @ root, (nodes - centre) @ root)[1]
+    centre = nodes.mean(0)  # an expanded square would lose digits far from the origin
+    return nearest_of((points - centre) @ root, (nodes - centre) @ root)
 
 
 def standardising_root(nodes: Tensor, probabilities: Tensor) -> Tensor:

@@ -44,6 +44,11 @@ def arc_count(arcs: Arcs) -> int:
     return int(arcs.chances.count_nonzero())
 
 
+def hidden_entries(steps: list[Arcs]) -> int:
+    """How many entries the matrices of the listed steps would have."""
+    return sum(arcs.shape[0] * arcs.count for arcs in steps if arcs.targets is not None)
+
+
 def matrix_of(arcs: Arcs) -> Tensor:
     """The whole matrix, unless it would be too large to hold."""
     parents, count = arcs.shape

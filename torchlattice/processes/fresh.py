@@ -37,8 +37,8 @@ def process_for(process: Any, names: Sequence[str], device: torch.device) -> Che
 
 
 def fresh_paths(process: Any, steps: int, count: int, seed: int, device: str | torch.device | None = None) -> Tensor:
-    """The model's paths, (count, steps + 1, d)."""
-    return torch.stack(list(fresh_stages(process, steps, count, seed, device)), 1)
+    """The model's paths, (count, steps + 1, d). Each stage lies together in memory, since that is how they are read."""
+    return torch.stack(list(fresh_stages(process, steps, count, seed, device))).transpose(0, 1)
 
 
 @torch.no_grad()

@@ -16,6 +16,8 @@ from torchlattice.report.style import LATTICE, MODEL, MUTED, label, legend, pane
 from torchlattice.report.view import View
 
 MAX_PAIRS = 12  # pairs grow with the square of the variables, and each is a picture on the page
+MOST_CELLS = 200  # along a side of a heat map; more would be smaller than a pixel
+_POOLS = 50  # of nodes, along a side that has more
 _BASIS_POINT = 1e-4
 _MAX_MARKERS = 30  # on a line; more run into each other
 _ROUNDING = 1e-17  # where an error of exactly zero is drawn on a logarithmic axis
@@ -51,11 +53,13 @@ def transition_figure(view: View) -> Figure:
     last = view.lattice.steps - 1
     steps = sorted({min(1, last), (last + 1) // 2, last})
     figure, grid = panels(1, len(steps), (3.1 * len(steps) + 1.1, 3.3))
-    most = max(*(view.transitions[step].max() for step in steps), 1e-9)
+    maps = [_heat_map(view, step) for step in steps]
+    most = max(*(cells.max() for cells in maps), 1e-9)
     shades = PowerNorm(0.5, 0, most, clip=True)
-    for axes, step in zip(grid, steps, strict=True):
-        rows, columns = (np.argsort(view.nodes[stage][:, 0], kind="stable") for stage in (step, step + 1))
-        image = axes.imshow(view.transitions[step][rows][:, columns], "Blues", shades, aspect="auto", origin="lower")
+    for axes, step, cells in zip(grid, steps, maps, strict=True):
+        parents, count = view.transitions[step].shape
+        extent = (-0.5, count - 0.5, -0.5, parents - 0.5)
+        image = axes.imshow(cells, "Blues", shades, aspect="auto", origin="lower", extent=extent)
         axes.grid(False)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
@@ -65,6 +69,20 @@ def transition_figure(view: View) -> Figure:
     bar.ax.tick_params(length=0, labelsize=9, labelcolor=MUTED)
     bar.ax.spines[:].set_visible(False)
     return figure
+
+
+def _heat_map(view: View, step: int) -> np.ndarray:
+    """The step's matrix, with nodes ranked by the first variable. Pooled parents count equally."""
+    parents, successors, chances = view.arcs(step)
+    rows, columns = (_cells(view.nodes[stage][:, 0]) for stage in (step, step + 1))
+    cells = np.zeros((rows.max() + 1, columns.max() + 1))
+    np.add.at(cells, (rows[parents], columns[successors]), chances)
+    return cells / np.bincount(rows)[:, None]
+
+
+def _cells(values: np.ndarray) -> np.ndarray:
+    ranks = np.argsort(np.argsort(values, kind="stable"))
+    return ranks if len(values) <= MOST_CELLS else ranks * _POOLS // len(values)
 
 
 def error_figure(view: View, findings: Findings) -> Figure:

@@ -4,22 +4,23 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from torchlattice.audit.findings import Findings
+from torchlattice.audit.findings import Findings, spaced_steps
 from torchlattice.audit.verdicts import UNTESTED
+from torchlattice.lattice.sparse import arc_count
 from torchlattice.report.view import HIGH, LOW, View
 
 Row = dict[str, str]
 ABSENT = "–"
 
+MOST_ROWS = 400  # of the table of stages, which so has every day of a year
+_SPACED_ROWS = 100  # of a longer lattice's
 _LEAST_FIXED, _MOST_FIXED = 1e-4, 1e12  # outside these, a number is easier to read with an exponent
 _ROUNDING = 1e-9  # a range this small beside the values is not worth more digits
 
 
 def facts(view: View) -> list[str]:
     lattice = view.lattice
-    arcs = sum(int(np.count_nonzero(matrix)) for matrix in view.transitions)
+    arcs = sum(map(arc_count, view.transitions))
     counts = {"variable": len(lattice.names), "step": lattice.steps, "node": sum(map(len, view.nodes)), "arc": arcs}
     dates = [f"{lattice.dates[0]} to {lattice.dates[-1]}"] if lattice.dates else []
     return dates + [f"{count:,} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items()]
@@ -66,9 +67,12 @@ def verdicts(view: View, findings: Findings) -> list[Row]:
 def stages(view: View, findings: Findings) -> list[Row]:
     lattice = view.lattice
     rows = []
-    for step, matrix in enumerate(view.transitions):
+    for step in (
+        range(lattice.steps) if lattice.steps <= MOST_ROWS else spaced_steps(findings.forward_error, _SPACED_ROWS)
+    ):
+        arcs = view.transitions[step]
         row = {"stage": str(step + 1)} | ({"date": lattice.dates[step + 1]} if lattice.dates else {})
-        row |= {"nodes": f"{matrix.shape[1]:,}", "arcs in": f"{np.count_nonzero(matrix):,}"}
+        row |= {"nodes": f"{arcs.count:,}", "arcs in": f"{arc_count(arcs):,}"}
         row["forward error"] = number(float(findings.forward_error[step].max()), ".1e")
         row["row error"] = number(float(findings.row_error[step]), ".1e")
         if (model := findings.model) is not None:

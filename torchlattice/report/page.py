@@ -13,14 +13,12 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from torchlattice.audit.check import check, with_saved_model
+from torchlattice.audit.check import check, check_with_paths, with_saved_model
 from torchlattice.audit.findings import Findings
-from torchlattice.audit.model_errors import path_count
 from torchlattice.construction.fitted import fitted_history
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
-from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report import diagnostics, html_tables
 from torchlattice.report.html import render
 from torchlattice.report.plot import variable_figure
@@ -81,16 +79,14 @@ def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tu
     lattice = with_context(lattice, history=fitted_history(process) if history is None else history)
     if process is None:
         return lattice, with_saved_model(check(lattice), lattice)
-    findings = check(lattice, process)
-    steps = lattice.steps
-    paths = fresh_paths(process, steps, path_count(steps, len(lattice.names)), 0, lattice.lower.device)
+    findings, paths = check_with_paths(lattice, process)
     summary = getattr(process, "summary", None)
     if not isinstance(summary, dict) or not summary:
         return with_context(lattice, paths=paths, model={}), findings
     # A fitted model also knows its calendar, and what was capped in the fit.
     if lattice.dates is None and callable(getattr(process, "dates", None)):
         with suppress(InputError):
-            lattice = replace(lattice, dates=process.dates(steps))
+            lattice = replace(lattice, dates=process.dates(lattice.steps))
     lattice = replace(lattice, notes=[*getattr(process, "notes", ()), *lattice.notes])
     return with_context(lattice, paths=paths, model=summary), findings
 
@@ -101,6 +97,7 @@ def _pictures(view: View, findings: Findings) -> dict[str, Any]:
         "variables": [data_url(variable_figure(view, number), _VARIABLE_BYTES // len(drawn)) for number in drawn],
         "pairs": [_pair(view, pair) for pair in diagnostics.chosen_pairs(view)],
         "transitions": data_url(diagnostics.transition_figure(view), CHART_BYTES),
+        "pooled": max(map(len, view.nodes)) > diagnostics.MOST_CELLS,
         "errors": data_url(diagnostics.error_figure(view, findings), CHART_BYTES),
     }
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 
@@ -112,13 +113,16 @@ def draw_nodes(axes: Axes, view: View, variable: int, title: str) -> None:
 
 def _arcs(view: View, variable: int) -> LineCollection:
     times = date2num(view.times) if view.dated else view.times
-    segments = []
-    opacities = []
-    for step, matrix in enumerate(view.transitions):
-        flows = (view.probabilities[step][:, None] * matrix).ravel()
-        likeliest = np.argsort(-flows, kind="stable")[: min(MAX_ARCS, int((flows > 0).sum()))]
-        for parent, successor in zip(*np.unravel_index(likeliest, matrix.shape), strict=True):
-            start, end = view.nodes[step][parent, variable], view.nodes[step + 1][successor, variable]
-            segments.append([(times[step], start), (times[step + 1], end)])
-        opacities += list(0.05 + 0.3 * flows[likeliest] / flows.max())
-    return LineCollection(segments, colors=[(MUTED, opacity) for opacity in opacities], linewidths=0.5)
+    segments, opacities = [], []
+    for step in range(view.lattice.steps):
+        parents, successors, chances = view.arcs(step)
+        flows = view.probabilities[step][parents] * chances
+        least = np.partition(flows, -MAX_ARCS)[-MAX_ARCS] if len(flows) > MAX_ARCS else 0
+        drawn = np.flatnonzero((flows >= least) & (flows > 0))
+        drawn = drawn[np.argsort(-flows[drawn], kind="stable")[:MAX_ARCS]]
+        values = view.nodes[step][parents[drawn], variable], view.nodes[step + 1][successors[drawn], variable]
+        segments.append(np.stack(np.broadcast_arrays(times[step : step + 2], np.column_stack(values)), 2))
+        opacities.append(0.05 + 0.3 * flows[drawn] / flows.max(initial=0))
+    opacity = np.concatenate(opacities)
+    colours = np.column_stack([np.tile(to_rgb(MUTED), (len(opacity), 1)), opacity])
+    return LineCollection(list(np.concatenate(segments)), colors=colours, linewidths=0.5)

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchlattice.arcs import Arcs
 from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.moments import moments, quantiles
+from torchlattice.lattice.transitions import arcs_of
 
 LOW, HIGH = LEVELS.index(0.05), LEVELS.index(0.95)
 
@@ -18,7 +20,7 @@ _ROUNDING = 1e-10  # a variable whose standard deviation is this share of its me
 class View:
     lattice: Lattice
     nodes: list[np.ndarray]
-    transitions: list[np.ndarray]
+    transitions: list[Arcs]
     probabilities: list[np.ndarray]
     means: np.ndarray  # (steps + 1, d)
     covariances: np.ndarray  # (steps + 1, d, d)
@@ -33,6 +35,11 @@ class View:
     def drawable(self) -> bool:
         """A lattice under audit may hold NaN, or rows so far from probabilities that its moments overflow."""
         return bool(np.isfinite(self.covariances).all())
+
+    def arcs(self, step: int) -> tuple[np.ndarray, ...]:
+        """The parent, the successor and the chance of each arc."""
+        lengths, successors, chances = (part.numpy(force=True) for part in self.transitions[step].detach().rows())
+        return np.repeat(np.arange(len(lengths)), lengths), successors, chances
 
     def deviations(self, covariances: np.ndarray) -> np.ndarray:
         """Standard deviations (steps + 1, d): NaN where a variable is constant, but for rounding."""
@@ -55,7 +62,7 @@ def view_of(lattice: Lattice) -> View:
     return View(
         lattice=lattice,
         nodes=[nodes.numpy(force=True) for nodes in lattice.nodes],
-        transitions=[matrix.numpy(force=True) for matrix in lattice.transitions],
+        transitions=arcs_of(lattice.transitions),
         probabilities=[reached.numpy(force=True).clip(min=0) for reached in lattice.probabilities],
         means=means.numpy(force=True),
         covariances=covariances.numpy(force=True),

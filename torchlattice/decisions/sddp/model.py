@@ -32,7 +32,7 @@ from torchlattice.decisions.sddp.solving.scaling import Layout, layouts
 from torchlattice.errors import InputError
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.lattice.sparse import matrix_of
+from torchlattice.lattice.sparse import hidden_entries, matrix_of
 from torchlattice.lattice.transitions import arcs_of
 
 MAX_CUT_SIZE = 500_000  # all stages' nodes times (1 + the states); each iteration's cuts then take 256 MB
@@ -152,7 +152,7 @@ class Model:
         """`discount` holds a factor for each node of each stage but the last."""
         self.lattice, self.discount, self.risks = lattice, discount, risks
         steps = arcs_of(lattice.transitions)
-        if (entries := sum(arcs.shape[0] * arcs.count for arcs in steps if arcs.targets is not None)) > MOST_ENTRIES:
+        if (entries := hidden_entries(steps)) > MOST_ENTRIES:
             raise InputError(
                 f"optimize holds every transition matrix whole, and this lattice's have {entries:,} entries, past the "
                 f"limit of {MOST_ENTRIES:,}. Use fewer nodes or steps; bermudan and swing take a lattice of any size."

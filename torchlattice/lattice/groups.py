@@ -1,0 +1,45 @@
+"""Taking many small stages at once. On a long lattice, a loop over the stages would spend its time in Python."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.autograd import as_array
+
+Shape = TypeVar("Shape", bound=Hashable)
+_GROUP_ENTRIES = 1 << 17  # 1 MB, so that a group's arrays stay in a CPU's cache
+
+
+def group_size(entries: int) -> int:
+    """How many stages to take at once, if each has an array of so many entries."""
+    return max(_GROUP_ENTRIES // max(entries, 1), 1)
+
+
+def alike(shapes: Sequence[Shape], entries: Callable[[Shape], int]) -> Iterator[list[int]]:
+    """The positions in `shapes`, in groups of one shape. `entries` gives the size of a stage's largest array."""
+    positions = defaultdict(list)
+    for position, shape in enumerate(shapes):
+        positions[shape].append(position)
+    for shape, found in positions.items():
+        size = group_size(entries(shape))
+        yield from (found[first : first + size] for first in range(0, len(found), size))
+
+
+def stacked(tensors: Sequence[Tensor], group: list[int]) -> Tensor:
+    return torch.stack([tensors[position] for position in group])
+
+
+def in_order(groups: list[list[int]], parts: Sequence[Tensor]) -> Tensor:
+    """Join the groups' results, which have a row for each position, in the order of the positions."""
+    return torch.cat(list(parts))[torch.tensor([position for group in groups for position in group]).argsort()]
+
+
+def ascending(values: Tensor) -> Tensor:
+    """Sorted along the last axis, without a graph. NumPy's sort is about ten times as quick on a CPU."""
+    if not values.is_cpu:
+        return values.detach().sort(-1).values
+    return torch.from_numpy(np.sort(as_array(values)))
