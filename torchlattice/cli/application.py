@@ -23,6 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlattice.cli import settings as config
 from torchlattice.cli.arguments import Arguments
 from torchlattice.cli.launchers import thread_limits
+from torchlattice.cli.loading import lasting_imports
 from torchlattice.cli.sweep import SweepEnded, run_in_sweep
 from torchlattice.errors import InputError
 
@@ -68,7 +69,8 @@ def run_application(arguments: list[str]) -> int:
 
 def _run(settings: config.Settings, folder: Path, command: str) -> None:
     os.environ.update(thread_limits(settings["threads"]))
-    from torchlattice.cli.job import run_job  # loads torch: after the quick refusals, and the limit on threads
+    with lasting_imports():
+        from torchlattice.cli.job import run_job  # loads torch: after the quick refusals, and the limit on threads
 
     run_job(settings, folder, command)
 

@@ -11,6 +11,7 @@ import numpy as np
 from pandas import DataFrame
 from torch import Tensor
 
+import torchlattice
 from torchlattice.cli.settings import Settings, defaults, given, option
 from torchlattice.errors import InputError
 from torchlattice.history.bundled import bundled_history, riskfree_rate
@@ -21,26 +22,18 @@ from torchlattice.history.prepare import complete, usable_columns
 from torchlattice.history.reading import read_history
 from torchlattice.history.simulated_paths import read_paths
 from torchlattice.inputs import per_variable
-from torchlattice.processes.choice.choose import choose_model
 from torchlattice.processes.market.schedule import parse_period
-from torchlattice.processes.models.arima_garch import ArimaGarch
-from torchlattice.processes.models.brownian import GeometricBrownian
-from torchlattice.processes.models.energy import Energy
-from torchlattice.processes.models.hull_white import HullWhite
-from torchlattice.processes.models.mean_reverting import MeanReverting
-from torchlattice.processes.models.schwartz import Schwartz
-from torchlattice.processes.models.seasonal import Seasonal
-from torchlattice.processes.pretrained.chronos import Chronos
 
-_FITTED: dict[str, Any] = {
-    "arima_garch": ArimaGarch,
-    "chronos": Chronos,
-    "energy": Energy,
-    "mean_reverting": MeanReverting,
-    "schwartz": Schwartz,
-    "seasonal": Seasonal,
+# By their public names, which load on first use, so that a job loads only its own model.
+_FITTED = {
+    "arima_garch": "ArimaGarch",
+    "chronos": "Chronos",
+    "energy": "Energy",
+    "mean_reverting": "MeanReverting",
+    "schwartz": "Schwartz",
+    "seasonal": "Seasonal",
 }
-_GIVEN: dict[str, Any] = {"brownian": GeometricBrownian, "hull_white": HullWhite}
+_GIVEN = {"brownian": "GeometricBrownian", "hull_white": "HullWhite"}
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
 DEFAULT_STEPS = 12  # a year, at the default step of a month
 LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
@@ -75,18 +68,19 @@ def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> 
     if name in _GIVEN:
         _refuse(_set("data", settings) + _described(settings), f"model={name} reads no history")
         required = {"curve": None} if name == "hull_white" else {}  # so that the model words the refusal
-        return _GIVEN[name](dt=parse_period(settings["step"] or "month", "step").years, **required | options)
+        model = getattr(torchlattice, _GIVEN[name])
+        return model(dt=parse_period(settings["step"] or "month", "step").years, **required | options)
     history, columns = _read(settings)
     say(summary(history))
     name = _implied_model(options, columns) if name == "auto" else name
     step = settings["step"] or _default_step(history, name)
     if name == "auto":
         say(f"Choosing a model, with step={step}")
-        process = choose_model(history, columns, step=step, steps=steps)
+        process = torchlattice.choose_model(history, columns, step=step, steps=steps)
         say(process.notes[0].partition(":")[0])
         return process
     say(f"Fitting model={name}, with step={step}")
-    return _FITTED[name].fit(history, columns, step=step, **options)
+    return getattr(torchlattice, _FITTED[name]).fit(history, columns, step=step, **options)
 
 
 def _implied_model(options: Settings, columns: dict[str, Any]) -> str:

@@ -7,26 +7,24 @@ from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
+import torchlattice
 from torchlattice.cli.settings import CUSTOM_SOLVER, Settings, given
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.stage.solvers import Solver
-from torchlattice.stage.solvers.lagrangian.solver import AugmentedLagrangian
-from torchlattice.stage.solvers.paper.alternating import Alternating
-from torchlattice.stage.solvers.paper.parametric import ParametricDescent
-from torchlattice.stage.solvers.paper.sqp.solver import SQP
 
-_BUILT_IN: dict[str, type[Solver]] = {
-    "lagrangian": AugmentedLagrangian,
-    "alternating": Alternating,
-    "parametric": ParametricDescent,
-    "sqp": SQP,
+# By their public names, which load on first use.
+_BUILT_IN = {
+    "lagrangian": "AugmentedLagrangian",
+    "alternating": "Alternating",
+    "parametric": "ParametricDescent",
+    "sqp": "SQP",
 }
 
 
 def make_solver(section: Settings) -> Solver:
     arguments = given(section)
     if section["name"] != CUSTOM_SOLVER:
-        return _BUILT_IN[section["name"]](**arguments)
+        return getattr(torchlattice, _BUILT_IN[section["name"]])(**arguments)
     # Hydra's `instantiate` would call whatever a shared job file names. This calls only a solver's constructor.
     target = arguments.pop("_target_", None)
     solver_class = _solver_class(target)

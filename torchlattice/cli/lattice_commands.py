@@ -1,6 +1,5 @@
 """The subcommands `check`, `export` and `report`, which work on a lattice that is already built."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -8,38 +7,18 @@ from torchlattice.audit.check import TOLERANCE, check, with_saved_model
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.console import say
 from torchlattice.cli.job_output import LATTICE, POLICY, REPORT, export_formats
+from torchlattice.cli.loading import lasting_imports
 from torchlattice.errors import InputError
 from torchlattice.export.formats import FORMATS, import_lattice
 from torchlattice.export.unpacking import ARCHIVE_ENDINGS
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.storage import load
 
-_OWN_KEYS = {"check": ("tolerance", "growth"), "export": ("format", "output"), "report": ("output",)}
-_MODEL_KEYS = ("data", "market", "model", "step")
 _JSON = (".json", ".json.gz")
 
 
-def run_on_saved(command: str, arguments: list[str]) -> int:
-    """Run one of the three subcommands, and return the exit status."""
-    words = [text for text in arguments if not text.startswith("-") and not text.endswith((".yaml", ".yml"))]
-    files = [text for text in words if os.path.exists(os.path.expanduser(text))]
-    file = next(iter(files or [text for text in words if "=" not in text]), None)
-    if file is None:
-        raise InputError(f"{command} takes a lattice file, or the folder of a job: torchlattice {command} FILE.")
-    own = {}
-    others = []
-    for argument in arguments:
-        key, equals, value = argument.partition("=")
-        if equals and key in _OWN_KEYS[command]:
-            own[key] = value
-        elif argument == file:
-            continue
-        elif command == "check" and (not equals or key.lstrip("+").partition(".")[0] in _MODEL_KEYS):
-            others.append(argument)
-        else:
-            keys = [*_OWN_KEYS[command], *(_MODEL_KEYS if command == "check" else ())]
-            raise InputError(f"{command} does not take {key!r}. It takes one lattice, and the keys {', '.join(keys)}.")
-
+def run_on_saved(command: str, file: str, own: dict[str, str], others: list[str]) -> int:
+    """Run one of the three subcommands on what `saved_arguments.py` has sorted, and return the exit status."""
     path = Path(file).expanduser()
     path = path / LATTICE if (path / LATTICE).is_file() else path
     if command == "check":
@@ -65,7 +44,8 @@ def _open(path: Path, process: Any = None) -> Lattice:
 
 
 def _report(path: Path, target: Path) -> None:
-    from torchlattice.report.page import write_report
+    with lasting_imports():
+        from torchlattice.report.page import write_report
 
     lattice, store = _open(path), None
     if "command" in lattice.config and "store" in lattice.config and path.with_name(POLICY).exists():

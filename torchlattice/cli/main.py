@@ -11,6 +11,8 @@ from pathlib import Path
 
 from torchlattice import __version__
 from torchlattice.cli.console import exit_status
+from torchlattice.cli.loading import lasting_imports
+from torchlattice.cli.saved_arguments import sort_arguments
 
 SAVED_COMMANDS = ("check", "export", "report")
 
@@ -34,13 +36,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _dispatch(arguments: list[str]) -> int:
     command = arguments[0] if arguments else None
     if command in SAVED_COMMANDS:
-        from torchlattice.cli.lattice_commands import run_on_saved
+        file, own, others = sort_arguments(command, arguments[1:])
+        with lasting_imports():
+            from torchlattice.cli.lattice_commands import run_on_saved
 
-        return run_on_saved(command, arguments[1:])
+        return run_on_saved(command, file, own, others)
     if command == "gather":
         from torchlattice.cli.gather import run_gather
 
         return run_gather(arguments[1:])
-    from torchlattice.cli.application import run_application
+    with lasting_imports():
+        from torchlattice.cli.application import run_application
 
     return run_application(arguments[1:] if command == "build" else arguments)

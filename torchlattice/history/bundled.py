@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from datetime import date
-from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 
 import pandas as pd
 
@@ -21,7 +22,7 @@ def bundled_history(
     end: str | int | date | None = None,
 ) -> pd.DataFrame:
     """Return sp500, nasdaq and wti on the stock market's days. `columns` may also ask for riskfree, in percent."""
-    table = pd.DataFrame({name: _load(name)[column] for name, column in _PRICES.items()}).dropna(subset="sp500")
+    table = pd.DataFrame({name: _load(name, column) for name, column in _PRICES.items()}).dropna(subset="sp500")
     table["riskfree"] = _riskfree().reindex(table.index, method="ffill")
     history = read_history(table, list(_PRICES) if columns is None else columns, start=start, end=end)
     history.attrs["notes"] = ["The S&P 500, NASDAQ and WTI series that ship with the arch package."]
@@ -38,11 +39,15 @@ def riskfree_rate(date: str | date | None = None) -> float:
 
 def _riskfree() -> pd.Series:
     """Return percent a year, from arch's percent a month."""
-    returns = _load("frenchdata")["RF"]
-    if returns.index[-1].year == 1970:  # arch 7 takes the file's YYYYMM for nanoseconds
-        returns.index = pd.to_datetime(returns.index.astype("int64").astype(str), format="%Y%m")
-    return 12 * returns
+    return 12 * _load("frenchdata", "RF", "%Y%m")
 
 
-def _load(name: str) -> pd.DataFrame:
-    return import_module(f"arch.data.{name}").load()
+def _load(name: str, column: str, date_format: str = "%m/%d/%Y") -> pd.Series:
+    """Read one of arch's files. Importing the package to do so would load statsmodels and most of SciPy."""
+    package = find_spec("arch")
+    if package is None or package.origin is None:
+        raise InputError("The bundled series are files of the arch package, which is missing. Run: pip install arch")
+    file = Path(package.origin).parent / "data" / name / f"{name}.csv.gz"
+    table = pd.read_csv(file, usecols=["Date", column], dtype={"Date": str})
+    dates = pd.to_datetime(table["Date"], format=date_format)
+    return pd.to_numeric(table[column], errors="coerce").set_axis(dates)

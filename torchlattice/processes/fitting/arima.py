@@ -1,6 +1,6 @@
 """Fitting an ARIMA model to one principal component. It gives the component's expected change from its past.
 
-statsmodels makes the estimates. Every order is tried by a fast regression, and the best is refined by likelihood.
+Every order is tried by a fast regression, and the best is refined by likelihood. `arma_estimates.py` has both.
 """
 
 import itertools
@@ -10,8 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchlattice.processes.fitting.arma_estimates import by_likelihood, by_regression, is_stationary
+from torchlattice.processes.fitting.lags import divided, multiplied
+
 MOST_LAGS = 2  # that the criterion tries, of each kind
-UNIT_ROOT_LEVEL = 1e-3  # strict, since a false rejection would pull a price back to its old mean
 STABLE = 0.9999  # the largest root allowed: just inside the unit circle, so that every effect fades
 
 
@@ -32,12 +34,10 @@ class Arima:
 
     def follow(self, levels: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shock at each of any `levels`, and at some `rows` the recent changes and shocks that `system` keeps."""
-        from scipy.signal import lfilter
-
         series = np.diff(levels, self.differences)
         # A fit centres changes on their mean, drift or not. The mean so far does that without seeing ahead.
         centre = series.cumsum() / np.arange(1, len(series) + 1) if self.differences else self.mean
-        shocks = lfilter(self.ar, self.ma, series) - centre * lfilter(self.ar, self.ma, np.ones(len(series)))
+        shocks = _shocks(series, self.ar, self.ma) - centre * _shocks(np.ones(len(series)), self.ar, self.ma)
         shocks = np.pad(shocks, (self.differences, 0))
         shocks[0] = 0.0  # a level's first gap from its mean is no shock
         changes = np.diff(levels, prepend=levels[0])
@@ -74,12 +74,10 @@ class Arima:
 
 def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: float, persistence: float) -> Arima:
     """Fit the given order, or the one with the least deviance plus `penalty` for each coefficient."""
-    from scipy.signal import lfilter  # slow to load, like statsmodels, and only a fit needs it
-
     levels = np.concatenate([[0.0], changes.cumsum()]) - changes.sum()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # every estimate is judged by its residuals below
-        differences = order[1] if order else int(not _is_stationary(levels))
+        differences = order[1] if order else int(not is_stationary(levels))
         series = np.diff(levels, differences)
         drifts = differences == 1 and len(series) * series.mean() ** 2 > penalty * series.var()
         mean = float(series.mean()) if drifts or differences == 0 else 0.0
@@ -88,46 +86,19 @@ def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: 
         def model(ar: np.ndarray, ma: np.ndarray) -> Arima:
             limited = _limit_roots(ar, persistence if differences else STABLE)
             ma = _limit_roots(ma, STABLE)
-            return Arima(limited, ma, differences, mean, lfilter(limited, ma, centred)[1:], limited is not ar)
+            return Arima(limited, ma, differences, mean, _shocks(centred, limited, ma)[1:], limited is not ar)
 
         def score(fitted: Arima) -> float:
             deviance = len(series) * math.log(max(float(np.mean(fitted.residuals**2)), 1e-300))
             return deviance + penalty * (len(fitted.ar) + len(fitted.ma))
 
         orders = [(order[0], order[2])] if order else itertools.product(range(MOST_LAGS + 1), repeat=2)
-        best = min((model(*_by_regression(centred, *lags)) for lags in orders), key=score)
-        return min(best, model(*_by_likelihood(centred, best)), key=score) if len(best.ma) > 1 else best
+        best = min((model(*by_regression(centred, *lags)) for lags in orders), key=score)
+        return min(best, model(*by_likelihood(centred, best.ar, best.ma)), key=score) if len(best.ma) > 1 else best
 
 
-def _is_stationary(levels: np.ndarray) -> bool:
-    from statsmodels.tsa.stattools import adfuller
-
-    return bool(adfuller(levels, maxlag=round(len(levels) ** (1 / 3)), autolag=None)[1] < UNIT_ROOT_LEVEL)
-
-
-def _by_regression(series: np.ndarray, p: int, q: int) -> tuple[np.ndarray, np.ndarray]:
-    """Hannan and Rissanen's estimate, which is fast enough to try on every order."""
-    from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
-
-    try:
-        found = hannan_rissanen(series, p, q, demean=False, unbiased=False)[0]
-        if np.isfinite(found.params).all():
-            return found.ar_poly.coef, found.ma_poly.coef
-    except (ValueError, np.linalg.LinAlgError):
-        pass
-    return np.eye(p + 1)[0], np.eye(q + 1)[0]
-
-
-def _by_likelihood(series: np.ndarray, start: Arima) -> tuple[np.ndarray, np.ndarray]:
-    from statsmodels.tsa.arima.model import ARIMA
-
-    p, _, q = start.order
-    model = ARIMA(series, order=(p, 0, q), trend="n", concentrate_scale=True)
-    try:
-        found = model.fit(np.concatenate([-start.ar[1:], start.ma[1:]]), return_params=True, low_memory=True)
-    except (ValueError, np.linalg.LinAlgError):
-        return start.ar, start.ma
-    return (np.append(1, -found[:p]), np.append(1, found[p:])) if np.isfinite(found).all() else (start.ar, start.ma)
+def _shocks(series: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
+    return divided(multiplied(series, ar), ma)
 
 
 def _limit_roots(polynomial: np.ndarray, most: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Fitting a GARCH model to one principal component. It gives the variance of the next shock from the past shocks.
 
-The shocks follow Student's t. The `arch` package makes the estimates, and they are then capped: fits to market data
+The shocks follow Student's t. `garch_estimates.py` makes the estimates, and they are then capped: fits to market data
 often have a persistence of 1 and shocks with no fourth moment, which describe tomorrow well but explode when simulated
 for a year. docs/models.md lists the caps.
 """
@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+
+from torchlattice.processes.fitting.garch_estimates import estimate
 
 ORDERS = ((0, 0), (1, 0), (1, 1))
 HALF_LIFE = 0.25  # years: the longest that a disturbance may take to halve
@@ -52,8 +54,11 @@ def most_persistence(per_year: float) -> float:
 
 def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: float, most: float) -> Garch:
     """Fit residuals of variance 1. The persistence, alpha + beta, is held to `most`."""
-    fits = [_estimate(residuals, candidate) for candidate in ([order] if order else ORDERS)]
-    _, order, alpha, beta, freedom = min(fits, key=lambda fit: fit[0] + penalty * sum(fit[1]))
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # an optimiser that stops at a bound is what the caps are for
+        fits = {candidate: estimate(residuals, candidate) for candidate in ([order] if order else ORDERS)}
+    order = min(fits, key=lambda candidate: fits[candidate].deviance + penalty * sum(candidate))
+    _, alpha, beta, freedom = fits[order]
     caps = []
     persistence = min(alpha + beta, most)
     if alpha + beta > most:
@@ -78,18 +83,3 @@ def variance_path(residuals: np.ndarray, alpha: float, beta: float) -> np.ndarra
         variance = min(1 - alpha - beta + alpha * square + beta * variance, MOST_VARIANCE)
         path.append(variance)
     return np.array(path)
-
-
-def _estimate(residuals: np.ndarray, order: tuple[int, int]) -> tuple[float, tuple[int, int], float, float, float]:
-    """Return the deviance, the order, alpha, beta and the degrees of freedom."""
-    from arch.univariate import GARCH, ConstantVariance, StudentsT, ZeroMean
-
-    volatility = GARCH(p=order[0], q=order[1]) if order[0] else ConstantVariance()
-    model = ZeroMean(residuals, volatility=volatility, distribution=StudentsT(seed=0), rescale=False)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # an optimiser that stops at a bound is what the caps are for
-        fit = model.fit(disp="off", show_warning=False)
-    if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglikelihood)):
-        return math.inf, (0, 0), 0.0, 0.0, LEAST_FREEDOM
-    alpha, beta = (max(float(fit.params.get(name, 0.0)), 0.0) for name in ("alpha[1]", "beta[1]"))
-    return -2 * fit.loglikelihood, order, alpha, beta, float(fit.params["nu"])
