@@ -47,7 +47,7 @@ _JAPANESE_ERAS = {"s": 1925, "h": 1988, "r": 2018}
 _LENGTHS = range(5, 70)  # of a date's text; other cells are spared the search
 # An hour without minutes: 2020-01-31T13, with or without an offset, or 31.01.2020 13 - 14.
 _WHOLE_HOUR = re.compile(r"([\d./-]{8,10})(?:T(\d\d)(Z|[+-]\d\d)?| (\d\d)\s[-\u2013]\s\d\d)")
-_ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00:00)?", re.ASCII)
+_ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00(?::00)?)?", re.ASCII)
 
 
 def parse_date(cell: Cell) -> WrittenDate | None:
