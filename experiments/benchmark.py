@@ -1,4 +1,4 @@
-"""How fast is it, and in how much memory, beside k-means and HiGHS on the same problem?"""
+"""How fast is it, and in how much memory, beside k-means, faiss and HiGHS on the same problem?"""
 
 import itertools
 import math
@@ -11,15 +11,13 @@ from matplotlib.figure import Figure
 
 from experiments import harness
 from experiments.isolation import isolated, machine
-from experiments.timings import OPTIONS, SOLVERS
+from experiments.lattice_timings import OPTIONS
+from experiments.timings import KINDS, SOLVERS
 from torchlattice.cli.console import say
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.inputs import resolve_device, whole_number
 
-STAGE, LATTICE = ("parents", "samples", "nodes", "dim"), ("option", "steps", "nodes")
-TRIAL = (*LATTICE, "paths")
-CURVE = ("years", "steps", "nodes")
-BATCH = ("problems", *STAGE)
+SIZES = tuple(dict.fromkeys(key for kind in KINDS.values() for key in kind.keys))
 SETTINGS = ("solver", "kernel", "dtype", "device")
 _SYMBOLS = {"parents": "K=", "samples": "L=", "nodes": "n=", "dim": "d=", "option": "", "steps": "T=", "paths": "N="}
 _SYMBOLS |= {"years": "years=", "problems": "B="}
@@ -65,7 +63,7 @@ def _require(value: Any, key: str, choices: Any) -> None:
 
 def _cases(name: str, config: Any) -> Iterator[Row]:
     preset = config.presets[name]
-    keys = {"quantize": STAGE, "evaluate": TRIAL, "bond": CURVE, "batch": BATCH}.get(preset["methods"][0], LATTICE)
+    keys = KINDS[preset["kind"]].keys
     threads = _as_list(config.threads or preset.get("threads") or machine()["cores"])
     choices = [_as_list(getattr(config, key)) for key in SETTINGS]
     for values, size, count in itertools.product(itertools.product(*choices), config.sizes or preset["sizes"], threads):
@@ -73,7 +71,8 @@ def _cases(name: str, config: Any) -> Iterator[Row]:
             raise InputError(f"For preset={name}, sizes is a list of [{', '.join(keys)}]; got {size!r} in it.")
         setting, sized = dict(zip(SETTINGS, values, strict=True)), dict(zip(keys, size, strict=True))
         for key, value in sized.items():
-            _require(value, key, OPTIONS) if key == "option" else whole_number(value, key)
+            if value is not None or preset["kind"] != "job":
+                _require(value, key, OPTIONS) if key == "option" else whole_number(value, key)
         _require(setting["solver"], "solver", ["lagrangian", *SOLVERS])
         setting["device"] = str(resolve_device(setting["device"]))
         if setting["solver"] != "lagrangian":
@@ -83,7 +82,7 @@ def _cases(name: str, config: Any) -> Iterator[Row]:
         varied = [setting[key] for key, given in zip(SETTINGS, choices, strict=True) if len(given) > 1]
         labels = {
             "preset": name,
-            "case": " ".join(f"{_SYMBOLS[key]}{value}" for key, value in sized.items()),
+            "case": " ".join(f"{_SYMBOLS[key]}{value}" for key, value in sized.items() if value) or "default",
             "setting": " ".join(varied) or setting["device"],
         }
         yield labels | setting | {"threads": whole_number(count, "threads")} | sized
@@ -91,8 +90,9 @@ def _cases(name: str, config: Any) -> Iterator[Row]:
 
 def _measured(case: Row, config: Any) -> list[Row]:
     preset = config.presets[case["preset"]]
-    size = {key: case[key] for key in (*BATCH, *TRIAL, *CURVE) if key in case}
+    size = {key: case[key] for key in SIZES if key in case}
     arguments = {key: case[key] for key in SETTINGS} | {
+        "kind": preset["kind"],
         "size": ({"paths": config.paths} if "option" in size else {}) | size,
         "counts": preset.get("counts", False),
         "repeats": {method: 1 if method in preset.get("once", ()) else config.repeats for method in preset["methods"]},
@@ -126,9 +126,7 @@ def verdicts(rows: list[Row], presets: dict[str, Any]) -> list[Row]:
 
 
 def _alike(one: Row, other: Row, but: str = "") -> bool:
-    return all(
-        one.get(key) == other.get(key) for key in ("preset", *SETTINGS, "threads", *BATCH, *TRIAL, *CURVE) if key != but
-    )
+    return all(one.get(key) == other.get(key) for key in ("preset", *SETTINGS, "threads", *SIZES) if key != but)
 
 
 def scaling_plot(table: pd.DataFrame) -> Figure:
@@ -144,7 +142,7 @@ def scaling_plot(table: pd.DataFrame) -> Figure:
             label = label + ", " + rows["setting"]
         if rows["threads"].nunique() > 1:
             label = label + ", threads=" + rows["threads"].astype(str)
-        varied = [key for key in dict.fromkeys((*BATCH, *TRIAL, *CURVE)) if key in rows and rows[key].nunique() > 1]
+        varied = [key for key in SIZES if key in rows and rows[key].nunique() > 1]
         is_line = len(varied) == 1 and varied != ["option"]
         seconds = rows.assign(label=label).pivot_table("seconds", varied if is_line else "case", "label", sort=False)
         if is_line:

@@ -13,8 +13,9 @@ from typing import Any
 
 from torchlattice.errors import LatticeError
 
-_POOLS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-_PACKAGES = ("torchlattice", "torch", "numpy", "scipy", "numba", "scikit-learn", "pandas", "cvxpy", "highspy")
+_POOLS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+_PACKAGES = ["torchlattice", "torch", "numpy", "scipy", "numba", "pandas", "cvxpy", "highspy"]
+_PACKAGES += ["scikit-learn", "faiss-cpu"]
 
 
 def isolated(function: str, arguments: dict[str, Any], threads: int = 1, cap: int | None = None) -> Any:

@@ -65,9 +65,17 @@ PUTS = [
 ]
 
 # Andersen and Broadie (2004): the binomial value for two assets; for five, the middle of Broadie and Cao's interval.
-MAX_CALLS = [
-    Option("max-call", assets, 100, 100, 0.05, 0.1, 0.2, 3, 9, price) for assets, price in [(2, 13.902), (5, 26.140)]
-]
+# Beside each is half the width of a 95% interval, which for two assets is from Becker, Cheridito and Jentzen (2019).
+_MAX_CALL_ROWS = {
+    2: {90: (8.075, 0.011), 100: (13.902, 0.015), 110: (21.345, 0.009)},
+    5: {90: (16.637, 0.017), 100: (26.140, 0.025), 110: (36.754, 0.044)},
+}
+MAX_CALL_UNCERTAINTY = {
+    Option("max-call", assets, spot, 100, 0.05, 0.1, 0.2, 3, 9, price): uncertainty
+    for assets, row in _MAX_CALL_ROWS.items()
+    for spot, (price, uncertainty) in row.items()
+}
+MAX_CALLS = [option for option in MAX_CALL_UNCERTAINTY if option.spot == option.strike]
 
 # The least mean squared error of n points for N(0, I_d), by (d, n). For d = 1 it comes from Lloyd's iteration on the
 # exact density; otherwise from the grids of Pagès and Printems.
