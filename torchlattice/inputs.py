@@ -1,5 +1,6 @@
 """Checks and conversions for what users pass in."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,9 @@ CPU = torch.device("cpu")
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Return `value` as float64, keeping its autograd graph. Without `device`, a tensor stays where it is."""
+    if type(value) is Tensor and value.dtype == torch.float64 and device in (None, value.device):  # as at every step
+        refuse_vmap(value, name)
+        return value
     try:
         if isinstance(value, list | tuple) and any(_holds_tensor(item) for item in value):
             value = torch.stack([as_tensor(item, name, device) for item in value])
@@ -39,7 +43,7 @@ def _holds_tensor(value: Any) -> bool:
 
 def require_finite(value: Tensor, name: str, axes: Sequence[str] = (), names: Sequence[str] = ()) -> None:
     """Refuse NaN and infinity, saying where along `axes` the first one is. `names` label the last axis."""
-    if bool(value.detach().sum().isfinite()) or bool(value.isfinite().all()):
+    if math.isfinite(value.detach().sum().item()) or bool(value.isfinite().all()):
         return
     position = (~value.isfinite()).nonzero()[0].tolist()
     labels = [*position[:-1], repr(names[position[-1]])] if names else position

@@ -4,13 +4,17 @@ import torch
 import torchlattice as tl
 from tests.construction.processes import Clustering
 from torchlattice.construction.checkpoint import Checkpoint
+from torchlattice.construction.line import stage as line
 from torchlattice.construction.one_stage import StageTask
 
 
-@pytest.fixture
-def solved(monkeypatch):
-    calls, solve = [], StageTask.solve
-    monkeypatch.setattr(StageTask, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
+@pytest.fixture(params=["by intervals", "by the general path"])
+def solved(monkeypatch, request):
+    owner, name = (line, "solve_on_a_line") if request.param == "by intervals" else (StageTask, "solve")
+    if owner is StageTask:
+        monkeypatch.setattr(line, "solve_on_a_line", lambda *arguments: None)
+    calls, solve = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(1) or solve(*arguments))
     return calls
 
 

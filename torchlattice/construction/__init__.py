@@ -5,6 +5,7 @@ given_paths          from a user's array to paths that begin today, or to an err
 today, axes          what it asks: today's values beside the first step; which axis holds paths, steps and variables
 matched, paper       the constructions: "matched" and "means", and the paper's steps A-J
 stages               the loop that all of them share: pose a stage, solve it, attach its gradient, keep it
+line/                a stage in one variable, where cells are intervals; it leaves what does not suit it to the next
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node
 gradients, dilation  the derivatives of a stage; the part of them that moves the nodes
 shortfalls, fitted   notes on where the lattice missed its aims; the dates and warnings that a history gives it

@@ -74,4 +74,4 @@ def build(
     sampler = Sampler(model, draws, seed)
     settings.construction.grow(sampler, stages)
     lattice = stages.lattice(model.rules, (), {"steps": steps, "samples": draws}, sampler.parameters)
-    return beside_its_history(replace(lattice, market=model.market), process)
+    return beside_its_history(lattice if model.market is None else replace(lattice, market=model.market), process)

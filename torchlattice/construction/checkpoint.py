@@ -8,6 +8,7 @@ import hashlib
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from safetensors import SafetensorError
@@ -17,6 +18,8 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.files import replacing
 from torchlattice.version import __version__
+
+Found = TypeVar("Found", bound=dict[str, Tensor] | None)
 
 
 class Checkpoint:
@@ -30,8 +33,8 @@ class Checkpoint:
             raise InputError(f"The checkpoint folder {self._folder} is not writable. Choose another.")
 
     def load_or_solve(
-        self, stage: int, settings: str, inputs: Sequence[Tensor], solve: Callable[[], dict[str, Tensor]]
-    ) -> dict[str, Tensor]:
+        self, stage: int, settings: str, inputs: Sequence[Tensor], solve: Callable[[], Found]
+    ) -> dict[str, Tensor] | Found:
         """What `solve` returns, from the file if an earlier run left one for these settings and inputs."""
         digest = hashlib.sha256(f"{__version__} {settings}".encode())
         for tensor in inputs:
@@ -43,6 +46,8 @@ class Checkpoint:
             }
         except (OSError, SafetensorError):
             result = solve()
+        if result is None:
+            return result
         with replacing(path) as temporary:
             temporary.write_bytes(
                 save({name: tensor.contiguous().numpy(force=True) for name, tensor in result.items()})

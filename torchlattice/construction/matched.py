@@ -11,19 +11,20 @@ from torch import Tensor
 
 from torchlattice.construction.sampling import Sampler
 from torchlattice.construction.stages import Construction, Stages
+from torchlattice.construction.tails import BOUND_ROOM
 from torchlattice.processes.protocol import move_mean
 from torchlattice.stage.problem import Problem, inverse_factor
 
 _RAREST = 0.01  # of an equal share: the default least probability. Without one, nodes chase ever rarer tail events
 _REGULARISER = 0.05  # added to the correlations; whitening in full would spend as many nodes on noise as on factors
 _CONSTANT = 1e-26  # of a variable's squared level; a variance under this is rounding
-_BOUND_ROOM = 0.15  # of the way from the outermost sample to the bound
 
 
 def _grow(sampler: Sampler, stages: Stages) -> None:
+    floor = sampler.process.lower if bool(sampler.process.lower.isfinite().any()) else None
     for t in range(sampler.steps):
         samples, means, forwards, targets = sampler.step(t, stages.nodes[-1], stages.probabilities)
-        samples = move_mean(samples, means[:, None], forwards[:, None], sampler.process.lower)
+        samples = move_mean(samples, means[:, None], forwards[:, None], floor)
         following = sampler.count(t + 1)
         chosen = stages.add(samples, forwards, patterns=following if sampler.has_hidden_state else 0, targets=targets)
         # Only the hidden state goes on from the samples. Their spread about the node would add to the variance.
@@ -61,7 +62,7 @@ def _inner_bounds(samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tenso
     """
     least = torch.minimum(samples.amin((0, 1)), forwards.amin(0)).clamp(lower, upper)
     most = torch.maximum(samples.amax((0, 1)), forwards.amax(0)).clamp(lower, upper)
-    return least - _BOUND_ROOM * (least - lower), most + _BOUND_ROOM * (upper - most)
+    return least - BOUND_ROOM * (least - lower), most + BOUND_ROOM * (upper - most)
 
 
 MATCHED = Construction("matched", _grow, _pose, matches_variance=True, rarest=_RAREST)

@@ -24,7 +24,7 @@ from torchlattice.stage.problem import Problem
 from torchlattice.stage.solvers import Aims, Solver, exact_solution
 
 _GAP_WORTH_A_RETRY = 0.02  # of the variance; the correction closes a smaller one unless the start was a bad one
-_NEGLIGIBLE_ARC = 2.5e-5  # under what a draft keeps, so that the correction may shrink an arc without losing it
+NEGLIGIBLE_ARC = 2.5e-5  # under what a draft keeps, so that the correction may shrink an arc without losing it
 _MOBILITY = 0.3  # how readily the correction moves nodes, against changing transitions; 1 would share the work evenly
 _GOAL_TOLERANCE = 2e-5  # of the variance: far under the samples' own error
 _GOAL_STEPS = 15
@@ -139,9 +139,9 @@ class StageTask:
             body = self.body if self.matches_variance else None
             goal = MomentGoal(restoration.frame, restoration.nodes, mass, body, self.min_probability)
             restoration.approach(goal, _GOAL_TOLERANCE, _GOAL_STEPS)
-            if (restored := restoration.finish(_NEGLIGIBLE_ARC)) is not None:
+            if (restored := restoration.finish(NEGLIGIBLE_ARC)) is not None:
                 return restored
-        return restore(self.problem, nodes, transitions, _NEGLIGIBLE_ARC)
+        return restore(self.problem, nodes, transitions, NEGLIGIBLE_ARC)
 
 
 def _start_from_forwards(body: Body, weights: Tensor) -> Tensor | None:

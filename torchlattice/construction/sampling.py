@@ -98,6 +98,12 @@ def _total(parts: Any) -> Any:
     return parts.sum() if isinstance(parts, Tensor) else sum(map(_total, parts or ()))
 
 
+def strata(nodes: int, count: int, random: np.random.Generator) -> np.ndarray:
+    """Systematic resampling's marks in (0, 1), shuffled so that their order says nothing to the next Sobol points."""
+    offsets = random.uniform(_STRATUM_MARGIN, 1 - _STRATUM_MARGIN, (nodes, 1))
+    return random.permuted((np.arange(count) + offsets) / count, axis=1)
+
+
 def draw_patterns(problem: Problem, nodes: Tensor, plan: Plan, count: int, random: np.random.Generator) -> Tensor:
     """Per node, `count` numbers among all K L samples, drawn in proportion to the assignments: (n, count)."""
     mass = (plan.share * problem.weights[:, None, None]).flatten()
@@ -107,10 +113,7 @@ def draw_patterns(problem: Problem, nodes: Tensor, plan: Plan, count: int, rando
     totals = group_sums(mass[entries, None], owners, len(nodes))[:, 0]
     running = running_sum(mass[entries] / totals[owners])  # rises by 1 over each node that has samples
 
-    # Systematic resampling, shuffled so that the order says nothing to the next step's Sobol points.
-    offsets = random.uniform(_STRATUM_MARGIN, 1 - _STRATUM_MARGIN, (len(nodes), 1))
-    strata = random.permuted((np.arange(count) + offsets) / count, axis=1)
-    marks = torch.from_numpy(strata).to(mass.device) + ((totals > 0).cumsum(0) - 1)[:, None]
+    marks = torch.from_numpy(strata(len(nodes), count, random)).to(mass.device) + ((totals > 0).cumsum(0) - 1)[:, None]
     chosen = entries[torch.searchsorted(running, marks).clamp_max(len(entries) - 1)] // plan.index.shape[2]
     for node in (totals == 0).nonzero()[:, 0].tolist():  # reached only by the last correction
         chosen[node] = ((problem.samples - nodes[node]) @ problem.metric_root).square().sum(2).argmin()

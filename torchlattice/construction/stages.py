@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -32,6 +33,7 @@ _SOLVING_STREAM = 3  # tells this random stream from the others of the same seed
 _MOST_RESERVED = 0.6  # of the probability, for the nodes' least shares; they need the rest in order to differ
 _DISTORTION_SAMPLES = 4096  # in all, and at least the next number of each parent, tell the distortion well enough
 _DISTORTION_SAMPLES_EACH = 32
+_SOLVED = ("nodes", "transitions", "added", "chosen")  # what solving a stage gives
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,16 @@ class Settings:
     def least_probability(self, count: int) -> float:
         return self.construction.rarest / count if self.min_probability is None else float(self.min_probability)
 
+    def affordable(self, stage: int, dim: int) -> int:
+        """The most nodes in a stage, given that each must have the least probability."""
+        count = self.counts[stage - 1]
+        least = self.least_probability(count)
+        return max(int(_MOST_RESERVED / least), min(count, dim + 1)) if count * least > _MOST_RESERVED else count
+
+    def leaves_lines_to_intervals(self, device: torch.device) -> bool:
+        return self.construction.matches_variance and self.solver.leaves_lines_to_intervals(device)
+
+    @cached_property
     def key(self) -> str:
         """What a stage depends on besides its problem. Users' checkpoints are named by this text, so it must stay."""
         shown = repr(self.solver)
@@ -142,9 +154,21 @@ class Stages:
     ) -> Tensor:
         settings, weights = self._settings, self.probabilities
         count = settings.counts[stage - 1]
+        line = None
+        if len(lower) == 1 and settings.leaves_lines_to_intervals(samples.device):
+            line = outside_autograd(self._on_a_line, stage, samples, forwards, weights, lower, self._upper, patterns)
+        if line is not None:
+            nodes, transitions, self._added, chosen = (line[name] for name in _SOLVED)
+            scale, distortion = line["scale"], float(line["distortion"])
+            tracked = torch.is_grad_enabled() and any(each.requires_grad for each in (samples, forwards, weights))
+            if targets is None and not tracked:  # posing the problem in torch would take longer than solving it did
+                self._keep(nodes, transitions, forwards.clone(), scale, distortion)
+                return chosen
         forwards = within_bounds(forwards, lower, self._upper, self._names)
         task, plain, body = self._task(samples, forwards, lower, self._upper, count)
-        nodes, transitions, self._added, chosen = self._solved(stage, task, plain, patterns)
+        if line is None:
+            nodes, transitions, self._added, chosen = self._solved(stage, task, plain, patterns)
+            scale = plain.scale
         correction = None
         if targets is not None:
             bounded = replace(task.problem, lower=lower, upper=self._upper)
@@ -165,7 +189,8 @@ class Stages:
                 plain.problem, forwards=transitions @ nodes + first_order(forwards), lower=lower, upper=self._upper
             )
             plain = plain._replace(problem=reached)
-        distortion = _nearest_node_distortion(task.problem, nodes)
+        if line is None or targets is not None:
+            distortion = _nearest_node_distortion(task.problem, nodes)
         self._shortfalls.observe(stage, nodes, weights.detach() @ transitions, task, distortion)
 
         if torch.is_grad_enabled() and plain.covariance.requires_grad:
@@ -178,13 +203,45 @@ class Stages:
             nodes, transitions = differentiable_stage(weighted, body, lower, nodes, transitions, blur)
             if correction is not None:
                 nodes, transitions = correction.differentiable(nodes, transitions)
+        self._keep(nodes, transitions, forwards if correction is None else transitions @ nodes, scale, distortion)
+        return chosen
+
+    def _keep(self, nodes: Tensor, transitions: Tensor, forwards: Tensor, scale: Tensor, distortion: float) -> None:
         self.nodes.append(nodes)
         self._transitions.append(transitions)
-        self._forwards.append(forwards if correction is None else transitions @ nodes)
-        self.scale.append(plain.scale)
+        self._forwards.append(forwards)
+        self.scale.append(scale)
         self._distortion.append(distortion)
         self.probabilities = self.probabilities @ transitions
-        return chosen
+
+    def _on_a_line(
+        self,
+        stage: int,
+        samples: Tensor,
+        forwards: Tensor,
+        weights: Tensor,
+        lower: Tensor,
+        upper: Tensor,
+        patterns: int,
+    ) -> dict[str, Tensor] | None:
+        """A stage in one variable, from the checkpoint or solved now by intervals; None if those do not suit it."""
+        from torchlattice.construction.line.stage import FEWEST_NODES, solve_on_a_line  # Numba is slow to import
+
+        settings = self._settings
+        count, least = settings.affordable(stage, 1), settings.least_probability(settings.counts[stage - 1])
+        if count < FEWEST_NODES:
+            return None
+        random = partial(random_source, settings.seed, _SOLVING_STREAM, stage)
+        bounds = lower.item(), upper.item()
+        solve = partial(solve_on_a_line, samples, forwards, weights, bounds, count, least, patterns, random)
+        if settings.checkpoint is None:
+            return solve()
+        inputs = (samples, forwards, weights, lower, upper)
+        found = settings.checkpoint.load_or_solve(stage, f"{settings.key} {patterns} intervals", inputs, solve)
+        if found is not None:
+            problem = Problem(samples, forwards, weights, found["scale"].rsqrt(), lower, upper)
+            require_feasible(problem, found["nodes"], found["transitions"], type(settings.solver).__name__)
+        return found
 
     def _task(
         self, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor, count: int
@@ -227,9 +284,7 @@ class Stages:
     ) -> list[Tensor]:
         """The nodes, transitions, added covariance and chosen patterns: from the checkpoint, or solved now."""
         settings, problem = self._settings, task.problem
-        count = settings.counts[stage - 1]
-        if count * task.min_probability > _MOST_RESERVED:
-            count = max(int(_MOST_RESERVED / task.min_probability), min(count, len(plain.scale) + 1))
+        count = settings.affordable(stage, len(plain.scale))
 
         def solve() -> dict[str, Tensor]:
             random = random_source(settings.seed, _SOLVING_STREAM, stage)
@@ -245,11 +300,10 @@ class Stages:
             result = solve()
         else:
             inputs = (problem.samples, problem.forwards, problem.weights, problem.lower, problem.upper, added)
-            key = f"{settings.key()} {patterns}" + ("" if task.body.compression is None else " compressed")
+            key = f"{settings.key} {patterns}" + ("" if task.body.compression is None else " compressed")
             result = settings.checkpoint.load_or_solve(stage, key, inputs, solve)
         # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.
-        names = ("nodes", "transitions", "added", "chosen")
-        found = [result[name].clone(memory_format=torch.contiguous_format) for name in names]
+        found = [result[name].clone(memory_format=torch.contiguous_format) for name in _SOLVED]
         require_feasible(problem, found[0], found[1], type(settings.solver).__name__)
         return found
 

@@ -16,7 +16,8 @@ from torchlattice.sums import running_sum
 
 # Past this kurtosis a variable is compressed. A lognormal price reaches it at a total variance of 0.7, up to which
 # matching its plain variance does no harm.
-_HEAVY = 30.0
+HEAVY = 30.0
+BOUND_ROOM = 0.15  # a node may go this share of the way from the outermost sample to a bound; see `matched.py`
 _POWER = 0.3  # far out, a compressed value grows like this power. Less suits the body, and more keeps more variance
 _EDGE = 0.02  # the quantiles that bound the body; a normal law has two standard deviations to each
 _SLICES = 10  # of the probability, among which the densest is sought
@@ -37,7 +38,7 @@ class Compression:
         offsets = samples - samples[0, 0]  # exactly zero for a constant variable
         squares = (offsets - weights @ offsets.mean(1)).square()
         variance = weights @ squares.mean(1)
-        heavy = weights @ (squares / variance).square().mean(1) > _HEAVY
+        heavy = weights @ (squares / variance).square().mean(1) > HEAVY
         if not bool(heavy.any()):
             return None
         ordered, order = samples.flatten(0, 1).T.contiguous().sort(1)

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.autograd import outside_autograd
 from torchlattice.inputs import CPU, whole_number
+from torchlattice.transforms import uncompiled
 
 _SOBOL_COLUMNS = 1024  # beyond this, Sobol points are no better than random ones
 _SOBOL_ENTRIES = 2**25  # the most that one cached table may hold
@@ -72,7 +74,11 @@ class StratifiedNoise(Noise):
 
 
 @lru_cache(maxsize=8)
+@uncompiled
 def _sobol(log_points: int, columns: int) -> np.ndarray:
-    from scipy.stats import qmc
+    def draw(like: Tensor) -> np.ndarray:
+        with like.device:
+            return torch.quasirandom.SobolEngine(columns).draw(2**log_points, dtype=like.dtype).numpy()
 
-    return (qmc.Sobol(columns, scramble=False).random_base2(log_points) * 2.0**32).astype(np.uint32)
+    # The engine cannot run under `torch.func`.
+    return (outside_autograd(draw, torch.zeros((), dtype=torch.float64, device=CPU)) * 2.0**32).astype(np.uint32)

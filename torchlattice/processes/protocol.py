@@ -82,8 +82,10 @@ def variable_names(names: Any, dim: int) -> list[str]:
     return labels
 
 
-def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor) -> Tensor:
+def move_mean(values: Tensor, mean: Tensor, target: Tensor, lower: Tensor | None) -> Tensor:
     """Move values from `mean` to `target`: by a factor above a lower bound, as prices move, else by a shift."""
+    if lower is None:
+        return target + (values - mean)
     bounded = lower > -torch.inf
     floor = torch.where(bounded, lower, 0.0)
     scaled = bounded & (torch.minimum(mean, target) > floor)
@@ -117,6 +119,10 @@ def _blaming(call: str) -> Iterator[None]:
         raise InputError(f"The process's {call} raised {type(error).__name__}: {error}") from error
 
 
+def _is_built_in(process: Any) -> bool:
+    return type(process).__module__.startswith("torchlattice.")
+
+
 @contextmanager
 def _private_torch_random(process: Any, random: np.random.Generator, device: torch.device) -> Iterator[None]:
     """A process that draws from torch itself (dropout, say) still repeats, and leaves the global state as it was.
@@ -124,7 +130,7 @@ def _private_torch_random(process: Any, random: np.random.Generator, device: tor
     That state is shared by all threads, so such steps take turns. The package's own models never draw from it.
     """
     seed = int(random.integers(2**63))
-    if type(process).__module__.startswith("torchlattice."):
+    if _is_built_in(process):
         yield
         return
     with _TORCH_RANDOM, torch.random.fork_rng([device] if device.type == "cuda" else []):
@@ -170,6 +176,9 @@ class CheckedProcess:
 
         self.lower = as_bound(getattr(process, "lower", None), "lower", dim, -math.inf, self.device)
         self.upper = as_bound(getattr(process, "upper", None), "upper", dim, math.inf, self.device)
+        # A user's subclass is stepped as it is, since it may change its own attributes on the way.
+        if _is_built_in(process) and hasattr(process, "_for_one_run"):
+            self._process = process = process._for_one_run(self.device)
         self._rule = getattr(process, "forwards", None)
         if self._rule is None:
             _warn_of_a_misspelt_rule(process)

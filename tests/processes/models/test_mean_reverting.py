@@ -80,3 +80,21 @@ def test_the_fit_refuses_a_short_history_and_other_rules():
         tl.MeanReverting.fit(power(100))
     with pytest.raises(tl.InputError, match="sets its own means"):
         tl.MeanReverting.fit(power(), {"gas": {"forward": "carry", "rate": 0.01}})
+
+
+def test_each_build_reads_the_parameters_anew_and_leaves_the_process_as_it_was():
+    volatility = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    process = tl.MeanReverting(10.0, volatility, 1.0, dt=0.1)
+    before, widths = set(vars(process)), []
+    for _ in range(2):
+        lattice = tl.build(process, 3, 10)
+        variance = lattice.probabilities[-1] @ (lattice.nodes[-1][:, 0] - 10) ** 2
+        assert torch.autograd.grad(variance, volatility)[0].item() == pytest.approx(
+            2 * variance.item() / volatility.item(), rel=0.01
+        )
+        widths.append(variance.item() ** 0.5)
+        volatility.data *= 2
+    assert widths[1] == pytest.approx(2 * widths[0]) and set(vars(process)) == before
+    process.reversion = -1.0
+    with pytest.raises(tl.InputError, match="reversion"):
+        tl.build(process, 3, 10)

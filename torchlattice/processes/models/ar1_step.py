@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.processes.models.parameters import triangular_root
 from torchlattice.processes.noise import Noise
 
 
@@ -19,17 +18,21 @@ class Ar1Step(NamedTuple):
     next_level: Tensor
     persistence: Tensor  # the share of a gap from the level that is left after the step
     deviation: Tensor  # of the shock; of its log for a positive variable
-    correlation: Tensor
-    positive: Tensor  # bool: gaps and shocks are factors
+    root: Tensor  # the `triangular_root` of the shocks' correlations
+    positive: Tensor | None  # bool: gaps and shocks are factors. None if no variable's are, which saves work
 
     def mean(self, values: Tensor) -> Tensor:
+        if self.positive is None:
+            return self.next_level + self.persistence * (values - self.level)
         scaled = self.positive & (self.level > 0)
         growth = torch.where(scaled, self.next_level / torch.where(scaled, self.level, 1.0), 1.0)
         return self.next_level + self.persistence * growth * (values - self.level)
 
     def step(self, values: Tensor, noise: Noise) -> Tensor:
-        shocks = self.deviation * (noise.normal(len(self.positive)) @ triangular_root(self.correlation).T)
+        shocks = self.deviation * (noise.normal(len(self.root)) @ self.root.T)
         mean = self.mean(values)
+        if self.positive is None:
+            return mean + shocks
         factors = torch.where(self.positive, shocks - self.deviation**2 / 2, 0.0).exp()
         return torch.where(self.positive, mean * factors, mean + shocks)
 

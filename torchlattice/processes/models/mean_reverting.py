@@ -3,10 +3,11 @@
 It is made from parameters, or fitted to a history by regression.
 """
 
+import copy
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,9 +20,17 @@ from torchlattice.processes.fitting.reversion import Reversion, reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
 from torchlattice.processes.market.forward_curve import FUTURES
 from torchlattice.processes.models.ar1_step import Ar1Step
-from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length
+from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
+
+
+class Parameters(NamedTuple):
+    """What all steps share, checked."""
+
+    spot: Tensor
+    law: Ar1Step  # of a step in which no variable follows a curve
+    curves: dict[int, Tensor]
 
 
 class MeanReverting:
@@ -42,6 +51,8 @@ class MeanReverting:
 
     _AVERAGES = False  # over a step; see `choice/backtest.py`
     _NOT_POSITIVE = "To allow negative values set positive=False, or in a fit give the column kind: level."
+    _checked: Parameters | None = None  # only the copy for one run has these two
+    _checked_bounds: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -66,8 +77,8 @@ class MeanReverting:
         self.correlation = correlation
         spot = self.initial()[0]
         self.names = variable_names(names, len(spot))
-        curves = self._curves(spot.device)
-        factors = self._law(0, spot.device).positive.tolist()
+        _, law, curves = self._parameters(spot.device)
+        factors = [False] * len(spot) if law.positive is None else law.positive.tolist()
         for index, forwards in curves.items():
             if factors[index] and bool((forwards <= 0).any()):
                 raise InputError(
@@ -132,7 +143,7 @@ class MeanReverting:
         self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
     ) -> Iterator[Tensor]:
         values = torch.from_numpy(sample.values[origins]).repeat_interleave(paths, 0)
-        law = self._law(0, values.device)  # with no curve, every step has the same
+        law = self._law(self._parameters(values.device), 0)  # with no curve, every step has the same
         for _ in range(steps):
             values = law.step(values, noise).clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
             yield values
@@ -150,16 +161,42 @@ class MeanReverting:
         return spot.clone(), None
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
-        dim = len(self.names)
-        device = values.device
-        lower = as_bound(self.lower, "lower", dim, -math.inf, device)
-        upper = as_bound(self.upper, "upper", dim, math.inf, device)
-        return self._law(t, device).step(values, noise).clamp(lower, upper), None
+        parameters = self._parameters(values.device)
+        return self._law(parameters, t).step(values, noise).clamp(*self._bounds(values.device)), None
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
-        return self._law(t, values.device).mean(values)
+        return self._law(self._parameters(values.device), t).mean(values)
 
-    def _law(self, t: int, device: torch.device) -> Ar1Step:
+    def _for_one_run(self, device: torch.device) -> "MeanReverting":
+        """A copy that has checked its parameters once and for all. Doing so takes longer than a step does."""
+        run = copy.copy(self)
+        run._checked, run._checked_bounds = self._parameters(device), self._bounds(device)
+        return run
+
+    def _law(self, parameters: Parameters, t: int) -> Ar1Step:
+        spot, law, curves = parameters
+        if not curves:
+            return law
+        now, ahead = list(law.level), list(law.level)
+        for index, forwards in curves.items():
+            if t >= len(forwards):
+                raise InputError(
+                    f"The curve of {self.names[index]!r} ends at stage {len(forwards)}. Extend it, or use at most "
+                    f"{len(forwards)} steps."
+                )
+            now[index], ahead[index] = forwards[t - 1] if t else spot[index], forwards[t]
+        return law._replace(level=torch.stack(now), next_level=torch.stack(ahead))
+
+    def _bounds(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        dim = len(self.names)
+        return self._checked_bounds or (
+            as_bound(self.lower, "lower", dim, -math.inf, device),
+            as_bound(self.upper, "upper", dim, math.inf, device),
+        )
+
+    def _parameters(self, device: torch.device) -> Parameters:
+        if self._checked is not None:
+            return self._checked
         spot = self.initial()[0].to(device)
         dt = step_length(self.dt, device)
         dim = len(spot)
@@ -167,19 +204,13 @@ class MeanReverting:
         positive = finite_vector(self.positive, "positive", dim, device) != 0
         if bool((positive & (torch.minimum(spot, level) <= 0)).any()):
             raise InputError(f"A positive variable needs a positive spot and level. {self._NOT_POSITIVE}")
-        now, ahead = list(level), list(level)
-        for index, forwards in self._curves(device).items():
-            if t >= len(forwards):
-                raise InputError(
-                    f"The curve of {self.names[index]!r} ends at stage {len(forwards)}. Extend it, or use at most "
-                    f"{len(forwards)} steps."
-                )
-            now[index], ahead[index] = forwards[t - 1] if t else spot[index], forwards[t]
+        curves = self._curves(device)
         decay = (finite_vector(self.reversion, "reversion", dim, device, least=0.0) * dt).clamp(min=1e-300)
         volatility = finite_vector(self.volatility, "volatility", dim, device, least=0.0)
         deviation = volatility * torch.sqrt(dt * -torch.expm1(-2 * decay) / (2 * decay))
-        correlation = correlation_matrix(self.correlation, dim, device)
-        return Ar1Step(torch.stack(now), torch.stack(ahead), torch.exp(-decay), deviation, correlation, positive)
+        root = triangular_root(correlation_matrix(self.correlation, dim, device))
+        factors = positive if bool(positive.any()) else None
+        return Parameters(spot, Ar1Step(level, level, torch.exp(-decay), deviation, root, factors), curves)
 
     def _curves(self, device: torch.device) -> dict[int, Tensor]:
         """The forwards of stages 1, 2, ... for each variable that has some."""

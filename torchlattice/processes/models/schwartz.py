@@ -19,7 +19,7 @@ from torchlattice.processes.fitting.history_sample import HistorySample, checked
 from torchlattice.processes.fitting.reversion import reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean
 from torchlattice.processes.models.ar1_step import Ar1Step, LogAr1Step
-from torchlattice.processes.models.mean_reverting import MeanReverting
+from torchlattice.processes.models.mean_reverting import MeanReverting, Parameters
 from torchlattice.processes.models.parameters import finite_vector
 from torchlattice.processes.protocol import OWN_MEAN
 
@@ -98,8 +98,8 @@ class Schwartz(MeanReverting):
 
     def stage_means(self, t: int) -> Tensor:
         """The mean at stage `t`. The forwards are not linear in the price, so they alone would let it drift."""
-        spot = self.initial()[0]
-        first, last = self._law(0, spot.device), self._law(t - 1, spot.device)
+        parameters = self._checked or self._parameters(self.initial()[0].device)
+        spot, first, last = parameters.spot, self._law(parameters, 0), self._law(parameters, t - 1)
         gap = first.persistence**t * (spot.log() - first.level)
         means = (last.next_level + gap + _variance(first, t) / 2).exp()
         # Bounds of the user's own move the mean, unless a market sets it.
@@ -109,12 +109,11 @@ class Schwartz(MeanReverting):
         ]
         return torch.where(torch.tensor(known, device=spot.device), means, math.nan)
 
-    def _law(self, t: int, device: torch.device) -> Ar1Step:
-        law = super()._law(t, device)
+    def _law(self, parameters: Parameters, t: int) -> Ar1Step:
+        law = super()._law(parameters, t)
         now, ahead = _variance(law, t), _variance(law, t + 1)
         if self.level is not None:  # which is the mean in the long run, and not today
-            curves = self._curves(device)
-            follows = torch.tensor([index in curves for index in range(len(self.names))], device=device)
+            follows = now.new_tensor([index in parameters.curves for index in range(len(self.names))], dtype=torch.bool)
             now, ahead = (torch.where(follows, part, _variance(law, None)) for part in (now, ahead))
         return LogAr1Step(law.level.log() - now / 2, law.next_level.log() - ahead / 2, *law[2:])
 

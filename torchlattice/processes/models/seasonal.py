@@ -18,6 +18,7 @@ from torchlattice.processes.fitting.history_sample import HistorySample, checked
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
 from torchlattice.processes.market.schedule import DAY, WEEK, Schedule
 from torchlattice.processes.models.ar1_step import Ar1Step
+from torchlattice.processes.models.parameters import triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
 
@@ -135,9 +136,9 @@ class Seasonal:
         """From the season `now` to that `ahead`: one for all rows of `values`, or one for each."""
         parts = self._means[now], self._means[ahead], self._persistence[ahead], self._deviations[ahead]
         level, next_level, persistence, deviation = (values.new_tensor(part) for part in parts)
-        correlation = values.new_tensor(self._correlation)
+        root = triangular_root(values.new_tensor(self._correlation))
         positive = values.new_tensor(self._positive).bool()
-        return Ar1Step(level, next_level, persistence, deviation, correlation, positive)
+        return Ar1Step(level, next_level, persistence, deviation, root, positive)
 
     def __repr__(self) -> str:
         return f"Seasonal(names={self.names}, step='{self._schedule.period}')"

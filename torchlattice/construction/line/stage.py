@@ -1,0 +1,109 @@
+"""The way in: whether a stage suits intervals, its solution, and the check that this holds every aim."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlattice.construction.line.clouds import Summary, clouds_of, nearest_node_distortion, summary_of
+from torchlattice.construction.line.correction import corrected
+from torchlattice.construction.line.descent import Descent
+from torchlattice.construction.line.patterns import draw_patterns
+from torchlattice.construction.line.start import first_nodes
+from torchlattice.construction.tails import BOUND_ROOM, HEAVY
+from torchlattice.stage.problem import TOLERANCE
+
+FEWEST_NODES = 4  # fewer leave the parents no freedom in their variances
+_FEWEST_VALUES = 16  # different ones in a cloud; with fewer it is discrete, and the nodes belong on its values
+_VALUES_PER_NODE = 4  # likewise, in all clouds together
+_LEAST_DEVIATION = 1e-9  # of the largest forward; a narrower cloud is mostly rounding
+_DEVIATIONS = (1e-60, 1e60)  # between which a fourth moment neither underflows nor overflows
+_ROW_TOLERANCE = 1e-13
+
+
+def solve_on_a_line(
+    samples: Tensor,
+    forwards: Tensor,
+    probabilities: Tensor,
+    bounds: tuple[float, float],
+    count: int,
+    least: float,
+    patterns: int,
+    random: Callable[[], np.random.Generator],
+) -> dict[str, Tensor] | None:
+    """A stage of `count` nodes, none of them rarer than `least`; or None, if the general path must solve it.
+
+    The samples (K, L, 1) have the forwards (K, 1) as their means. The result has the tensors that `Stages` keeps.
+    """
+    values, means = samples.numpy()[..., 0], np.ascontiguousarray(forwards.numpy()[:, 0])
+    weights = probabilities.numpy() / probabilities.numpy().sum()
+    ordered = np.sort(np.ascontiguousarray(values))
+    summary = summary_of(ordered)
+    deviations, size = np.sqrt(summary.variances), np.abs(means).max()
+    if not max(_LEAST_DEVIATION * size, _DEVIATIONS[0]) < deviations.min() <= deviations.max() < _DEVIATIONS[1]:
+        return None
+    centre, within = weights @ means, weights @ summary.variances
+    variance = within + weights @ (means - centre) ** 2
+    lower, upper = _inner_bounds(ordered, *bounds)
+    if not lower < means.min() <= means.max() < upper or _is_discrete(ordered, summary, count):
+        return None
+    if not _fourth_moment(summary, means - centre, weights) <= HEAVY * variance**2:
+        return None
+
+    # The search sees a stage of mean 0 and variance 1, so a change of units changes nothing but units.
+    unit = math.sqrt(variance)
+    clouds = clouds_of(ordered, means, deviations, weights)
+    clouds = clouds._replace(forwards=(means - centre) / unit, deviations=deviations / unit)
+    start = first_nodes(clouds, count, least)
+    descent = Descent(clouds, start, (lower - centre) / unit, (upper - centre) / unit, least)
+    if (cells := descent.run()) is None:
+        return None
+    nodes = np.minimum(np.maximum(centre + unit * descent.nodes, lower), upper)
+    transitions = corrected(nodes, cells.transitions(), means, weights, within)
+    if transitions is None or not _holds(nodes, transitions, means, weights, least, max(size, deviations.min() / 2)):
+        return None
+
+    chosen = draw_patterns(values, weights, transitions, patterns, random()) if patterns else np.empty((count, 0), int)
+    found = {
+        "nodes": nodes[:, None],
+        "transitions": transitions,
+        "added": np.array([[weights @ (summary.variances * (cells.squeezes**-2 - 1))]]),
+        "chosen": chosen,
+        "scale": np.array([[variance]]),
+        "distortion": np.array(nearest_node_distortion(ordered, weights, nodes) / variance),
+    }
+    return {name: torch.from_numpy(array) for name, array in found.items()}
+
+
+def _inner_bounds(ordered: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
+    """Those that `matched.py` poses."""
+    least, most = max(ordered[:, 0].min(), lower), min(ordered[:, -1].max(), upper)
+    return least - BOUND_ROOM * (least - lower), most + BOUND_ROOM * (upper - most)
+
+
+def _is_discrete(ordered: np.ndarray, summary: Summary, count: int) -> bool:
+    enough = _VALUES_PER_NODE * count
+    return bool(summary.distinct.min() < _FEWEST_VALUES) or (
+        summary.distinct.max() < enough and len(np.unique(ordered)) < enough
+    )
+
+
+def _fourth_moment(summary: Summary, offsets: np.ndarray, weights: np.ndarray) -> float:
+    """Of all the samples about the stage's mean, from which the forwards have these `offsets`."""
+    mixed = 4 * summary.third_moments + offsets * (6 * summary.variances + offsets * offsets)
+    return float(weights @ (summary.fourth_moments + offsets * mixed))
+
+
+def _holds(
+    nodes: np.ndarray, transitions: np.ndarray, forwards: np.ndarray, weights: np.ndarray, least: float, size: float
+) -> bool:
+    """The test of `stage/problem.py`, and that the nodes are distinct and none is too rare."""
+    return bool(
+        np.abs(transitions @ nodes - forwards).max() <= TOLERANCE / 10 * size
+        and np.abs(transitions.sum(1) - 1).max() <= _ROW_TOLERANCE
+        and transitions.min() >= 0
+        and (weights @ transitions).min() > least
+        and (nodes[1:] > nodes[:-1]).all()
+    )
