@@ -5,6 +5,7 @@ plot.py          draws one variable through time, for `Lattice.plot` and the rep
 diagnostics.py   draws pairs of variables, transition matrices and errors
 policy_plots.py  draws the decisions, marginal values and convergence of a policy
 style.py         the colours and axes that all pictures share
+strip.py         lays out a row of panels for the report
 html_tables.py   formats the figures of the tables
 html.py          fills the templates in `templates/`, and makes the notebook view
 page.py          puts the report together, for `Lattice.report`

@@ -9,15 +9,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchlattice.audit.findings import Findings
-from torchlattice.report.style import LATTICE, MODEL, MUTED, label, legend, panels, time_axis
+from torchlattice.report.strip import BAR_LABEL
+from torchlattice.report.style import LATTICE, MODEL, MUTED, label, legend, strip, time_axis
 from torchlattice.report.view import View
 
 MAX_PAIRS = 12  # pairs grow with the square of the variables, and each is a picture on the page
 MOST_CELLS = 200  # along a side of a heat map; more would be smaller than a pixel
 _POOLS = 50  # of nodes, along a side that has more
+_FULL_SIZE_NODES = 200  # in a pair's picture; more are drawn smaller, or they would hide the ellipses
 _BASIS_POINT = 1e-4
 _MAX_MARKERS = 30  # on a line; more run into each other
 _ROUNDING = 1e-17  # where an error of exactly zero is drawn on a logarithmic axis
@@ -31,10 +33,11 @@ def chosen_pairs(view: View) -> list[tuple[int, int]]:
 
 
 def pair_figure(view: View, pair: tuple[int, int]) -> Figure:
-    figure, (axes,) = panels(1, 1, (2.7, 2.4))
+    figure, (axes,) = strip(1, (2.7, 2.4))
     across, up = view.nodes[-1][:, pair].T
-    areas = np.maximum(90 * view.probabilities[-1] / (view.probabilities[-1].max() or 1), 3)
-    axes.scatter(across, up, areas, color=LATTICE, alpha=0.65, edgecolors="white", linewidths=0.3)
+    shrink = min(_FULL_SIZE_NODES / len(across), 1) ** 0.5
+    areas = np.maximum(90 * view.probabilities[-1] / (view.probabilities[-1].max() or 1), 3) * shrink
+    axes.scatter(across, up, areas, color=LATTICE, alpha=0.65, edgecolors="white", linewidths=0.3 * shrink)
     angles = np.linspace(0, 2 * np.pi, 100)
     for covariances, colour, line in (
         (view.covariances, LATTICE, "-"),
@@ -52,7 +55,7 @@ def pair_figure(view: View, pair: tuple[int, int]) -> Figure:
 def transition_figure(view: View) -> Figure:
     last = view.lattice.steps - 1
     steps = sorted({min(1, last), (last + 1) // 2, last})
-    figure, grid = panels(1, len(steps), (3.1 * len(steps) + 1.1, 3.3))
+    figure, grid = strip(len(steps), (3.1 * len(steps) + 1.1, 3.3))
     maps = [_heat_map(view, step) for step in steps]
     most = max(*(cells.max() for cells in maps), 1e-9)
     shades = PowerNorm(0.5, 0, most, clip=True)
@@ -65,7 +68,8 @@ def transition_figure(view: View) -> Figure:
             axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         label(axes, f"Stage {step} to {step + 1}", "to node, by rank", "from node, by rank")
     ticks = [tick for tick in MaxNLocator(5).tick_values(0, most) if tick <= most]  # higher ones pile up at the top
-    bar = figure.colorbar(image, ax=grid, ticks=ticks, format=PercentFormatter(1, 0), aspect=25, pad=0.02)
+    beside = figure.add_axes((0.9, 0.1, 0.01, 0.8), label=BAR_LABEL)
+    bar = figure.colorbar(image, beside, ticks=ticks, format=PercentFormatter(1, 0))
     bar.ax.tick_params(length=0, labelsize=9, labelcolor=MUTED)
     bar.ax.spines[:].set_visible(False)
     return figure
@@ -89,13 +93,14 @@ def error_figure(view: View, findings: Findings) -> Figure:
     ratios = view.deviation_ratios()
     distortion = view.lattice.distortion if findings.model is None else findings.model.distortion.tolist()
     count = 1 + (ratios is not None) + (distortion is not None)
-    figure, grid = panels(1, count, (max(3.47 * count, 5), 2.8))
+    figure, grid = strip(count, (max(3.47 * count, 5), 2.8))
     for axes in grid:
         time_axis(axes, dated=False)
 
     worst = np.maximum(findings.forward_error.amax(1).numpy(force=True), _ROUNDING)
     _by_stage(grid[0], worst)
     grid[0].set(yscale="log", ylim=(_ROUNDING / 3, max(1e-2, 10 * np.nan_to_num(worst, posinf=1).max())))
+    grid[0].yaxis.set(major_formatter="{x:.0e}", minor_locator=NullLocator())
     grid[0].axhline(_BASIS_POINT, color=MUTED, linewidth=0.8, dashes=(4, 2), label="one basis point")
     label(grid[0], "Worst forward error, relative", "stage")
     legend(grid[0])

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from itertools import starmap
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,10 +16,12 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.fields import as_texts
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.report.style import INK, LATTICE, MODEL, MUTED, label, legend, panels, time_axis
+from torchlattice.report.style import INK, LATTICE, MODEL, MUTED, label, legend, panels, strip, time_axis
 from torchlattice.report.view import View, parse_dates, view_of
 
 MAX_STAGES = 32  # more columns of nodes than this run into each other
+MAX_NODES = 500  # in a stage; more hide each other, and how likely they are together
+_POOLS = 80  # dots in place of so many
 MAX_ARCS = 120  # per step, the likeliest
 BANDS = ((0.01, 0.99, 0.12), (0.05, 0.95, 0.17), (0.25, 0.75, 0.26))  # from, to, opacity
 _CROWDED_STEPS, _CLEAREST_BAND = 60, 0.05  # past so many, a daily shape tangles six dashed lines, so two are drawn
@@ -44,7 +47,7 @@ def plot(lattice: Lattice, variables: str | Sequence[str] | None) -> Figure:
 
 
 def variable_figure(view: View, variable: int) -> Figure:
-    figure, (fan, nodes) = panels(1, 2, (10.4, 3.4))
+    figure, (fan, nodes) = strip(2, (10.4, 3.4))
     draw_fan(fan, view, variable)
     draw_nodes(nodes, view, variable, "Nodes, sized by probability")
     return figure
@@ -97,18 +100,25 @@ def draw_nodes(axes: Axes, view: View, variable: int, title: str) -> None:
     thinned = len(stages) <= steps
     if not thinned:
         axes.add_collection(_arcs(view, variable))
-    widths = [len(view.nodes[stage]) for stage in stages]
-    values = np.concatenate([view.nodes[stage][:, variable] for stage in stages])
-    probabilities = np.concatenate([view.probabilities[stage] for stage in stages])
+    pooled = max(len(view.nodes[stage]) for stage in stages) > MAX_NODES
+    dots = [(view.nodes[stage][:, variable], view.probabilities[stage]) for stage in stages]
+    places, shares = zip(*(starmap(_pooled, dots) if pooled else dots), strict=True)
+    values, probabilities = np.concatenate(places), np.concatenate(shares)
     # Area is in proportion to probability, but the rarest node stays visible and the root does not hide stage 1.
     largest = min(150, 1500 / len(stages))
-    typical = np.median([view.probabilities[stage].max() for stage in stages[1:]]) or 1.0
+    typical = np.median([share.max() for share in shares[1:]]) or 1.0
     areas = np.clip(largest * probabilities / typical, 3, 1.5 * largest)
-    times = np.repeat(view.times[stages], widths)
+    times = np.repeat(view.times[stages], list(map(len, places)))
     axes.scatter(times, values, areas, color=LATTICE, alpha=0.7, edgecolors="white", linewidths=0.25, zorder=3)
     time_axis(axes, view.dated)
-    shown = f" ({len(stages)} of {steps + 1} stages)" if thinned else ""
-    label(axes, title + shown, "" if view.dated else "stage")
+    shown = ", ".join([f"{len(stages)} of {steps + 1} stages"] * thinned + ["neighbours pooled"] * pooled)
+    label(axes, f"{title} ({shown})" if shown else title, "" if view.dated else "stage")
+
+
+def _pooled(values: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One dot for the nodes in each of many equal intervals, with all their probability."""
+    _, pools = np.unique(np.digitize(values, np.linspace(values.min(), values.max(), _POOLS)), return_inverse=True)
+    return np.bincount(pools, values) / np.bincount(pools), np.bincount(pools, probabilities)
 
 
 def _arcs(view: View, variable: int) -> LineCollection:

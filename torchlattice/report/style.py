@@ -8,10 +8,13 @@ import io
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
+
+from torchlattice.report.strip import StripLayout
 
 INK = "#1c2733"
 MUTED = "#5b6876"
@@ -27,20 +30,32 @@ class Picture(Figure):
     """A figure that shows itself in a notebook, as one made by pyplot would."""
 
     def _repr_png_(self) -> bytes:
-        return _render(self, _RESOLUTIONS[1])
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=_RESOLUTIONS[1], facecolor="white", pil_kwargs={"compress_level": 1})
+        return buffer.getvalue()
 
 
 def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """A figure for its user to keep, and perhaps to change."""
     figure = Picture(figsize=size, layout="constrained", facecolor="white")
-    grid = list(figure.subplots(rows, columns, squeeze=False).flat)
-    for axes in grid:
-        axes.set(facecolor="white", axisbelow=True)
-        axes.grid(color=GRID, linewidth=0.7)
-        axes.spines[:].set_visible(False)
-        axes.tick_params(which="both", length=0, labelsize=9, labelcolor=MUTED)
-        axes.ticklabel_format(useOffset=False, scilimits=(-5, 7))
-        axes.locator_params(nbins=6)
-    return figure, grid
+    return figure, [_styled(axes) for axes in figure.subplots(rows, columns, squeeze=False).flat]
+
+
+def strip(columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """A row of panels for `data_url`, which is quicker to draw."""
+    figure = Figure(figsize=size, layout=StripLayout(), facecolor="white")
+    return figure, [_styled(figure.add_axes((0.1, 0.1, 0.8 / columns, 0.8))) for _ in range(columns)]
+
+
+def _styled(axes: Axes) -> Axes:
+    axes.set_facecolor("white")
+    axes.set_axisbelow(True)
+    axes.spines[:].set_visible(False)
+    axes.tick_params(which="both", length=0, labelsize=9, labelcolor=MUTED, bottom=False, left=False)
+    axes.tick_params(gridOn=True, grid_color=GRID, grid_linewidth=0.7)
+    axes.ticklabel_format(useOffset=False, scilimits=(-5, 7))
+    axes.locator_params(nbins=6)
+    return axes
 
 
 def label(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
@@ -65,16 +80,13 @@ def time_axis(axes: Axes, dated: bool) -> None:
 
 def data_url(figure: Figure, max_bytes: int) -> str:
     """Return the sharpest picture that fits in `max_bytes`, or else the coarsest."""
+    canvas = FigureCanvasAgg(figure)
     for resolution in _RESOLUTIONS:
-        picture = Image.open(io.BytesIO(_render(figure, resolution)))
+        figure.set_dpi(resolution)
+        canvas.draw()
+        picture = Image.frombuffer("RGBX", canvas.get_width_height(), canvas.buffer_rgba(), "raw", "RGBX", 0, 1)
         packed = io.BytesIO()
-        picture.convert("RGB").save(packed, "WEBP", quality=88, method=2)
+        picture.save(packed, "WEBP", quality=88, method=2)
         if packed.tell() <= max_bytes:
             break
     return "data:image/webp;base64," + base64.b64encode(packed.getvalue()).decode()
-
-
-def _render(figure: Figure, resolution: int) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=resolution, facecolor="white", pil_kwargs={"compress_level": 1})
-    return buffer.getvalue()
