@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
 from torchlattice.errors import InputError
@@ -21,6 +20,7 @@ from torchlattice.files import replacing
 
 Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
+_TYPES = {"<f8": "F64", "<i4": "I32"}
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,20 @@ class FileKind:
         return json.dumps(record | {"checksum": _checksum(record, arrays)})
 
     def write(self, path: str | os.PathLike[str], text: str, arrays: Arrays) -> None:
-        with replacing(path) as scratch:
-            scratch.write_bytes(safetensors.numpy.save(arrays, {self.key: text}))
+        """The bytes of `safetensors.numpy.save`, which would hold two more copies of the arrays while it made them."""
+        names = sorted(arrays, key=lambda name: (-arrays[name].itemsize, name))
+        header: Record = {"__metadata__": {self.key: text}}
+        end = 0
+        for name in names:
+            array = arrays[name]
+            start, end = end, end + array.nbytes
+            header[name] = {"dtype": _TYPES[array.dtype.str], "shape": array.shape, "data_offsets": [start, end]}
+        head = json.dumps(header, separators=(",", ":")).encode()
+        head += b" " * (-len(head) % 8)
+        with replacing(path) as scratch, scratch.open("wb") as file:
+            file.write(len(head).to_bytes(8, "little") + head)
+            for name in names:
+                file.write(np.ascontiguousarray(arrays[name]).data)
 
     def read(self, path: Path) -> tuple[Record, Arrays]:
         if not path.is_file():

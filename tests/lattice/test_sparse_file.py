@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.numpy
 import torch
 
 import torchlattice as tl
-from tests.lattice.examples import dense_twin, has_no_matrix, uneven, wide
+from tests.lattice.examples import dense_twin, full, has_no_matrix, uneven, wide
 from torchlattice.lattice.storage import FILE
 
+# Never write this file again: it stands for the files that users have saved.
 FORMAT_2 = Path(__file__).with_name("format2.safetensors")
 
 
@@ -41,6 +43,14 @@ def test_the_bytes_do_not_depend_on_how_the_steps_are_held(tmp_path):
     assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
     assert (tmp_path / "arcs").stat().st_size < 100_000
     assert tl.load(tmp_path / "arcs").transitions[2].equal(steps[2].dense())
+
+
+def test_the_bytes_are_those_that_safetensors_writes(tmp_path):
+    for lattice in (full(), wide()[0]):
+        lattice.save(tmp_path / "file")
+        with safetensors.safe_open(tmp_path / "file", framework="numpy") as file:
+            expected = safetensors.numpy.save(FILE.read(tmp_path / "file")[1], file.metadata())
+        assert (tmp_path / "file").read_bytes() == expected
 
 
 def test_a_lattice_without_a_sparse_step_is_saved_in_format_1(tmp_path):

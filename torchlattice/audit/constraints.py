@@ -72,7 +72,7 @@ def audit_step(
     expected = torch.stack(list(map(torch.mm, chances, successors))) if batched else arcs @ successors
     gaps = (expected - forwards).abs()
     forward_error = gaps / size
-    row_error = torch.maximum((chances.sum(-1) - 1).abs(), -chances.amin(-1))
+    row_error = torch.maximum((chances.sum(-1) - 1).abs(), -chances.amin(-1)).abs()  # never -0.0
     variance = torch.stack(
         [
             (chances * (arcs.seen(column)[..., 0] - mean).square_()).sum(-1)

@@ -17,7 +17,7 @@ from torchlattice.audit.payoffs import OwnPayoffs, PayoffErrors, payoff_errors
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor
 from torchlattice.lattice.context import LEVELS
-from torchlattice.lattice.groups import alike, ascending, in_order, stacked
+from torchlattice.lattice.groups import alike, at_ranks, in_order, stacked
 from torchlattice.lattice.neighbours import nearest_of
 from torchlattice.processes.fresh import fresh_stages
 
@@ -128,7 +128,7 @@ def _stages(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor
     varies = std > 0
     unit = torch.where(varies, std, torch.inf)[..., None]
 
-    quantiles = ascending(values)[..., _positions(equal, levels)]
+    quantiles = at_ranks(values, _positions(equal, levels).tolist())
     ordered, order = nodes.sort(2)
     own_quantiles = ordered.gather(2, _positions(probabilities[:, None].expand_as(order).gather(2, order), levels))
     quantile_error = (own_quantiles - quantiles) / unit
@@ -176,7 +176,7 @@ def _positions(weights: Tensor, levels: Tensor) -> Tensor:
 def _squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
     """From each of `points` (S, d, N) to the nearest of its stage's `nodes` (S, d, n)."""
     if nodes.shape[1] == 1:  # cells are intervals
-        ordered = ascending(nodes)
+        ordered = nodes.sort(2).values
         found = ordered.gather(2, torch.searchsorted((ordered[..., :-1] + ordered[..., 1:]) / 2, points))
     else:
         found = torch.stack([own[:, nearest_of(each.T, own.T)] for each, own in zip(points, nodes, strict=True)])

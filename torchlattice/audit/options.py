@@ -9,7 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchlattice.lattice.groups import alike, ascending
+from torchlattice.lattice.groups import alike, at_ranks
 
 LIMIT = 0.03  # the relative error in a price that earns a warning
 _FAR_LIMIT = 0.07  # for a far option, which is worth a quarter as much
@@ -40,7 +40,7 @@ class Options:
         tail = max(int(_WING * stages.shape[2]), 1)
         for group in alike([stages[0].numel()] * len(stages), int):
             scores = self._scores(stages[group], group)
-            wings.append(ascending(self._portfolios(scores))[..., [tail - 1, -tail]])
+            wings.append(at_ranks(self._portfolios(scores), [tail - 1, -tail]))
             live.append((self._payoffs(scores, wings[-1]) > _FLAT).double().mean(2, keepdim=True) >= _RAREST)
         self._wings, self._live = torch.cat(wings), torch.cat(live)
 

@@ -65,6 +65,6 @@ def path_statistics(paths: Tensor) -> tuple[np.ndarray, np.ndarray]:
         offsets = values - values[..., :1]  # exactly zero for a constant variable
         offsets -= offsets.mean(2, keepdims=True)
         covariances.append(offsets @ offsets.swapaxes(1, 2) / count)
-        values.sort(2)
+        values.partition([*below, *above], 2)
         quantiles.append(values[..., below] + (ranks - below) * (values[..., above] - values[..., below]))
     return np.concatenate(quantiles).swapaxes(1, 2), np.concatenate(covariances)

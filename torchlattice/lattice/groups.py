@@ -38,8 +38,8 @@ def in_order(groups: list[list[int]], parts: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(parts))[torch.tensor([position for group in groups for position in group]).argsort()]
 
 
-def ascending(values: Tensor) -> Tensor:
-    """Sorted along the last axis, without a graph. NumPy's sort is about ten times as quick on a CPU."""
+def at_ranks(values: Tensor, ranks: list[int]) -> Tensor:
+    """What sorting the last axis would put at these places, with no graph. Selection takes a third of the time."""
     if not values.is_cpu:
-        return values.detach().sort(-1).values
-    return torch.from_numpy(np.sort(as_array(values)))
+        return values.detach().sort(-1).values[..., ranks]
+    return torch.from_numpy(np.partition(as_array(values), ranks).take(ranks, -1))

@@ -56,7 +56,9 @@ def _margins(axes: Axes, renderer: RendererBase, dpi: float) -> tuple[float, flo
                 boxes.append(text.get_window_extent(renderer))
     ticked = Bbox.union(boxes)
     line = axes.xaxis.get_offset_text().get_fontsize() / 72 * dpi  # type: ignore[operator]
-    corner_below, corner_above = (line * bool(axis.get_major_formatter().get_offset()) for axis in (axes.xaxis, axes.yaxis))
+    corner_below, corner_above = (
+        line * bool(axis.get_major_formatter().get_offset()) for axis in (axes.xaxis, axes.yaxis)
+    )
     title = max((_size(text, renderer).height for text in axes.get_children() if isinstance(text, Text)), default=0)
     beside, below = _size(axes.yaxis.label, renderer).width, max(_size(axes.xaxis.label, renderer).height, corner_below)
     return (
