@@ -4,7 +4,7 @@ A parent reaches few of the nodes when there are many, so a K x n matrix would b
 with the square of the nodes. Formulas that are written with these methods serve a small step and a large one alike.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,12 @@ class Arcs:
             return values[..., None, :, :]
         return values.index_select(0, self.targets.flatten()).view(*self.targets.shape, values.shape[1])
 
+    def dots(self, rows: Tensor, values: Tensor) -> Tensor:
+        """Per arc, the product of its parent's row (..., K, q) and its node's `values` (..., n, q)."""
+        if self.targets is None:
+            return rows @ values.mT
+        return (self.seen(values) @ rows[..., None])[..., 0]
+
     def __matmul__(self, values: Tensor) -> Tensor:
         """P values: each parent's expectation of the nodes' `values`, which are (n,) or (..., n, q)."""
         if self.targets is None:
@@ -98,11 +104,52 @@ class Arcs:
         """The nodes' probabilities (..., n), from the parents' (..., K)."""
         return weighted(weights, self.chances) if self.targets is None else self.sent(weights[:, None])[:, 0]
 
-    def in_use(self) -> Tensor:
-        """Which nodes have an arc, (..., n)."""
+    def covariances(self, nodes: Tensor) -> Tensor:
+        """Each parent's covariance (..., K, d, d) of the next node."""
         if self.targets is None:
-            return (self.chances > 0).any(-2)
-        return replace(self, chances=(self.chances > 0).double()).reached(self.chances.new_ones(self.shape[0])) > 0
+            offsets = self.seen(nodes) - (self @ nodes)[..., None, :]
+            return (offsets * self.chances[..., None]).mT @ offsets
+        padded = torch.nn.functional.pad(nodes, (1, 0), value=1.0)
+        moments = self @ (padded[:, :, None] * padded[:, None])
+        return moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:] / moments[:, :1, :1]
+
+    def normalised(self) -> "Arcs":
+        return self.with_chances(self.chances / self.chances.sum(-1, keepdim=True))
+
+    def pruned(self, negligible: float) -> "Arcs":
+        """Without the arcs under `negligible`."""
+        return self.with_chances(torch.where(self.chances >= negligible, self.chances, 0.0)).normalised()
+
+    def merged(self, into: Tensor, count: int) -> "Arcs":
+        """The arcs to `count` nodes, when node i becomes node `into[i]`. Listed ones must be on the CPU."""
+        if self.targets is None:  # a product adds in one order on CUDA
+            return Arcs.of(self.chances @ (into[:, None] == torch.arange(count, device=into.device)).double())
+        matrix = Arcs(self.chances.clone(), into.int()[self.targets], count)._in_scipy()
+        matrix.eliminate_zeros()
+        matrix.sum_duplicates()
+        starts, targets, chances = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        return Arcs.from_rows(starts.diff(), targets, chances, count)
+
+    def plus(self, other: "Arcs") -> "Arcs":
+        if self.targets is None or other.targets is None:
+            return Arcs.of(self.dense() + other.dense())
+        both = Arcs(
+            torch.cat([self.chances, other.chances], 1), torch.cat([self.targets, other.targets], 1), self.count
+        )
+        return both.merged(torch.arange(self.count, device=self.targets.device), self.count)
+
+    def only(self, numbers: Tensor) -> "Arcs":
+        """The arcs to the nodes that have these numbers, which must be all that are in use."""
+        if self.targets is None:
+            return Arcs.of(self.chances[..., numbers])
+        into = numbers.new_zeros(self.count).index_copy(0, numbers, torch.arange(len(numbers), device=numbers.device))
+        return self.merged(into, len(numbers))
+
+    def in_use(self, least: float = 0.0) -> Tensor:
+        """Which nodes have an arc whose chance is above `least`, (..., n)."""
+        if self.targets is None:
+            return (self.chances > least).any(-2)
+        return self.with_chances((self.chances > least).double()).reached(self.chances.new_ones(self.shape[0])) > 0
 
     def _is_plain(self, values: Tensor) -> bool:
         """Whether SciPy may take a product, which it does ten times as fast and with no copy for each arc."""

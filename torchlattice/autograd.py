@@ -65,6 +65,13 @@ def _detached(tensor: Tensor) -> Tensor:
     return tensor.detach()
 
 
+def recomputed(function: Callable[[], Result]) -> Result:
+    """Call `function` and keep none of its graph's tensors. The backward pass calls it again to get them."""
+    from torch.utils.checkpoint import checkpoint
+
+    return checkpoint(function, use_reentrant=False, preserve_rng_state=False)
+
+
 def as_array(tensor: Tensor) -> np.ndarray:
     """The values in NumPy, from any device and under any transform."""
     return outside_autograd(lambda plain: plain.numpy(force=True), tensor.detach())

@@ -15,6 +15,11 @@ def inner(function: Any) -> Any:
     return numba.njit(**_INNER_OPTIONS)(function)
 
 
+def inlined(function: Any) -> Any:
+    """For one that is called so often that passing its arrays would cost more than its work."""
+    return numba.njit(**_INNER_OPTIONS, forceinline=True)(function)
+
+
 def cached(function: Any) -> Any:
     """For a function that Python calls. It is compiled once, and kept on disk."""
     try:

@@ -29,7 +29,7 @@ def weighted(weights: Tensor, values: Tensor) -> Tensor:
 def rows_of(points: Tensor, numbers: Tensor) -> Tensor:
     """The rows of `points` (..., N, d) that have these `numbers` (..., m)."""
     if points.ndim == 2:
-        return points[numbers]
+        return points.index_select(0, numbers) if numbers.ndim == 1 else points[numbers]
     return points.gather(-2, numbers[..., None].expand(*points.shape[:-2], -1, points.shape[-1]))
 
 
@@ -59,12 +59,3 @@ def transport(source: Tensor, target: Tensor, roots: tuple[Tensor, Tensor] | Non
         return (target / source).sqrt()
     root, inverse = roots or (matrix_power(source, 0.5), matrix_power(source, -0.5))
     return inverse @ matrix_power(root @ target @ root, 0.5) @ inverse
-
-
-def nearest(points: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
-    """Per point (..., N, d), the squared distance to the nearest node (..., n, d) and that node's number."""
-    lengths = nodes.square().sum(-1)[..., None, :]
-    product = torch.addmm if nodes.ndim == 2 else torch.baddbmm
-    parts = points.split(max(pairs_per_block(points.device) // lengths.numel(), 1), -2)
-    which = torch.cat([product(lengths, part, nodes.mT, alpha=-2).min(-1).indices for part in parts], -1)
-    return (points - rows_of(nodes, which)).square().sum(-1), which

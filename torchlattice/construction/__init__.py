@@ -7,7 +7,8 @@ matched, paper       the constructions: "matched" and "means", and the paper's s
 stages               the loop that all of them share: pose a stage, solve it, attach its gradient, keep it
 line/                a stage in one variable, where cells are intervals; it leaves what does not suit it to the next
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node
-gradients, dilation  the derivatives of a stage; the part of them that moves the nodes
+gradients            the derivatives of a stage
+flows, dilation      the part of them that moves probability, and the part that moves the nodes
 shortfalls, fitted   notes on where the lattice missed its aims; the dates and warnings that a history gives it
 variance             variance matching
 bonds                under `forward: bond`, the rates' means and the correction that makes the bonds exact

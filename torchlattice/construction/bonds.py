@@ -18,8 +18,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.autograd import first_order, solved_on_return
-from torchlattice.stage.feasibility.least_change import Features, LeastChange, tilted
+from torchlattice.stage.feasibility.least_change import Features, LeastChange, indicators_of, tilted
 from torchlattice.stage.problem import TOLERANCE, Problem
 
 if TYPE_CHECKING:  # it loads pandas, which most builds do not need
@@ -101,7 +102,7 @@ class BondCorrection:
         self._sizes = problem.size.repeat(len(self._targets), 1)
         self._sizes[:, self._bonds.variables] = self._targets.detach()[:, self._bonds.variables]
 
-    def exact(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor] | None:
+    def exact(self, nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs] | None:
         """Nodes and transitions near these with which every bond is exact, or None if none were found."""
         nodes = nodes.clamp(self._problem.lower, self._problem.upper)
         errors = self._errors(nodes, transitions)
@@ -111,7 +112,7 @@ class BondCorrection:
             nodes, transitions, errors = better
         return (nodes, transitions) if self._worst(errors) <= TOLERANCE else None
 
-    def differentiable(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
+    def differentiable(self, nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs]:
         """The same exact stage, with derivatives along which it stays exact."""
         fixed, arcs = nodes.detach(), transitions.detach()
         held = (fixed <= self._problem.lower) | (fixed >= self._problem.upper)
@@ -120,16 +121,17 @@ class BondCorrection:
             errors = first_order(self._errors(nodes, transitions) / self._unit).flatten()
             effects = torch.nn.functional.pad(-errors, (0, watched))
             tilts, moves = system.change(solved_on_return(effects, system.solve))
-            nodes, transitions = nodes + (into_quotes @ moves[..., None])[..., 0], transitions + arcs * tilts
+            nodes = nodes + (into_quotes @ moves[..., None])[..., 0]
+            transitions = arcs.with_chances(transitions.chances + arcs.chances * tilts)
         return nodes, transitions
 
-    def _errors(self, nodes: Tensor, transitions: Tensor) -> Tensor:
+    def _errors(self, nodes: Tensor, transitions: Arcs) -> Tensor:
         return transitions @ self._bonds.prices(nodes) - self._targets
 
     def _worst(self, errors: Tensor) -> float:
         return float((errors / self._sizes).abs().max())
 
-    def _step(self, nodes: Tensor, transitions: Tensor, errors: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+    def _step(self, nodes: Tensor, transitions: Arcs, errors: Tensor) -> tuple[Tensor, Arcs, Tensor] | None:
         """One step with backtracking, or None if none lowers the error."""
         lower, upper = self._problem.lower, self._problem.upper
         held = torch.zeros_like(nodes, dtype=torch.bool)
@@ -149,12 +151,12 @@ class BondCorrection:
                 return *trial, left
         return None
 
-    def _system(self, nodes: Tensor, transitions: Tensor, held: Tensor) -> tuple[LeastChange, Tensor, int]:
+    def _system(self, nodes: Tensor, transitions: Arcs, held: Tensor) -> tuple[LeastChange, Tensor, int]:
         """The linear step among the prices, the map from its moves to the quotes', and how many nodes it watches."""
         slopes = self._bonds.slopes(nodes) / self._unit[:, None]
         free = slopes * ~held[:, None]
-        rare = (self._problem.weights @ transitions < _WATCHED_MASS * self._least).nonzero()[:, 0]
-        indicators = torch.eye(len(nodes), dtype=nodes.dtype, device=nodes.device)[:, rare] / (self._least or 1.0)
+        rare = (transitions.reached(self._problem.weights) < _WATCHED_MASS * self._least).nonzero()[:, 0]
+        indicators = indicators_of(rare, nodes) / (self._least or 1.0)
         system = LeastChange(
             self._bonds.prices(nodes) / self._unit,
             transitions,

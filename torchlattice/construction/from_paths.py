@@ -20,7 +20,7 @@ from torchlattice.construction.stages import Settings, Stages
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_bound, random_source, require_finite, resolve_device, whole_number
 from torchlattice.lattice.lattice import WARNING, Lattice
-from torchlattice.linalg import nearest
+from torchlattice.neighbours.search import nearest
 from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean
 from torchlattice.stage.solvers import Solver, checked_solver
 

@@ -14,13 +14,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.autograd import derivative_guard, first_order, solved_on_return
 from torchlattice.construction.dilation import Dilation
+from torchlattice.construction.flows import soft_flows
 from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import MomentGoal
 from torchlattice.linalg import identity
 from torchlattice.stage.feasibility.restoration import Restoration
-from torchlattice.stage.plan import soft_plan
 from torchlattice.stage.problem import Problem
 
 # How readily the correction moves a node. On a line, only where no transition can do the work. In several variables a
@@ -32,14 +33,11 @@ _DAMPING = 1e-9  # the covariance's derivative is exact to this share, even wher
 _RIDGE = 0.02  # in units of a cloud's own variance: a parent with few arcs is left to the last correction
 _ROOT_MOMENTS = 4  # the root has the samples and the arcs for more than a mean and a variance
 _LEAST_VARIANCE = 1e-30  # for a parent whose samples are all alike
-_LEAST_DISTORTION = 1e-12
-_BLUR = 4  # times the distortion over d^1.5 is the temperature; it blurs a boundary over about a third of a cell
-_MOST_SHARED = 12  # nodes that share a sample; further ones get too little to count
 
 
 def differentiable_stage(
-    problem: Problem, body: Body, floor: Tensor, nodes: Tensor, transitions: Tensor, distortion: float
-) -> tuple[Tensor, Tensor]:
+    problem: Problem, body: Body, floor: Tensor, nodes: Tensor, transitions: Arcs, distortion: float
+) -> tuple[Tensor, Arcs]:
     """The same nodes and transitions, joined to the autograd graph of `problem` and of its `body`.
 
     `floor` is the variables' own lower bound, which the problem's may lie above. `distortion` is the body's.
@@ -47,7 +45,7 @@ def differentiable_stage(
     fixed = problem.detach()
     restoration = Restoration(fixed, nodes, transitions, _MOBILITY_ON_A_LINE)
     frame, points = restoration.frame, restoration.nodes
-    mass = fixed.weights @ transitions
+    mass, chances = transitions.reached(fixed.weights), transitions.chances
     # Where the nodes do not vary, as in a constant variable, they follow the mean forward.
     drift = first_order(problem.weights @ problem.forwards)
     moving = nodes + (drift - drift @ frame.into @ frame.back)
@@ -63,36 +61,35 @@ def differentiable_stage(
     placed = replace(body.problem, samples=body.enter(samples))
     # A gamma arises in the step from the root. On a line the cells are too narrow for it, and the moments give it.
     curved = len(samples) == 1 and frame.rank > 1
-    flows = first_order(_soft_flows(placed, body.enter(nodes), distortion, curved)) * (transitions > 0)
-    flowing = transitions + flows - transitions * flows.sum(1, keepdim=True)
+    flows = soft_flows(placed, body.enter(nodes), transitions, distortion, curved) * (chances > 0)
+    flowing = transitions.with_chances(chances + flows - chances * flows.sum(1, keepdim=True))
     if frame.rank == 1:
         seen = _square_roots(problem.samples, nodes, floor) if len(samples) == 1 and body.compression is None else None
         seen = seen or (body.problem.samples, body.enter(nodes))
-        flowing = flowing + transitions * _own_tilts(*seen, frame.into, flowing)
+        flowing = flowing.with_chances(flowing.chances + chances * _own_tilts(*seen, frame.into, flowing))
 
     goal = MomentGoal(frame, points, mass, body.detach(), 0.0)
     correction = restoration.least_change(goal(points, mass)[0], _DAMPING, ease)
     for _ in range(_CORRECTIONS):
         at = frame.enter(moving)
         of_forwards = (flowing @ at - frame.enter(problem.forwards)).flatten()
-        errors = torch.cat([of_forwards, goal.covariance_errors(at, problem.weights @ flowing, body.covariance)])
+        errors = torch.cat([of_forwards, goal.covariance_errors(at, flowing.reached(problem.weights), body.covariance)])
         tilts, moves = correction.change(solved_on_return(-errors, correction.solve))
-        moving, flowing = moving + moves @ frame.back, flowing + transitions * tilts
+        moving, flowing = moving + moves @ frame.back, flowing.with_chances(flowing.chances + chances * tilts)
     return moving, flowing
 
 
-def guarded(
-    nodes: list[Tensor], transitions: list[Tensor], parameters: Tensor | None
-) -> tuple[list[Tensor], list[Tensor]]:
+def guarded(nodes: list[Tensor], transitions: list[Arcs], parameters: Tensor | None) -> tuple[list[Tensor], list[Arcs]]:
     """A lattice's arrays, which now refuse a second derivative.
 
     Given `parameters`, which depends on all that the steps do but for the root, they allow one in the root alone.
     """
-    tracked = [array.sum() for array in (*nodes[1:], *transitions) if array.requires_grad]
+    tracked = [array.sum() for array in (*nodes[1:], *(step.chances for step in transitions)) if array.requires_grad]
     if not tracked:
         return nodes, transitions
     guard = derivative_guard(torch.stack(tracked)) if parameters is None else derivative_guard(parameters, nodes[0])
-    return [nodes[0], *(stage + guard for stage in nodes[1:])], [matrix + guard for matrix in transitions]
+    steps = [step.with_chances(step.chances + guard) for step in transitions]
+    return [nodes[0], *(stage + guard for stage in nodes[1:])], steps
 
 
 def _square_roots(samples: Tensor, nodes: Tensor, floor: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -102,20 +99,20 @@ def _square_roots(samples: Tensor, nodes: Tensor, floor: Tensor) -> tuple[Tensor
     return (samples - floor).sqrt(), (nodes - floor).sqrt()
 
 
-def _own_tilts(samples: Tensor, nodes: Tensor, into: Tensor, flowing: Tensor) -> Tensor:
-    """On a line, tilts (K, n) that give each parent's moments the derivatives of its samples', if they can.
+def _own_tilts(samples: Tensor, nodes: Tensor, into: Tensor, flowing: Arcs) -> Tensor:
+    """On a line, tilts that give each parent's moments the derivatives of its samples', if they can.
 
     A variance's derivative comes from the few samples in the tails, so the smoothed assignments tell it poorly.
     """
-    transitions = flowing.detach()
+    transitions = flowing.chances.detach()
     means = samples.mean(1, keepdim=True)
     if len(samples) == 1:  # moments about a fixed point are linear in the transitions, so gamma's come out right too
         means = means.detach()
     own = (samples - means) @ into
     unit = (own.detach().square().mean(1, keepdim=True) + _LEAST_VARIANCE).sqrt()
     order = _ROOT_MOMENTS if len(own) == 1 else 2
-    features = _powers((nodes - means) @ into / unit, order)
-    errors = first_order((flowing[:, None] @ features)[:, 0] - _powers(own / unit, order).mean(1))
+    features = _powers((flowing.seen(nodes) - means) @ into / unit, order)
+    errors = first_order((flowing.chances[:, None] @ features)[:, 0] - _powers(own / unit, order).mean(1))
     features = features.detach() - transitions[:, None] @ features.detach()
     gram = (features * transitions[..., None]).mT @ features + _RIDGE * identity(order, nodes)
     return -(features @ (torch.linalg.inv(gram) @ errors[..., None]))[..., 0]
@@ -123,18 +120,3 @@ def _own_tilts(samples: Tensor, nodes: Tensor, into: Tensor, flowing: Tensor) ->
 
 def _powers(values: Tensor, order: int) -> Tensor:
     return torch.cat([values**power for power in range(1, order + 1)], -1)
-
-
-def _soft_flows(problem: Problem, nodes: Tensor, distortion: float, curved: bool) -> Tensor:
-    """Zeros, with the derivative of the transitions that soft assignments give; and the second one, if `curved`."""
-    dim = nodes.shape[1]
-    samples = (problem.samples - nodes[0]) @ problem.metric_root
-    offsets = ((nodes - nodes[0]) @ problem.metric_root).expand(len(samples), -1, -1)
-    temperature = _BLUR * max(distortion, _LEAST_DISTORTION) / dim**1.5
-    plan = soft_plan(samples.detach(), offsets, temperature, min(2 + 2 * dim, _MOST_SHARED))
-    # A series in the samples' moves needs no exponentials and little memory.
-    pulls = (offsets[0][plan.index] @ first_order(samples)[..., None])[..., 0] * (2 / temperature)
-    pulls = pulls - (plan.share * pulls).sum(2, keepdim=True)
-    if curved:
-        pulls = pulls + (pulls.square() - (plan.share * pulls.square()).sum(2, keepdim=True)) / 2
-    return replace(plan, share=plan.share * pulls).transitions()

@@ -4,12 +4,15 @@ Unlike the paper's, they weight each parent by its probability, measure distance
 the samples onto the forwards, and step on from the nodes.
 """
 
+from copy import copy
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlattice.construction.sampling import Sampler
+from torchlattice.construction.sampling import Clouds, Sampler
 from torchlattice.construction.stages import Construction, Stages
 from torchlattice.construction.tails import BOUND_ROOM
 from torchlattice.processes.protocol import move_mean
@@ -23,12 +26,23 @@ _CONSTANT = 1e-26  # of a variable's squared level; a variance under this is rou
 def _grow(sampler: Sampler, stages: Stages) -> None:
     floor = sampler.process.lower if bool(sampler.process.lower.isfinite().any()) else None
     for t in range(sampler.steps):
-        samples, means, forwards, targets = sampler.step(t, stages.nodes[-1], stages.probabilities)
-        samples = move_mean(samples, means[:, None], forwards[:, None], floor)
-        following = sampler.count(t + 1)
-        chosen = stages.add(samples, forwards, patterns=following if sampler.has_hidden_state else 0, targets=targets)
+        given = t, stages.nodes[-1], stages.probabilities, floor
+        again = partial(_clouds_again, copy(sampler), *given)
+        samples, _, forwards, targets = _clouds(sampler, *given)
+        patterns = sampler.count(t + 1) if sampler.has_hidden_state else 0
+        chosen = stages.add(samples, forwards, patterns=patterns, targets=targets, again=again)
         # Only the hidden state goes on from the samples. Their spread about the node would add to the variance.
-        sampler.go_on_from(chosen, values=stages.nodes[-1].repeat_interleave(following, 0))
+        sampler.go_on_from(chosen, at_nodes=True)
+
+
+def _clouds(sampler: Sampler, t: int, parents: Tensor, probabilities: Tensor, floor: Tensor | None) -> Clouds:
+    clouds = sampler.step(t, parents, probabilities)
+    moved = move_mean(clouds.samples, clouds.means[:, None], clouds.forwards[:, None], floor)
+    return clouds._replace(samples=moved)
+
+
+def _clouds_again(before: Sampler, *given: Any) -> Clouds:
+    return _clouds(copy(before), *given)
 
 
 def _pose(

@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import MomentGoal, Stretch
 from torchlattice.linalg import covariance, identity, transport
+from torchlattice.neighbours.search import several_nearest
 from torchlattice.stage.coordinates import Frame, FramedProblem
-from torchlattice.stage.feasibility.restoration import Restoration, merged, nodes_in_use, restore
+from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.solvers import Aims, Solver, exact_solution
@@ -38,7 +40,7 @@ _WIDTH_SAMPLES = 64  # enough to tell a narrow cloud from a wide one
 
 class Stage(NamedTuple):
     nodes: Tensor
-    transitions: Tensor
+    transitions: Arcs
     added: Tensor  # (d, d): the covariance that stretching added, from which the next stage starts
     plan: Callable[[], Plan]  # made only if a hidden state needs it
 
@@ -62,7 +64,7 @@ class StageTask:
         framed = FramedProblem(self.problem)
         exact = exact_solution(framed, count)
         if exact is not None and float((self.problem.weights @ exact.transitions).min()) >= self.min_probability:
-            return Stage(exact.nodes, exact.transitions, torch.zeros_like(added), lambda: exact._plan)
+            return Stage(exact.nodes, Arcs.of(exact.transitions), torch.zeros_like(added), lambda: exact._plan)
         if self.body.compression is not None:
             framed = FramedProblem(self.body.problem)
         start = _start_from_forwards(self.body, weights) if len(weights) <= count else None
@@ -106,10 +108,10 @@ class StageTask:
         if not self.matches_variance:
             return 0.0
         root = self.body.problem.metric_root
-        reached = covariance(self.body.enter(stage.nodes), self.problem.weights @ stage.transitions)
+        reached = covariance(self.body.enter(stage.nodes), stage.transitions.reached(self.problem.weights))
         return float((root.T @ (reached - self.body.covariance) @ root).abs().max())
 
-    def _corrected(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+    def _corrected(self, nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs, Tensor] | None:
         """A feasible point close by, and the numbers of the nodes that stay.
 
         A node that remains too rare is merged into its nearest neighbour, unless the forwards need it.
@@ -122,26 +124,26 @@ class StageTask:
             nodes, transitions, used = nodes_in_use(*restored)
             kept = kept[used]
             best = nodes, transitions, kept
-            rare = self.problem.weights @ transitions < self.min_probability
+            rare = transitions.reached(self.problem.weights) < self.min_probability
             if int(rare.sum()) in (0, len(rare)):
                 break
             points = self.body.enter(nodes) @ self.body.problem.metric_root
-            nearest_kept = torch.cdist(points, points[~rare]).argmin(1)
+            nearest_kept = several_nearest(points, points[~rare], 1)[1][:, 0]
             nodes, kept = nodes[~rare], kept[~rare]
-            transitions = merged(transitions, nearest_kept, len(nodes))
+            transitions = transitions.merged(nearest_kept, len(nodes))
         return best
 
-    def _restored(self, nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor] | None:
+    def _restored(self, nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs] | None:
         """Exact forwards, with the further aims if that works, and else without."""
         if self.matches_variance or self.min_probability > 0:
             restoration = Restoration(self.problem, nodes, transitions, _MOBILITY)
-            mass = self.problem.weights @ transitions
+            mass = transitions.reached(self.problem.weights)
             body = self.body if self.matches_variance else None
             goal = MomentGoal(restoration.frame, restoration.nodes, mass, body, self.min_probability)
             restoration.approach(goal, _GOAL_TOLERANCE, _GOAL_STEPS)
             if (restored := restoration.finish(NEGLIGIBLE_ARC)) is not None:
                 return restored
-        return restore(self.problem, nodes, transitions, NEGLIGIBLE_ARC)
+        return Restoration(self.problem, nodes, transitions).finish(NEGLIGIBLE_ARC)
 
 
 def _start_from_forwards(body: Body, weights: Tensor) -> Tensor | None:

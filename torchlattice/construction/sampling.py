@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction.bonds import BondTargets, convex_means
+from torchlattice.errors import InputError
 from torchlattice.inputs import random_source
 from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
 from torchlattice.stage.plan import Plan
@@ -21,6 +22,7 @@ from torchlattice.sums import group_sums, running_sum
 SAMPLING_STREAM = 2  # tells this random stream from the others of the same seed
 _GAMMA_VARIABLES = 2  # in three, a gamma can be 30% off
 _PROBE_ROWS = 4  # more than one, which a batch normalisation would refuse
+_SAME_DRAW = 1e-5  # a network in float32 may round differently from one call to the next
 _STRATUM_MARGIN = 0.001  # keeps rounding from carrying a draw over to the next node's samples
 _LEAST_MASS = 1e-18  # of a sample at a node; sums of less would be lost in rounding
 
@@ -43,7 +45,7 @@ class Sampler:
         self.steps = len(counts)
         self._counts = [*counts, 0]
         self._seed = seed
-        self._values = process.start.expand(counts[0], len(process.start))
+        self._values: Tensor | None = None  # of the patterns, unless they are those of their nodes
         self._hidden = map_hidden(lambda part: part.expand(counts[0], *part.shape[1:]), process.hidden)
         # If a gamma may be asked for: a number that depends on all that the steps do, but for today's values.
         gamma = torch.is_grad_enabled() and process.start.requires_grad and len(process.start) <= _GAMMA_VARIABLES
@@ -59,10 +61,11 @@ class Sampler:
 
     def step(self, t: int, parents: Tensor, probabilities: Tensor) -> Clouds:
         """Step each pattern once, from stage `t`, whose nodes are the `parents`."""
+        values = parents.repeat_interleave(self.count(t), 0) if self._values is None else self._values
         if self.parameters is not None:
-            self.parameters = self.parameters + self._probe(t, parents)
+            self.parameters = self.parameters + self._probe(t, parents, values)
         random = random_source(self._seed, SAMPLING_STREAM, t + 1)
-        self._values, self._hidden = self.process.step(self._values, self._hidden, t, random, self.count(t))
+        self._values, self._hidden = self.process.step(values, self._hidden, t, random, self.count(t))
         samples = self._values.view(-1, self.count(t), parents.shape[1])
         means = cloud_means(samples)
         forwards = self.process.on_curve(self.process.forwards(parents, t, means), t, probabilities)
@@ -73,24 +76,37 @@ class Sampler:
         means = convex_means(bonds, samples, forwards, self.process.lower, self.process.upper)
         return Clouds(samples + (means - forwards)[:, None], means, means, BondTargets(bonds, bonds.prices(forwards)))
 
-    def _probe(self, t: int, parents: Tensor) -> Tensor:
+    def _probe(self, t: int, parents: Tensor, values: Tensor) -> Tensor:
         """Step a few patterns that are cut off from the earlier stages, so that only the parameters are left."""
-        values = self._values[:_PROBE_ROWS].detach()
+        values = values[:_PROBE_ROWS].detach()
         hidden = map_hidden(lambda part: part[:_PROBE_ROWS].detach() if t else part[:_PROBE_ROWS], self._hidden)
         values, hidden = self.process.step(values, hidden, t, random_source(self._seed))
         forwards = self.process.forwards(parents.detach(), t, parents.detach())
         return _total((values, forwards, hidden))
 
-    def go_on_from(self, chosen: Tensor, values: Tensor | None = None) -> None:
-        """Keep the patterns whose numbers are `chosen`. `values`, if given, replace the samples' own."""
+    def go_on_from(self, chosen: Tensor, at_nodes: bool = False) -> None:
+        """Keep the patterns whose numbers are `chosen`. `at_nodes`, they take their nodes' values for their own."""
         rows = chosen.flatten()
-        self._values = self._values[rows] if values is None else values
+        self._values = None if at_nodes or self._values is None else self._values[rows]
         self._hidden = map_hidden(lambda part: part[rows], self._hidden)
 
 
 def cloud_means(samples: Tensor) -> Tensor:
     """Each parent's mean (K, d), exact for a constant variable."""
     return samples[:, 0] + (samples - samples[:, :1]).mean(1)
+
+
+def fingerprint(samples: Tensor) -> Tensor:
+    """A few numbers that tell one draw from another, even with the same means."""
+    return samples.detach()[:, :_PROBE_ROWS].clone()
+
+
+def require_same_draw(found: Tensor, expected: Tensor) -> None:
+    if not torch.allclose(found, expected, rtol=_SAME_DRAW, atol=_SAME_DRAW * float(expected.abs().mean())):
+        raise InputError(
+            "The gradient of so large a lattice steps the process again, and it gave other samples. Draw only from "
+            "`noise` or from torch, and change the process only after the backward pass."
+        )
 
 
 def _total(parts: Any) -> Any:

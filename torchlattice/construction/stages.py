@@ -5,35 +5,43 @@ import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import first_order, outside_autograd
+from torchlattice.arcs import Arcs
+from torchlattice.autograd import first_order, outside_autograd, recomputed
 from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage, guarded
 from torchlattice.construction.one_stage import StageTask
-from torchlattice.construction.sampling import Sampler, cloud_means, draw_patterns
+from torchlattice.construction.sampling import (
+    Clouds,
+    Sampler,
+    cloud_means,
+    draw_patterns,
+    fingerprint,
+    require_same_draw,
+)
 from torchlattice.construction.shortfalls import Shortfalls
 from torchlattice.construction.tails import Body, Compression
 from torchlattice.construction.variance import model_covariance
 from torchlattice.errors import ConvergenceError, InputError, LatticeError
 from torchlattice.inputs import random_source
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.linalg import nearest
+from torchlattice.neighbours.search import nearest
 from torchlattice.precision import full_precision
 from torchlattice.stage.problem import Problem, require_feasible, within_bounds
 from torchlattice.stage.solvers import Solver
 from torchlattice.threads import threads_for
-from torchlattice.transforms import uncompiled
+from torchlattice.transforms import is_transformed, uncompiled
 
 _SOLVING_STREAM = 3  # tells this random stream from the others of the same seed
 _MOST_RESERVED = 0.6  # of the probability, for the nodes' least shares; they need the rest in order to differ
+_MOST_KEPT = 500_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
 _DISTORTION_SAMPLES = 4096  # in all, and at least the next number of each parent, tell the distortion well enough
 _DISTORTION_SAMPLES_EACH = 32
-_SOLVED = ("nodes", "transitions", "added", "chosen")  # what solving a stage gives
 
 
 @dataclass(frozen=True)
@@ -90,6 +98,13 @@ class Settings:
         )
 
 
+class _Solved(NamedTuple):
+    nodes: Tensor
+    transitions: Arcs
+    added: Tensor  # the covariance, by the stretch
+    chosen: Tensor  # the patterns
+
+
 class Stages:
     """The lattice so far."""
 
@@ -102,7 +117,7 @@ class Stages:
         self.nodes = [root[None]]
         self.probabilities = root.new_ones(1)  # of the last stage's nodes
         self.scale: list[Tensor] = []
-        self._transitions: list[Tensor] = []
+        self._transitions: list[Arcs] = []
         self._forwards: list[Tensor] = []
         self._distortion: list[float] = []
         self._added = root.new_zeros(len(root), len(root))  # by the last stage's stretch
@@ -116,12 +131,16 @@ class Stages:
         patterns: int = 0,
         lower: Tensor | None = None,
         targets: BondTargets | None = None,
+        again: Callable[[], Clouds] | None = None,
     ) -> Tensor:
-        """Add a stage. Return, per new node, the numbers of `patterns` of the samples that went to it."""
-        stage = len(self.nodes)
+        """Add a stage. Return, per new node, the numbers of `patterns` of the samples that went to it.
+
+        `again` draws the same samples and forwards anew, so that a large stage's gradient need not keep them.
+        """
+        stage, lower = len(self.nodes), self._lower if lower is None else lower
         try:
             with full_precision(samples.device), threads_for(samples, self._settings.counts[stage - 1]):
-                chosen = self._add(stage, samples, forwards, patterns, self._lower if lower is None else lower, targets)
+                chosen = self._add(stage, samples, forwards, patterns, lower, targets, again)
         except LatticeError as error:
             raise type(error)(f"Stage {stage}: {error}") from None
         if self._settings.progress is not None:
@@ -150,7 +169,14 @@ class Stages:
         )
 
     def _add(
-        self, stage: int, samples: Tensor, forwards: Tensor, patterns: int, lower: Tensor, targets: BondTargets | None
+        self,
+        stage: int,
+        samples: Tensor,
+        forwards: Tensor,
+        patterns: int,
+        lower: Tensor,
+        targets: BondTargets | None,
+        again: Callable[[], Clouds] | None,
     ) -> Tensor:
         settings, weights = self._settings, self.probabilities
         count = settings.counts[stage - 1]
@@ -158,14 +184,15 @@ class Stages:
         if len(lower) == 1 and settings.leaves_lines_to_intervals(samples.device):
             line = outside_autograd(self._on_a_line, stage, samples, forwards, weights, lower, self._upper, patterns)
         if line is not None:
-            nodes, transitions, self._added, chosen = (line[name] for name in _SOLVED)
+            nodes, self._added, chosen = line["nodes"], line["added"], line["chosen"]
+            transitions = Arcs.of(line["transitions"]).compact()
             scale, distortion = line["scale"], float(line["distortion"])
             tracked = torch.is_grad_enabled() and any(each.requires_grad for each in (samples, forwards, weights))
             if targets is None and not tracked:  # posing the problem in torch would take longer than solving it did
                 self._keep(nodes, transitions, forwards.clone(), scale, distortion)
                 return chosen
         forwards = within_bounds(forwards, lower, self._upper, self._names)
-        task, plain, body = self._task(samples, forwards, lower, self._upper, count)
+        task, plain, body = self._task(samples, forwards, weights, lower, self._upper, count)
         if line is None:
             nodes, transitions, self._added, chosen = self._solved(stage, task, plain, patterns)
             scale = plain.scale
@@ -184,14 +211,14 @@ class Stages:
                     "widen the rates' bounds, or use forward: curve."
                 )
             order = exact[0][:, 0].argsort(stable=True)
-            nodes, transitions, chosen = exact[0][order], exact[1][:, order], chosen[order]
+            nodes, transitions, chosen = exact[0][order], exact[1].only(order), chosen[order]
             reached = replace(
                 plain.problem, forwards=transitions @ nodes + first_order(forwards), lower=lower, upper=self._upper
             )
             plain = plain._replace(problem=reached)
         if line is None or targets is not None:
             distortion = _nearest_node_distortion(task.problem, nodes)
-        self._shortfalls.observe(stage, nodes, weights.detach() @ transitions, task, distortion)
+        self._shortfalls.observe(stage, nodes, transitions.reached(weights.detach()), task, distortion)
 
         if torch.is_grad_enabled() and plain.covariance.requires_grad:
             blur = (
@@ -199,20 +226,24 @@ class Stages:
                 if body.compression is None
                 else _nearest_node_distortion(task.body.problem, body.enter(nodes))
             )
-            weighted = replace(plain.problem, weights=weights)
-            nodes, transitions = differentiable_stage(weighted, body, lower, nodes, transitions, blur)
+            join = partial(differentiable_stage, floor=lower, nodes=nodes, transitions=transitions, distortion=blur)
+            if again is None or correction is not None or samples.numel() <= _MOST_KEPT or is_transformed():
+                nodes, transitions = join(replace(plain.problem, weights=weights), body)
+            else:
+                same = partial(self._joined_again, again, fingerprint(samples), weights, lower, count, join)
+                nodes, transitions, forwards = recomputed(same)
             if correction is not None:
                 nodes, transitions = correction.differentiable(nodes, transitions)
         self._keep(nodes, transitions, forwards if correction is None else transitions @ nodes, scale, distortion)
         return chosen
 
-    def _keep(self, nodes: Tensor, transitions: Tensor, forwards: Tensor, scale: Tensor, distortion: float) -> None:
+    def _keep(self, nodes: Tensor, transitions: Arcs, forwards: Tensor, scale: Tensor, distortion: float) -> None:
         self.nodes.append(nodes)
         self._transitions.append(transitions)
         self._forwards.append(forwards)
         self.scale.append(scale)
         self._distortion.append(distortion)
-        self.probabilities = self.probabilities @ transitions
+        self.probabilities = transitions.reached(self.probabilities)
 
     def _on_a_line(
         self,
@@ -243,46 +274,69 @@ class Stages:
             require_feasible(problem, found["nodes"], found["transitions"], type(settings.solver).__name__)
         return found
 
+    def _joined_again(
+        self,
+        again: Callable[[], Clouds],
+        expected: Tensor,
+        weights: Tensor,
+        lower: Tensor,
+        count: int,
+        join: Callable[[Problem, Body], tuple[Tensor, Arcs]],
+    ) -> tuple[Tensor, Arcs, Tensor]:
+        """A solved stage's nodes, transitions and forwards, joined to the graph of its samples as drawn anew."""
+        with full_precision(weights.device):
+            samples, _, forwards, _ = again()
+            require_same_draw(fingerprint(samples), expected)
+            forwards = within_bounds(forwards, lower, self._upper, self._names)
+            _, plain, body = self._task(samples, forwards, weights, lower, self._upper, count)
+            return *join(replace(plain.problem, weights=weights), body), forwards
+
     def _task(
-        self, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor, count: int
+        self, samples: Tensor, forwards: Tensor, weights: Tensor, lower: Tensor, upper: Tensor, count: int
     ) -> tuple[StageTask, Body, Body]:
         """The task for the solver, and with their graphs the stage as it is and as the solver sees it."""
-        plain = body = self._posed(samples, forwards, lower, upper, count)
+        plain = body = self._posed(samples, forwards, weights, lower, upper, count)
         matches = self._settings.construction.matches_variance
-        if matches and (compression := Compression.needed(samples.detach(), self.probabilities.detach())) is not None:
+        if matches and (compression := Compression.needed(samples.detach(), weights.detach())) is not None:
             compressed = compression(samples)
             means = cloud_means(compressed)
             least, most = compression(lower), compression(upper)
             means = means.detach().clamp(least, most) + first_order(means)
-            body = self._posed(compressed, means, least, most, count)._replace(compression=compression)
+            body = self._posed(compressed, means, weights, least, most, count)._replace(compression=compression)
         least_probability = self._settings.least_probability(count)
         return StageTask(plain.problem.detach(), body.detach(), matches, least_probability), plain, body
 
-    def _among_prices(self, stage: int, problem: Problem, targets: BondTargets, patterns: int) -> list[Tensor]:
+    def _among_prices(
+        self, stage: int, problem: Problem, targets: BondTargets, patterns: int
+    ) -> tuple[Tensor, Arcs, Tensor]:
         """Solve a stage with bonds' prices in place of rates. Return the nodes as quotes, transitions and patterns."""
         prices = PriceCoordinates(targets.bonds, problem.lower, problem.upper, problem.weights @ problem.forwards)
         forwards = within_bounds(prices.of_prices(targets.prices), prices.lower, prices.upper, self._names)
         count = self._settings.counts[stage - 1]
-        task, plain, _ = self._task(prices.enter(problem.samples), forwards, prices.lower, prices.upper, count)
+        task, plain, _ = self._task(
+            prices.enter(problem.samples), forwards, self.probabilities, prices.lower, prices.upper, count
+        )
         self._added = torch.zeros_like(self._added)  # it is in other units
         nodes, transitions, _, chosen = self._solved(stage, task, plain, patterns)
-        return [prices.leave(nodes), transitions, chosen]
+        return prices.leave(nodes), transitions, chosen
 
-    def _posed(self, samples: Tensor, forwards: Tensor, lower: Tensor, upper: Tensor, count: int) -> Body:
-        variance = model_covariance(samples, forwards, self.probabilities)
+    def _posed(
+        self, samples: Tensor, forwards: Tensor, weights: Tensor, lower: Tensor, upper: Tensor, count: int
+    ) -> Body:
+        variance = model_covariance(samples, forwards, weights)
         if not bool(variance.isfinite().all()):
             raise InputError("The samples are too large to have a variance. Check that the process does not explode.")
         pose = self._settings.construction.pose
-        problem, scale = pose(samples, forwards, self.probabilities, variance, lower, upper, count)
+        problem, scale = pose(samples, forwards, weights, variance, lower, upper, count)
         return Body(problem, variance, scale)
 
-    def _solved(self, stage: int, task: StageTask, plain: Body, patterns: int) -> list[Tensor]:
+    def _solved(self, stage: int, task: StageTask, plain: Body, patterns: int) -> _Solved:
         return outside_autograd(self._solve_or_load, stage, task, plain, patterns, self._added, self.probabilities)
 
     def _solve_or_load(
         self, stage: int, task: StageTask, plain: Body, patterns: int, added: Tensor, weights: Tensor
-    ) -> list[Tensor]:
-        """The nodes, transitions, added covariance and chosen patterns: from the checkpoint, or solved now."""
+    ) -> _Solved:
+        """From the checkpoint, or solved now."""
         settings, problem = self._settings, task.problem
         count = settings.affordable(stage, len(plain.scale))
 
@@ -294,7 +348,9 @@ class Stages:
             chosen = found.nodes.new_zeros(len(found.nodes), 0, dtype=torch.int64)
             if patterns:
                 chosen = draw_patterns(problem, found.nodes, found.plan(), patterns, random)
-            return {"nodes": found.nodes, "transitions": found.transitions, "added": found.added, "chosen": chosen}
+            arcs = found.transitions.compact() if found.nodes.is_cpu else found.transitions
+            parts = {"nodes": found.nodes, "transitions": arcs.chances, "added": found.added, "chosen": chosen}
+            return parts if arcs.targets is None else parts | {"targets": arcs.targets}
 
         if settings.checkpoint is None:
             result = solve()
@@ -303,9 +359,10 @@ class Stages:
             key = f"{settings.key} {patterns}" + ("" if task.body.compression is None else " compressed")
             result = settings.checkpoint.load_or_solve(stage, key, inputs, solve)
         # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.
-        found = [result[name].clone(memory_format=torch.contiguous_format) for name in _SOLVED]
-        require_feasible(problem, found[0], found[1], type(settings.solver).__name__)
-        return found
+        parts = {name: part.clone(memory_format=torch.contiguous_format) for name, part in result.items()}
+        arcs = Arcs(parts["transitions"], parts.get("targets"), len(parts["nodes"]))
+        require_feasible(problem, parts["nodes"], arcs, type(settings.solver).__name__)
+        return _Solved(parts["nodes"], arcs, parts["added"], parts["chosen"])
 
     def _require_inside(self, root: Tensor) -> None:
         lower, upper = self._lower.tolist(), self._upper.tolist()

@@ -11,10 +11,11 @@ stages. `model_covariance` is what the stage should have. It is reached in two s
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.construction.tails import Body
 from torchlattice.linalg import covariance, identity, matrix_power, transport
 from torchlattice.stage.coordinates import Frame
-from torchlattice.stage.feasibility.least_change import Features
+from torchlattice.stage.feasibility.least_change import Features, indicators_of
 
 # Limits on a stretch's factor on a variance. Past them the nodes cannot carry that variance, however it is stretched.
 _SHARED_FACTORS = (0.05, 30.0)
@@ -66,10 +67,9 @@ class Stretch:
     def samples(self) -> Tensor:
         return self._centred @ (self._matrix * self._own_factors.sqrt()[:, None, None])
 
-    def update(self, nodes: Tensor, transitions: Tensor) -> Tensor:
+    def update(self, nodes: Tensor, transitions: Arcs) -> Tensor:
         """Add the covariance that the nodes lack, and return that as a share of what they should have."""
-        offsets = nodes - (transitions @ nodes)[:, None]
-        lacking = self._own_covariances - (offsets * transitions[..., None]).mT @ offsets
+        lacking = self._own_covariances - transitions.covariances(nodes)
         wanted = self._stretched_variances() + lacking.diagonal(dim1=1, dim2=2).sum(1)
         before = self._added
         self._set(self._added + self._mean(lacking))
@@ -124,7 +124,7 @@ class MomentGoal:
         slopes = axes[..., rows] * points[:, None, columns] + axes[..., columns] * points[:, None, rows]
         excess = mass @ values - (rows == columns).to(mass.dtype)
         if len(self._rare):
-            indicators = _MASS_WEIGHT / self._raised * identity(len(nodes), nodes)[:, self._rare]
+            indicators = _MASS_WEIGHT / self._raised * indicators_of(self._rare, nodes)
             values = torch.cat([values, indicators], 1)
             slopes = torch.nn.functional.pad(slopes, (0, len(self._rare)))
             excess = torch.cat([excess, (mass @ indicators - _MASS_WEIGHT).clamp_max(0)])

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.autograd import outside_autograd
-from torchlattice.linalg import nearest, pairs_per_block
+from torchlattice.neighbours.search import nearest, pairs_per_block
 
 _LEAST_FOR_A_TREE = 512  # nodes; with fewer, a matrix product is as quick
 _NODES_PER_ORTHANT = 16  # and a tree visits most of the nodes unless they are this many times 2^d

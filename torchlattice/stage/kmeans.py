@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import TINY, nearest, rows_of
+from torchlattice.linalg import TINY, rows_of
+from torchlattice.neighbours.search import nearest
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.problem import Problem
 from torchlattice.sums import group_sums, running_sum
@@ -14,6 +15,9 @@ from torchlattice.sums import group_sums, running_sum
 # A guess needs no more: the solver moves the nodes anyway.
 _POINTS_PER_NODE = 300
 _LLOYD_ITERATIONS = 30
+# Seeds are drawn one by one up to here, and then many at once: one in each of this share of the cells, the costliest.
+_GREEDY_SEEDS = 16
+_SPLIT_CELLS = 0.4
 _EXHAUSTED = 1e-22  # of the first sum of squared distances; what is left under this is rounding
 _SAME_POINT = 1e-12  # points that differ by less than this share of their size are one point
 
@@ -37,10 +41,35 @@ def subsample(samples: Tensor, weights: Tensor, count: int, random: np.random.Ge
 
 
 def kmeans_plus_plus(points: Tensor, count: int, random: np.random.Generator) -> Tensor:
-    """Greedy k-means++: each seed is the best of a few points, drawn in proportion to their squared distance.
+    """`count` of the points, each drawn in proportion to its squared distance from those before it.
 
-    It returns fewer than `count` seeds only when they are all the distinct points. In a batch, seeds repeat instead.
+    It returns fewer seeds only when they are all the distinct points. In a batch, seeds repeat instead.
     """
+    seeds = _greedy_seeds(points, min(count, _GREEDY_SEEDS), random)
+    if seeds.shape[-2] < _GREEDY_SEEDS:
+        return seeds
+    exhausted = _EXHAUSTED * (points - seeds[..., :1, :]).square().sum()
+    while (more := min(count - seeds.shape[-2], int(_SPLIT_CELLS * seeds.shape[-2]))) > 0:
+        costs, drawn = _draws_in_cells(points, seeds, random)
+        if points.ndim == 2 and (more := min(more, int((costs > exhausted).sum()))) == 0:
+            break
+        costliest = costs.argsort(descending=True, stable=True)[..., :more]
+        seeds = torch.cat([seeds, rows_of(points, drawn.gather(-1, costliest))], -2)
+    return seeds
+
+
+def _draws_in_cells(points: Tensor, seeds: Tensor, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Per seed, the sum of its points' squared distances, and the number of a point drawn in proportion to those."""
+    distances, cells = nearest(points, seeds)
+    costs = group_sums(distances[..., None], cells, seeds.shape[-2])[..., 0]
+    lots = distances / torch.from_numpy(random.exponential(size=points.shape[-2])).to(points.device)
+    wins = lots == torch.zeros_like(costs).scatter_reduce(-1, cells, lots, "amax").gather(-1, cells)
+    numbers = torch.arange(points.shape[-2], device=points.device) * wins
+    return costs, cells.new_zeros(costs.shape).scatter_reduce(-1, cells, numbers, "amax")
+
+
+def _greedy_seeds(points: Tensor, count: int, random: np.random.Generator) -> Tensor:
+    """One seed at a time, each the best of a few draws."""
     marks = torch.from_numpy(random.random((count, 2 + int(math.log(count))))).to(points.device)
     seeds = [points[..., int(random.integers(points.shape[-2])), None, :]]
     lengths = points.square().sum(-1)[..., None, :]

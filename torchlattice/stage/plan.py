@@ -71,6 +71,18 @@ class Plan:
             total = total + group_sums(sent[..., None] * values, listed, self.nodes)
         return total
 
+    def costs(self, samples: Tensor, nodes: Tensor) -> Tensor:
+        """(1/L) sum_ji g_kji |sample_kj - node_i|^2, (..., K)."""
+        shares, total = self.share, samples.new_zeros(())
+        if self.kept is not None and self.redirected is not None:
+            shares = shares * self.kept.gather(-1, self.index.flatten(-2)).view_as(shares)
+            means = self.redirected @ nodes
+            variances = self.redirected @ nodes.square().sum(-1, keepdim=True) - means.square().sum(-1, keepdim=True)
+            total = (self.share - shares).sum(-1) * (_squares(samples - means[..., None, :]) + variances)
+        for listed, sent in zip(self.index.unbind(-1), shares.unbind(-1), strict=True):
+            total = total + sent * _squares(samples - rows_of(nodes, listed.flatten(-2)).view_as(samples))
+        return total.mean(-1)
+
     def transitions(self) -> Tensor:
         """The paper's (2): P_ki = (1/L) sum_j g_kji."""
         return self.average(torch.ones_like(self.share[..., :1]))[..., 0]
@@ -89,6 +101,10 @@ class Plan:
 
     def without_rerouting(self) -> "Plan":
         return replace(self, kept=None, redirected=None)
+
+
+def _squares(vectors: Tensor) -> Tensor:
+    return vectors.square() @ vectors.new_ones(vectors.shape[-1])  # a sum along a short last axis is slower
 
 
 def soft_plan(samples: Tensor, offsets: Tensor, temperature: float, width: int, charges: Tensor | float = 0.0) -> Plan:

@@ -38,6 +38,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.errors import ConvergenceError, InfeasibleError, InputError
 from torchlattice.inputs import as_bound, as_tensor, per_variable, require_finite
 from torchlattice.linalg import identity, weighted
@@ -103,7 +104,7 @@ def problems_of(batch: Problem, rows: Tensor | slice | int) -> Problem:
     return replace(batch, samples=batch.samples[rows], forwards=batch.forwards[rows], weights=batch.weights[rows])
 
 
-def residuals(problem: Problem, nodes: Tensor, transitions: Tensor) -> Tensor:
+def residuals(problem: Problem, nodes: Tensor, transitions: Tensor | Arcs) -> Tensor:
     """`Problem.residual` for each problem, left on the device."""
     return ((transitions @ nodes - problem.forwards).detach().abs() / problem.size[..., None, :]).amax((-2, -1))
 
@@ -126,7 +127,12 @@ def objective(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
 
 def parent_costs(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
     """Each parent's mean squared distance from its samples to their nodes, (..., K)."""
-    # Measured from the forward, so that large levels do not cancel.
+    if not plan.is_dense:
+        origin = problem.forwards[..., :1, :].detach()  # so that large levels do not cancel
+        return plan.costs(
+            (problem.samples - origin[..., None, :]) @ problem.metric_root, (nodes - origin) @ problem.metric_root
+        )
+    # Measured from the forward, for the same reason.
     samples = (problem.samples - problem.forwards[..., None, :]) @ problem.metric_root
     offsets = (nodes[..., None, :, :] - problem.forwards[..., None, :]) @ problem.metric_root
     moments = plan.average(torch.cat([samples, torch.ones_like(samples[..., :1])], -1))
@@ -134,25 +140,27 @@ def parent_costs(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
     return (samples.square().sum(-1).mean(-1) + cross).clamp_min(0)
 
 
-def is_feasible(problem: Problem, nodes: Tensor, transitions: Tensor) -> Tensor:
+def is_feasible(problem: Problem, nodes: Tensor, transitions: Tensor | Arcs) -> Tensor:
     """Per problem, whether the point holds all of (4)-(7)."""
-    exact = (residuals(problem, nodes, transitions) <= TOLERANCE) & (transitions >= 0).all((-2, -1))
-    return exact & (_row_errors(transitions) <= _ROW_TOLERANCE) & is_inside(problem, nodes)
+    chances = Arcs.of(transitions).chances
+    exact = (residuals(problem, nodes, transitions) <= TOLERANCE) & (chances >= 0).all((-2, -1))
+    return exact & (_row_errors(chances) <= _ROW_TOLERANCE) & is_inside(problem, nodes)
 
 
-def require_feasible(problem: Problem, nodes: Tensor, transitions: Tensor, solver: str) -> None:
+def require_feasible(problem: Problem, nodes: Tensor, transitions: Tensor | Arcs, solver: str) -> None:
     """Refuse a point that breaks one of (4)-(7). Every solution and every stage of a lattice passes through here."""
     if not bool(is_feasible(problem, nodes, transitions).all()):
-        broken = "" if bool(is_inside(problem, nodes).all() & (transitions >= 0).all()) else ", a bound broken"
+        chances, worst = Arcs.of(transitions).chances, float(residuals(problem, nodes, transitions).max())
+        broken = "" if bool(is_inside(problem, nodes).all() & (chances >= 0).all()) else ", a bound broken"
         raise ConvergenceError(
             f"The {solver} solver ended at an infeasible point (forward error "
-            f"{problem.residual(nodes, transitions):.1e}, row error {float(_row_errors(transitions).max()):.1e}"
+            f"{worst:.1e}, row error {float(_row_errors(chances).max()):.1e}"
             f"{broken}). Try more nodes, another seed or another solver."
         )
 
 
-def _row_errors(transitions: Tensor) -> Tensor:
-    return (transitions.sum(-1) - 1).abs().amax(-1)
+def _row_errors(chances: Tensor) -> Tensor:
+    return (chances.sum(-1) - 1).abs().amax(-1)
 
 
 def is_inside(problem: Problem, nodes: Tensor) -> Tensor:

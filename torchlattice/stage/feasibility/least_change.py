@@ -15,7 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import identity, weighted
+from torchlattice.arcs import Arcs
+from torchlattice.linalg import identity
 
 _LINEAR_TILT = 0.2  # a factor on an arc is linear in its tilt down to this, and then bends so as to stay positive
 _VANISHED_ARC = 1e-8  # an arc that is being driven out would never quite reach zero, so it is cut here
@@ -37,13 +38,19 @@ class Features(NamedTuple):
     slopes: Tensor  # (n, r, q)
 
 
-def tilted(transitions: Tensor, tilts: Tensor) -> Tensor:
+def indicators_of(numbers: Tensor, nodes: Tensor) -> Tensor:
+    """Values (n, q) of the features whose means are the probabilities of the nodes that have these numbers."""
+    return (torch.arange(len(nodes), device=nodes.device)[:, None] == numbers).to(nodes.dtype)
+
+
+def tilted(transitions: Arcs, tilts: Tensor) -> Arcs:
     """P (1 + t), which makes the step exact, until a probability nears zero: a hyperbola of equal slope takes over."""
     factors = 1 + tilts
     factors = torch.where(factors > _LINEAR_TILT, factors, _LINEAR_TILT**2 / (2 * _LINEAR_TILT - factors))
-    rows = transitions * factors
-    rows = torch.where((factors < _LINEAR_TILT) & (rows < _VANISHED_ARC), 0.0, rows)
-    return rows / rows.sum(-1, keepdim=True)
+    rows = transitions.chances * factors
+    return transitions.with_chances(
+        torch.where((factors < _LINEAR_TILT) & (rows < _VANISHED_ARC), 0.0, rows)
+    ).normalised()
 
 
 class LeastChange:
@@ -55,7 +62,7 @@ class LeastChange:
     def __init__(
         self,
         nodes: Tensor,  # (..., n, r)
-        transitions: Tensor,
+        transitions: Arcs,
         weights: Tensor,
         mobility: Tensor,  # (..., n)
         free: Tensor | None,  # (..., n, r, r): the covariance of each node's moves; a projector where bounds hold it
@@ -68,11 +75,11 @@ class LeastChange:
         self._free = free
         self._damping = damping
         self._features = features or Features(nodes.new_zeros(count, 0), nodes.new_zeros(count, rank, 0))
-        self._offsets = nodes[..., None, :, :] - (transitions @ nodes)[..., None, :]
-        self._mass = weighted(weights, transitions)
+        self._nodes, self._expected = nodes, transitions @ nodes
+        self._mass = transitions.reached(weights)
         # The diagonal of W for a parent's tilts, and that of its inverse for a node's move.
         self._tilt_cost = weights + _WEIGHT_FLOOR / weights.shape[-1]
-        self._compliance = mobility / (weighted(self._tilt_cost, transitions) + _MASS_FLOOR / count)
+        self._compliance = mobility / (transitions.reached(self._tilt_cost) + _MASS_FLOOR / count)
 
     def solve(self, effects: Tensor) -> Tensor:
         """The multipliers y for `effects`: K r on the expected successors, then q on the features' means."""
@@ -81,49 +88,54 @@ class LeastChange:
         return torch.cholesky_solve(effects[..., None], self._factor)[..., 0]
 
     def change(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """W^-1 J' y: the tilts (..., K, n) and the moves (..., n, r)."""
-        parents, _, rank = self._offsets.shape[-3:]
+        """W^-1 J' y: the tilts, one for each arc, and the moves (..., n, r)."""
+        arcs = self._transitions
+        parents, rank = self._expected.shape[-2:]
         of_forwards = multipliers[..., : parents * rank].unflatten(-1, (parents, rank))
         of_features = multipliers[..., parents * rank :]
-        tilts = (self._offsets @ of_forwards[..., None])[..., 0]
-        moves = self._transitions.mT @ of_forwards
+        tilts = arcs.dots(of_forwards, self._nodes) - (of_forwards * self._expected).sum(-1, keepdim=True)
+        moves = arcs.sent(of_forwards)
         if of_features.numel():
-            score = self._features.values @ of_features
-            tilts = tilts + self._weights[:, None] * (score - (self._transitions @ score)[:, None])
+            score = self._features.values @ of_features[:, None]
+            tilts = tilts + self._weights[:, None] * (arcs.seen(score)[..., 0] - arcs @ score)
             moves = moves + self._mass[:, None] * (self._features.slopes @ of_features)
+        return tilts / self._tilt_cost[..., None], self._moved(moves)
+
+    def _moved(self, forces: Tensor) -> Tensor:
         if self._free is not None:
-            moves = (self._free @ moves[..., None])[..., 0]
-        return tilts / self._tilt_cost[..., None], self._compliance[..., None] * moves
+            forces = (self._free @ forces[..., None])[..., 0]
+        return self._compliance[..., None] * forces
 
     @cached_property
     def _parent_blocks(self) -> Tensor:
         """The tilts' part of J W^-1 J' for the forwards. It couples no two parents: (..., K, r, r)."""
-        return (self._offsets * (self._transitions / self._tilt_cost[..., None])[..., None]).mT @ self._offsets
+        return self._transitions.covariances(self._nodes) / self._tilt_cost[..., None, None]
 
     @cached_property
     def _feature_columns(self) -> tuple[Tensor, Tensor]:
         """The features' columns of J W^-1 J': against the forwards (K r, q), and against each other (q, q)."""
         values, slopes = self._features
-        weights, transitions = self._weights, self._transitions
-        tilting = transitions * (weights / self._tilt_cost)[:, None]
+        weights, arcs = self._weights, self._transitions
+        tilting = weights / self._tilt_cost
         moved = (self._compliance * self._mass)[:, None, None] * (slopes if self._free is None else self._free @ slopes)
-        across = (self._offsets * tilting[..., None]).mT @ values
-        across = across + (transitions @ moved.flatten(1)).view_as(across)
-        means = transitions @ values
-        within = values.T * (weights @ tilting) @ values - means.T * (weights**2 / self._tilt_cost) @ means
+        means = arcs @ values
+        across = (arcs @ (self._nodes[..., None] * values[:, None]).flatten(1)).unflatten(1, moved.shape[1:])
+        across = tilting[:, None, None] * (across - self._expected[..., None] * means[:, None])
+        across = across + (arcs @ moved.flatten(1)).view_as(across)
+        within = values.T * arcs.reached(weights * tilting) @ values - means.T * (weights * tilting) @ means
         within = within + (self._mass[:, None, None] * slopes).flatten(0, 1).T @ moved.flatten(0, 1)
         return across.flatten(0, 1), within + torch.diag(self._damping * within.diagonal() + _EMPTY_FEATURE)
 
     @cached_property
     def _factor(self) -> Tensor:
         """The Cholesky factor of J W^-1 J'."""
-        eye = identity(self._offsets.shape[-1], self._offsets)
-        moving = self._transitions * self._compliance[..., None, :]
-        gram = (moving @ self._transitions.mT)[..., None, :, None] * eye[:, None]
+        eye, transitions = identity(self._nodes.shape[-1], self._nodes), self._transitions.dense()
+        moving = transitions * self._compliance[..., None, :]
+        gram = (moving @ transitions.mT)[..., None, :, None] * eye[:, None]
         if self._free is not None:
             held = (self._free - eye).flatten(-2).any(-1).view(-1, moving.shape[-1]).any(0).nonzero()[:, 0]
             lost = moving[..., held, None, None] * (self._free[..., None, held, :, :] - eye)
-            gram += torch.einsum("...kiab,...li->...kalb", lost, self._transitions[..., held])
+            gram += torch.einsum("...kiab,...li->...kalb", lost, transitions[..., held])
         gram.diagonal(dim1=-4, dim2=-2).add_(self._parent_blocks.movedim(-3, -1))
         gram = gram.flatten(-4, -3).flatten(-2)
         if self._features.values.shape[1]:
@@ -141,23 +153,22 @@ class LeastChange:
 
     def _conjugate_gradients(self, effects: Tensor) -> Tensor:
         """Solve without forming the matrix, preconditioned by each parent's own block."""
-        parents, _, rank = self._offsets.shape
+        arcs, (parents, rank) = self._transitions, self._expected.shape
         split = parents * rank
-        moving = (self._transitions.square() @ self._compliance)[:, None, None] * identity(rank, effects)
+        moving = (arcs.with_chances(arcs.chances.square()) @ self._compliance)[:, None, None] * identity(rank, effects)
         inverse = torch.linalg.inv(self._parent_blocks + moving)
-        diagonal = self._feature_columns[1].diagonal()
+        across, within = self._feature_columns
 
         def precondition(vector: Tensor) -> Tensor:
             of_forwards = inverse @ vector[:split].view(parents, rank, 1)
-            return torch.cat([of_forwards.flatten(), vector[split:] / diagonal])
+            return torch.cat([of_forwards.flatten(), vector[split:] / within.diagonal()])
 
         def product(vector: Tensor) -> Tensor:
-            tilts, moves = self.change(vector)
-            flows = self._transitions * tilts
-            on_forwards = (flows[:, None] @ self._offsets)[:, 0] + self._transitions @ moves
-            on_features = self._weights @ flows @ self._features.values + self._damping * diagonal * vector[split:]
-            on_features += (self._mass[:, None] * moves).flatten() @ self._features.slopes.flatten(0, 1)
-            return torch.cat([on_forwards.flatten(), on_features])
+            of_forwards = vector[:split].view(parents, rank)
+            effect = (self._parent_blocks @ of_forwards[..., None])[..., 0] + arcs @ self._moved(arcs.sent(of_forwards))
+            return torch.cat(
+                [effect.flatten() + across @ vector[split:], vector[:split] @ across + within @ vector[split:]]
+            )
 
         solution = torch.zeros_like(effects)
         residual = effects

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.linalg import on_host, weighted
+from torchlattice.neighbours.search import several_nearest, squared_spacing
 from torchlattice.stage.batches import chosen
 from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.feasibility.least_change import Features, LeastChange, tilted
@@ -45,46 +47,37 @@ def restore(
     problem: Problem, nodes: Tensor, transitions: Tensor, negligible: float = 0.0
 ) -> tuple[Tensor, Tensor] | None:
     """Feasible nodes and transitions close to these, or None if none were found."""
-    return Restoration(problem, nodes, transitions).finish(negligible)
+    found = Restoration(problem, nodes, Arcs.of(transitions)).finish(negligible)
+    return found and (found[0], found[1].dense())
 
 
 def restore_together(batch: Problem, nodes: Tensor, transitions: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
     """`restore` for a batch, by whole steps. The caller must test which problems have become feasible."""
     frame = _frame(batch, nodes)
     nodes, forwards = frame.enter(nodes), frame.enter(batch.forwards)
-    mobility = _mobility(nodes, transitions, forwards, batch.weights)
+    arcs = Arcs.of(transitions)
+    mobility = _mobility(nodes, arcs, forwards, batch.weights)
     for step in range(_STEPS_TOGETHER):
         if step == 1:  # the first step can shrink further arcs to negligible ones
-            transitions = prune(transitions, negligible / 2)
-        inexact = residuals(batch, frame.leave(nodes), transitions) > _EXACT
+            arcs = arcs.pruned(negligible / 2)
+        inexact = residuals(batch, frame.leave(nodes), arcs) > _EXACT
         if not bool(inexact.any()):
             break
         free = frame.free_moves(frame.touching(nodes))
-        system = LeastChange(nodes, transitions, batch.weights, mobility, free, None, 0.0)
-        tilts, moves = system.change(system.solve((forwards - transitions @ nodes).flatten(1)))
+        system = LeastChange(nodes, arcs, batch.weights, mobility, free, None, 0.0)
+        tilts, moves = system.change(system.solve((forwards - arcs @ nodes).flatten(1)))
         sound = inexact & (moves.abs().amax((1, 2)) < _LONGEST_MOVE)
-        nodes, transitions = chosen(sound, (nodes + moves, tilted(transitions, tilts)), (nodes, transitions))
+        nodes, arcs = chosen(sound, (nodes + moves, tilted(arcs, tilts)), (nodes, arcs))
         nodes = frame.confine(nodes)
-    return frame.leave(nodes), transitions
+    return frame.leave(nodes), arcs.dense()
 
 
-def merged(transitions: Tensor, into: Tensor, count: int) -> Tensor:
-    """The transitions to `count` nodes, when node i becomes node `into[i]`. A product adds in one order on CUDA."""
-    return transitions @ (into[:, None] == torch.arange(count, device=into.device)).to(transitions.dtype)
-
-
-def prune(transitions: Tensor, negligible: float) -> Tensor:
-    """Cut the arcs under `negligible`."""
-    kept = torch.where(transitions >= negligible, transitions, 0.0)
-    return kept / kept.sum(-1, keepdim=True)
-
-
-def nodes_in_use(nodes: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def nodes_in_use(nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs, Tensor]:
     """The distinct nodes that have an arc, sorted; their transitions; and the number that each had before."""
-    used = (transitions > 0).any(0).nonzero()[:, 0]
+    used = transitions.in_use().nonzero()[:, 0]
     distinct, which = nodes[used].unique(dim=0, return_inverse=True)
     numbers = used.new_zeros(len(distinct)).scatter_reduce(0, which, used, "amax")
-    return distinct, merged(transitions[:, used], which, len(distinct)), numbers
+    return distinct, transitions.merged(used.new_zeros(len(nodes)).index_copy(0, used, which), len(distinct)), numbers
 
 
 def _frame(problem: Problem, nodes: Tensor) -> Frame:
@@ -94,18 +87,16 @@ def _frame(problem: Problem, nodes: Tensor) -> Frame:
     return Frame.whitening(problem, torch.cat([nodes, samples.flatten(-3, -2)], -2))
 
 
-def _mobility(nodes: Tensor, transitions: Tensor, forwards: Tensor, weights: Tensor) -> Tensor:
-    squares = (nodes[..., None, :, :] - forwards[..., None, :]).square().sum(-1)
-    within = weighted(weights, (transitions * squares).sum(-1))[..., None]
+def _mobility(nodes: Tensor, transitions: Arcs, forwards: Tensor, weights: Tensor) -> Tensor:
+    lengths = (transitions @ nodes.square().sum(-1, keepdim=True))[..., 0]
+    within = weighted(weights, lengths + (forwards * (forwards - 2 * (transitions @ nodes))).sum(-1))[..., None]
     usual = (within / max(nodes.shape[-1], 1)).clamp_min(_LEAST_MOBILITY)
-    distances = torch.cdist(nodes, nodes)
-    distances.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
-    return (_MOBILITY_PER_SPACING * distances.amin(-1).square()).clamp(_LEAST_MOBILITY * usual, usual)
+    return (_MOBILITY_PER_SPACING * squared_spacing(nodes)).clamp(_LEAST_MOBILITY * usual, usual)
 
 
 class _Iterate(NamedTuple):
     nodes: Tensor
-    transitions: Tensor
+    transitions: Arcs
     errors: Tensor  # flat: the forwards', then the goal's
     features: Features | None
     error_norm: float
@@ -116,11 +107,11 @@ class _Iterate(NamedTuple):
 class Restoration:
     """A point on its way to feasibility. `nodes`, which are in `frame`, and `transitions` are where it stands."""
 
-    def __init__(self, problem: Problem, nodes: Tensor, transitions: Tensor, mobility: float = 1.0) -> None:
+    def __init__(self, problem: Problem, nodes: Tensor, transitions: Arcs, mobility: float = 1.0) -> None:
         """`mobility` is how readily nodes move, against transitions: at 1 they share the work about evenly."""
         self.frame = _frame(problem, nodes)
         self.nodes = self.frame.enter(nodes)
-        self.transitions = transitions / transitions.sum(1, keepdim=True)
+        self.transitions = transitions.normalised()
         self._problem = problem
         self._forwards = self.frame.enter(problem.forwards)
         self._mobility = mobility * _mobility(self.nodes, self.transitions, self._forwards, problem.weights)
@@ -134,16 +125,16 @@ class Restoration:
             point = better
         self.nodes, self.transitions = point.nodes, point.transitions
 
-    def finish(self, negligible: float = 0.0) -> tuple[Tensor, Tensor] | None:
+    def finish(self, negligible: float = 0.0) -> tuple[Tensor, Arcs] | None:
         """Feasible nodes, in the user's units, and transitions; or None. Negligible arcs are cut where they can be."""
         best = None
         for _ in range(_PRUNINGS):
-            start = prune(self.transitions, negligible)
+            start = self.transitions.pruned(negligible)
             if not (self._converge(start) or (best is None and self._converge(self._with_more_arcs(start)))):
                 break
             best = self.frame.leave(self.nodes), self.transitions
             negligible /= 2
-            if not bool(((self.transitions > 0) & (self.transitions < negligible)).any()):
+            if not bool(((self.transitions.chances > 0) & (self.transitions.chances < negligible)).any()):
                 break
         return best
 
@@ -159,7 +150,7 @@ class Restoration:
             free = root.mT @ root
         return LeastChange(self.nodes, self.transitions, self._problem.weights, self._mobility, free, features, damping)
 
-    def _converge(self, transitions: Tensor) -> bool:
+    def _converge(self, transitions: Arcs) -> bool:
         """Step until the forwards hold and the error has stopped halving. On failure the point stays where it was."""
         point: _Iterate | None = self._at(self.nodes, transitions, None)
         found = None
@@ -179,21 +170,21 @@ class Restoration:
             self.nodes, self.transitions = found.nodes, found.transitions
         return found is not None
 
-    def _with_more_arcs(self, transitions: Tensor) -> Tensor:
+    def _with_more_arcs(self, transitions: Arcs) -> Arcs:
         """A tilt cannot open an arc. So give each parent small ones to the nodes of two simplices near its forward."""
         count = min(2 * (self.frame.rank + 1), len(self.nodes))
-        near = torch.cdist(self._forwards, self.nodes).topk(count, largest=False).indices
-        opened = torch.maximum(transitions, torch.zeros_like(transitions).scatter(1, near, _OPENED_ARCS / count))
-        return opened / opened.sum(1, keepdim=True)
+        distances, near = several_nearest(self._forwards, self.nodes, count)
+        opened = Arcs(torch.full_like(distances, _OPENED_ARCS / count), near.int(), len(self.nodes))
+        return transitions.plus(opened).normalised()
 
-    def _at(self, nodes: Tensor, transitions: Tensor, goal: Goal | None, confined: bool = False) -> _Iterate:
+    def _at(self, nodes: Tensor, transitions: Arcs, goal: Goal | None, confined: bool = False) -> _Iterate:
         """One wait for the host tells all that the iteration asks about a point, unless it is on a bound."""
         errors = (transitions @ nodes - self._forwards).flatten()
         features = None
         if goal is None:
             worst = residuals(self._problem, self.frame.leave(nodes), transitions)
         else:
-            features, excess = goal(nodes, self._problem.weights @ transitions)
+            features, excess = goal(nodes, transitions.reached(self._problem.weights))
             errors = torch.cat([errors, excess])
             worst = errors.abs().max()
         norm, largest, touching = on_host(errors.norm(), worst, self.frame.touching(nodes).any())

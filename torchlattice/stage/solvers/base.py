@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, require_finite
 from torchlattice.stage.coordinates import Frame, FramedProblem
@@ -38,7 +39,7 @@ class SampleStretch(Protocol):
     def samples(self) -> Tensor:
         """The samples to solve for now, (K, L, r), in the frame and centred on their forwards."""
 
-    def update(self, nodes: Tensor, transitions: Tensor) -> Tensor:
+    def update(self, nodes: Tensor, transitions: Arcs) -> Tensor:
         """Learn from nodes in the frame, and return the share of the variance that they lack."""
 
 
@@ -53,13 +54,13 @@ class Draft(NamedTuple):
     """Nodes and transitions that hold the forwards at least nearly."""
 
     nodes: Tensor
-    transitions: Tensor
+    transitions: Arcs
     plan: Callable[[Tensor], Plan]  # the assignments to the nodes that have these numbers
     stretch: SampleStretch | None
 
     @staticmethod
     def of(solution: Solution, stretch: SampleStretch | None) -> "Draft":
-        nodes, transitions, numbers = nodes_in_use(solution.nodes, solution.transitions)
+        nodes, transitions, numbers = nodes_in_use(solution.nodes, Arcs.of(solution.transitions))
 
         def plan(kept: Tensor) -> Plan:
             return Plan.from_dense(solution.assignments[..., numbers[kept]])
@@ -149,7 +150,7 @@ class Solver(ABC):
             if stretch is not None:
                 problem = replace(problem, samples=problem.forwards[:, None] + stretch.samples() @ frame.back)
             solution = checked_solve(self, problem, nodes, None, random)
-            gap = 0.0 if stretch is None else stretch.update(frame.enter(solution.nodes), solution.transitions)
+            gap = 0.0 if stretch is None else stretch.update(frame.enter(solution.nodes), Arcs.of(solution.transitions))
             if float(gap) < _GAP_WORTH_A_SOLVE:
                 break
         yield Draft.of(solution, stretch)

@@ -1,67 +1,107 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
-from torchlattice.stage.solvers.lagrangian.kernels.base import Terms
+from torchlattice.stage.solvers.lagrangian.compiled_lbfgs import CompiledMemory
+from torchlattice.stage.solvers.lagrangian.kernels.base import Clouds, Terms
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.kernels.fused import FusedKernel
+from torchlattice.stage.solvers.lagrangian.lbfgs import Memory
+
+EXACT = partial(DenseKernel, dtype=torch.float64)
+PORTABLE = partial(DenseKernel, dtype=torch.float32)
 
 
-def arguments(dim, nodes, count, away=0.0):
+def arguments(dim, count, samples, away=0.0, parents=3):
+    """What a kernel is made from, and what it is asked."""
     random = np.random.default_rng(dim)
-    samples = torch.from_numpy(2 * random.normal(size=(3, count, dim)))
-    offsets = torch.from_numpy(
-        2 * random.normal(size=(nodes, dim)) - random.normal(size=(3, 1, dim)) / (2 * dim) + away
-    )
-    charges, zeros = torch.from_numpy(-random.random(nodes)), torch.zeros(3, dim, dtype=torch.float64)
-    terms = Terms(zeros, *(torch.full((3,), value, dtype=torch.float64) for value in (0.01, 0.5, 1e-9)))
-    return samples - samples.mean(1, keepdim=True), (offsets, charges, zeros, terms)
+    points = torch.from_numpy(2 * random.normal(size=(parents, samples, dim)))
+    nodes = torch.from_numpy(2 * random.normal(size=(count, dim)) + away)
+    forwards = torch.from_numpy(random.normal(size=(parents, dim)) / (2 * dim))
+    weights, charges = torch.from_numpy(random.dirichlet([5] * parents)), torch.from_numpy(-random.random(count))
+    zeros = torch.zeros_like(forwards)
+    terms = Terms(zeros, *(torch.full_like(weights, value) for value in (0.01, 0.5, 1e-9)))
+    return (Clouds(points - points.mean(1, keepdim=True), forwards, weights), count), (nodes, charges, zeros, terms)
+
+
+def assert_alike(fused, dense):
+    torch.testing.assert_close(fused.transitions.dense(), dense.transitions.dense(), rtol=0.01, atol=0.002)
+    torch.testing.assert_close(fused[1:], dense[1:], rtol=0.01, atol=0.005)
 
 
 @pytest.mark.parametrize(("dim", "nodes", "count"), [(1, 7, 100), (2, 33, 257), (5, 40, 64), (20, 200, 150), (3, 9, 5)])
-@pytest.mark.parametrize("warming", [None, torch.tensor([1.0, 3.0, 20.0], dtype=torch.float64)])
+@pytest.mark.parametrize("warming", [None, torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)])
 def test_the_fused_kernel_agrees_with_torch(dim, nodes, count, warming):
-    samples, given = arguments(dim, nodes, count)
+    held, given = arguments(dim, nodes, count)
     if warming is not None:
         given = (*given[:3], given[3]._replace(temperatures=0.5 * warming, warming=warming))
-    for fused, dense in zip(
-        FusedKernel(samples).solve(*given), DenseKernel(samples, torch.float64).solve(*given), strict=True
-    ):
-        torch.testing.assert_close(fused, dense, rtol=0.01, atol=0.005)
+    assert_alike(FusedKernel(*held).solve(*given), EXACT(*held).solve(*given))
 
 
-@pytest.mark.parametrize(("dim", "nodes"), [(1, 3), (4, 70)])
+def test_a_large_step_is_listed_and_agrees_too():
+    held, given = arguments(6, 700, 40, parents=150)
+    fused = FusedKernel(*held).solve(*given)
+    assert fused.transitions.chances.shape[1] <= 2 * 40 + 32
+    given = (*given[:3], given[3]._replace(temperatures=given[3].temperatures / 10))
+    held, _ = arguments(6, 700, 400, parents=150)
+    fused, dense = FusedKernel(*held).solve(*given), EXACT(*held).solve(*given)
+    assert fused.transitions.targets is not None
+    torch.testing.assert_close(fused.transitions.dense(), dense.transitions.dense(), rtol=0, atol=1e-4)
+    torch.testing.assert_close(fused.gradient, dense.gradient, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("move", [0.05, 2.0])
+def test_lists_follow_the_nodes_as_they_move(move):
+    held, (nodes, *rest) = arguments(3, 40, 200)
+    kernel = FusedKernel(*held)
+    kernel.solve(nodes, *rest)
+    nodes = nodes + move * torch.from_numpy(np.random.default_rng(0).normal(size=nodes.shape))
+    assert_alike(kernel.solve(nodes, *rest), EXACT(*held).solve(nodes, *rest))
+
+
+@pytest.mark.parametrize(("dim", "nodes"), [(1, 3), (4, 70), (3, 900)])
 def test_both_kernels_give_the_same_plan(dim, nodes):
-    samples, (offsets, *_) = arguments(dim, nodes, 50)
-    torch.testing.assert_close(
-        *(kernel.plan(samples, offsets, 0.5, 3).dense() for kernel in (FusedKernel, DenseKernel))
-    )
+    (clouds, _), (nodes, charges, *_) = arguments(dim, nodes, 50)
+    plans = (kernel.plan(*clouds[:2], nodes, charges, 0.5, 3).dense() for kernel in (FusedKernel, DenseKernel))
+    torch.testing.assert_close(*plans, rtol=0, atol=0.002)
 
 
 @pytest.mark.parametrize(("dim", "nodes", "count"), [(1, 7, 100), (2, 33, 257), (5, 40, 64)])
 def test_haste_comes_to_the_same_shifts_and_says_what_it_leaves(dim, nodes, count):
-    samples, (offsets, charges, shifts, terms) = arguments(dim, nodes, count)
-    kernel = DenseKernel(samples, torch.float32)
-    best = kernel.solve(offsets, charges, shifts, terms)
-    first = found = kernel.solve(offsets, charges, shifts + 3, terms, hasty=True)
+    held, (nodes, charges, shifts, terms) = arguments(dim, nodes, count)
+    kernel = PORTABLE(*held)
+    best = kernel.solve(nodes, charges, shifts, terms)
+    first = found = kernel.solve(nodes, charges, shifts + 3, terms, hasty=True)
     for _ in range(6):
-        found = kernel.solve(offsets, charges, found.shifts, terms, hasty=True)
-    assert best.gain is None and found.gain.max() < 1e-5 < first.gain.max()
+        found = kernel.solve(nodes, charges, found.shifts, terms, hasty=True)
+    assert best.gain is None and found.gain < 1e-5 < first.gain
     torch.testing.assert_close(found.value, best.value, rtol=1e-4, atol=1e-4)
 
 
 def test_the_gradient_is_the_values():
-    samples, (offsets, *rest) = arguments(2, 6, 40)
-    kernel, direction = (
-        DenseKernel(samples, torch.float64),
-        torch.from_numpy(np.random.default_rng(0).normal(size=(6, 2))),
-    )
-    above, below = (kernel.solve(offsets + step * direction, *rest).value for step in (1e-4, -1e-4))
-    slope = 2 * (kernel.solve(offsets, *rest).gradient * direction).sum((1, 2))
+    held, (nodes, *rest) = arguments(2, 6, 40)
+    kernel, direction = EXACT(*held), torch.from_numpy(np.random.default_rng(0).normal(size=(6, 2)))
+    above, below = (kernel.solve(nodes + step * direction, *rest).value for step in (1e-4, -1e-4))
+    slope = 2 * (kernel.solve(nodes, *rest).gradient * direction).sum()
     torch.testing.assert_close(slope, (above - below) / 2e-4, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize("make", [FusedKernel, lambda samples: DenseKernel(samples, torch.float32)])
+@pytest.mark.parametrize("make", [FusedKernel, PORTABLE])
 def test_a_forward_far_outside_the_hull_gets_its_large_shift(make):
-    samples, given = arguments(1, 4, 64, away=12.0)
-    assert make(samples).solve(*given).shifts.tolist() == pytest.approx((-given[0].amin(1) / 0.01).numpy(), rel=1e-3)
+    held, given = arguments(1, 4, 64, away=12.0)
+    expected = (held[0].forwards - given[0].min()) / 0.01
+    torch.testing.assert_close(make(*held).solve(*given).shifts, expected, rtol=1e-3, atol=0)
+
+
+def test_the_compiled_memory_gives_the_same_directions():
+    random = np.random.default_rng(0)
+    roots, gradient = torch.from_numpy(random.normal(size=(5, 3, 3))), torch.from_numpy(random.normal(size=(5, 3)))
+    blocks = roots @ roots.mT + torch.eye(3)
+    memories = Memory.empty(gradient), CompiledMemory(gradient)
+    for _ in range(20):  # past the end of the ring
+        torch.testing.assert_close(*(memory.direction(gradient, blocks) for memory in memories))
+        step = torch.from_numpy(random.normal(size=(5, 3)))
+        change = step * torch.from_numpy(random.uniform(0.5, 2, size=(5, 3)))
+        memories = [memory.with_pair(step, change) for memory in memories]

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchlattice.linalg import on_host, weighted
+from torchlattice.arcs import Arcs
+from torchlattice.linalg import on_host
+from torchlattice.neighbours.search import first_within
 from torchlattice.stage.feasibility.enclosing import feasible_nodes
-from torchlattice.stage.feasibility.restoration import merged, prune
 from torchlattice.stage.problem import Problem, recentring_cost, residuals
 from torchlattice.stage.solution import History
 from torchlattice.stage.solvers.base import SampleStretch
@@ -41,7 +41,7 @@ class Ending(NamedTuple):
     """Where the search stands after a round. It holds the forwards only nearly."""
 
     nodes: Tensor  # in the user's units
-    transitions: Tensor
+    transitions: Arcs
     numbers: Tensor  # of these nodes in the search
     temperature: float
 
@@ -112,8 +112,7 @@ class Annealing:
     def objective(self) -> Tensor:
         """The distortion (3) as the search stands, on the samples that the last round used."""
         problem, search = self._problem, self.search
-        cost = weighted(problem.weights, search.inner.cost.sum(-1))
-        return search.frame.unit(problem).square() * cost + self._recentring_cost
+        return search.frame.unit(problem).square() * search.inner.cost.sum(-1) + self._recentring_cost
 
     @cached_property
     def _recentring_cost(self) -> Tensor:
@@ -145,7 +144,7 @@ class Annealing:
         if self._min_probability:
             least = _IDLE_MASS * self._min_probability
             return search.mass < least if self._rarest < least else None
-        idle = (search.inner.transitions < _IDLE_SAMPLES / search.samples.shape[-2]).all(-2)
+        idle = ~search.inner.transitions.in_use(_IDLE_SAMPLES / search.samples.shape[-2])
         return idle if bool(idle.any()) else None
 
     def _short_of_aims(self) -> bool:
@@ -155,14 +154,14 @@ class Annealing:
         """The search as it stands, without twin nodes, negligible arcs and unused nodes."""
         search = self.search
         nodes = search.frame.confine(search.nodes)
-        first = twins(nodes).to(torch.int8).argmax(1)  # per node, the twin that stands for it
+        first = first_twins(nodes)
         for _ in range((len(first) - 1).bit_length()):  # each halves a chain of twins
             first = first[first]
-        transitions = prune(merged(search.inner.transitions, first, len(first)), negligible)
-        used = transitions.any(0).nonzero()[:, 0]
-        return Ending(search.frame.leave(nodes[used]), transitions[:, used], used, self._temperature)
+        transitions = search.inner.transitions.merged(first, len(first)).pruned(negligible)
+        used = transitions.in_use().nonzero()[:, 0]
+        return Ending(search.frame.leave(nodes[used]), transitions.only(used), used, self._temperature)
 
 
-def twins(nodes: Tensor) -> Tensor:
-    """Which of a search's nodes are as good as one, (..., n, n)."""
-    return torch.cdist(nodes, nodes, compute_mode="donot_use_mm_for_euclid_dist") < _TWIN_DISTANCE
+def first_twins(nodes: Tensor) -> Tensor:
+    """Per node of a search, the first of those that are as good as the same, (..., n)."""
+    return first_within(nodes, _TWIN_DISTANCE)

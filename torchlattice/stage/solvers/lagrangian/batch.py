@@ -15,20 +15,18 @@ from torchlattice.linalg import pairs_per_block, rows_of
 from torchlattice.stage.batches import chosen, part_of
 from torchlattice.stage.coordinates import FramedProblem, ranks
 from torchlattice.stage.feasibility.least_change import MOST_FACTORED
-from torchlattice.stage.feasibility.restoration import prune, restore_together
+from torchlattice.stage.feasibility.restoration import restore_together
 from torchlattice.stage.plan import Plan, full_soft_plan
 from torchlattice.stage.problem import Problem, is_feasible, objective, problems_of, recentred_samples
 from torchlattice.stage.solution import Solution, make_solution
 from torchlattice.stage.solvers.lagrangian import schedules, starts
-from torchlattice.stage.solvers.lagrangian.annealing import Annealing, twins
+from torchlattice.stage.solvers.lagrangian.annealing import Annealing, first_twins
 from torchlattice.stage.solvers.lagrangian.finish import CHEAP_CORRECTION, NAME, negligible_arc
-from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
+from torchlattice.stage.solvers.lagrangian.kernels.base import MakeKernel
 from torchlattice.stage.solvers.lagrangian.newton import coarsened, polish
 
 _BLOCKS_AT_ONCE = 8  # of `pairs_per_block`; a larger batch is taken in parts, to bound the memory
 _NEARLY_BEST = 0.005  # of the objective; if a start that needs care is better by more, the problem is solved alone
-
-MakeKernel = Callable[[Tensor], Kernel]
 
 
 class _Found(NamedTuple):
@@ -85,11 +83,11 @@ def _smoothed(
 def _cold(batch: Problem, count: int, random: np.random.Generator, make_kernel: MakeKernel) -> _Found:
     """The best of as many starts as one problem would get. All that follow one schedule are searched at once."""
     framed = FramedProblem(batch)
-    planned = starts.planned(framed, count, random)
+    planned = [start for start in starts.planned(framed, count, random) if start.races or start.draw]
     ends = []
     for schedule in dict.fromkeys(start.schedule for start in planned):
         guesses = [
-            (draw or starts.first_guess)(framed, count, own) for draw, rounds, own in planned if rounds == schedule
+            (draw or starts.first_guess)(framed, count, own) for draw, rounds, own, _ in planned if rounds == schedule
         ]
         ends.append(_best_end(batch, guesses, schedule, random, make_kernel))
     best, value, promised = ends[0]
@@ -112,8 +110,8 @@ def _best_end(
     annealing.follow(schedule)
 
     negligible = negligible_arc(samples.shape[-2])
-    nodes, transitions = search.frame.confine(search.nodes), prune(search.inner.transitions, negligible)
-    plain = (twins(nodes).sum((1, 2)) == count) & transitions.any(1).all(1)
+    nodes, transitions = search.frame.confine(search.nodes), search.inner.transitions.pruned(negligible).dense()
+    plain = (first_twins(nodes) == torch.arange(count, device=nodes.device)).all(1) & transitions.any(1).all(1)
     if search.tightened is not None:
         plain &= ~search.tightened | (search.warming() == 1).all(1)
     estimates = annealing.objective().view(-1, size)

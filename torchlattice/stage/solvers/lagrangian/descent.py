@@ -9,7 +9,7 @@ the gain that it leaves, and no node steps past its reach.
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,9 @@ from torchlattice.stage.batches import chosen, part_of, with_part
 from torchlattice.stage.solvers.lagrangian.function import Lagrangian, Model, Point
 from torchlattice.stage.solvers.lagrangian.lbfgs import Memory
 from torchlattice.stage.solvers.lagrangian.schedules import Round
+
+if TYPE_CHECKING:
+    from torchlattice.stage.solvers.lagrangian.compiled_lbfgs import CompiledMemory
 
 _PRECONDITIONER_LIFE = 4  # steps; it costs about as much as one
 _BACKTRACKS = 5
@@ -45,7 +48,7 @@ class _Reading(NamedTuple):
 def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) -> Point:
     """Take the round's steps from the nodes. It may cancel charges of the `function`."""
     here = _read(function, nodes, shifts, hasty=round_.iterations > 0)
-    memory = Memory.empty(nodes)
+    memory = _empty_memory(function, nodes)
     gains = []
     for iteration in range(round_.iterations):
         point = here.point
@@ -55,7 +58,7 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
         if better is None:
             if memory.is_empty:
                 break
-            memory = Memory.empty(nodes)
+            memory = _empty_memory(function, nodes)
             model = function.model(point)
             continue
         if better.slope_after > better.slope_before:
@@ -68,6 +71,14 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
         if len(gains) >= round_.window and sum(gains[-round_.window :]) < round_.window * function.tolerance:
             break
     return here.point
+
+
+def _empty_memory(function: Lagrangian, nodes: Tensor) -> "Memory | CompiledMemory":
+    if not function.kernel.is_compiled:
+        return Memory.empty(nodes)
+    from torchlattice.stage.solvers.lagrangian.compiled_lbfgs import CompiledMemory  # Numba is slow to import
+
+    return CompiledMemory(nodes)
 
 
 def _line_search(function: Lagrangian, here: _Reading, step: Tensor) -> _Reading | None:
@@ -106,7 +117,7 @@ def _read(
         point = function.at(nodes, shifts, hasty and tries < _HASTY_TRIES)
         asked = {"value": point.value}
         if point.inner.gain is not None:
-            asked["left"] = function.weights @ point.inner.gain
+            asked["left"] = point.inner.gain
         if function.ample_mass is not None:
             asked["needless"] = function.needless_charges(point).any()
         if along is not None:

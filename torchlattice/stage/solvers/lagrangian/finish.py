@@ -5,7 +5,7 @@ from contextlib import suppress
 from torch import Tensor
 
 from torchlattice.errors import InfeasibleError
-from torchlattice.stage.feasibility.restoration import nodes_in_use, restore
+from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use, restore
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
 from torchlattice.stage.programs.assignment import best_plan
@@ -54,16 +54,16 @@ def anneal_and_finish(
 
 
 def _exact(problem: Problem, search: Search, ending: Ending, samples: Tensor, negligible: float) -> Solution | None:
-    restored = restore(problem, ending.nodes, ending.transitions, negligible)
+    restored = Restoration(problem, ending.nodes, ending.transitions).finish(negligible)
     if restored is None:
         return None
-    nodes, transitions, used = nodes_in_use(*restored)
+    nodes, arcs, used = nodes_in_use(*restored)
+    transitions = arcs.dense()
     if search.tightened is not None:  # some parents were then at a raised temperature, and their shares are blurred
         nodes, transitions, plan = _assigned_exactly(problem, nodes, transitions, negligible)
     else:
         width = min(_NARROW_PLAN_WIDTH if samples.shape[1] >= _MANY_SAMPLES else _PLAN_WIDTH, len(nodes))
-        offsets = search.offsets(ending.numbers[used])
-        plan = search.kernel.plan(samples, offsets, ending.temperature, width).rerouted(transitions)
+        plan = search.plan(samples, ending.numbers[used], ending.temperature, width).rerouted(transitions)
     shifts = search.stationary_shifts @ search.frame.back
     return make_solution(problem, nodes, plan, "converged", NAME, transitions=transitions, shifts=shifts)
 

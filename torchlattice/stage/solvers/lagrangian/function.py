@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import identity, weighted
+from torchlattice.linalg import identity
 from torchlattice.stage.batches import part_of
 from torchlattice.stage.coordinates import Bounds
-from torchlattice.stage.solvers.lagrangian.kernels.base import InnerSolution, Loaded, Terms
+from torchlattice.stage.solvers.lagrangian.kernels.base import InnerSolution, Kernel, Terms
 
 _MOST_COUPLED = 128  # node coordinates; up to here the preconditioner is one dense matrix
 _MASS_FLOOR = 1e-4  # of the least weight; keeps the preconditioner finite at a node that nothing reaches
@@ -34,7 +34,7 @@ class Model(NamedTuple):
     reach: Tensor  # (..., n, 1): each node's longest step
 
     def limited(self, direction: Tensor) -> Tensor:
-        return direction * (self.reach / direction.norm(dim=-1, keepdim=True)).clamp_max(1)
+        return direction * (self.reach / torch.linalg.vector_norm(direction, dim=-1, keepdim=True)).clamp_max_(1)
 
 
 class Penalty(NamedTuple):
@@ -47,9 +47,7 @@ class Penalty(NamedTuple):
 
 @dataclass
 class Lagrangian:
-    kernel: Loaded
-    forwards: Tensor  # (..., K, r)
-    weights: Tensor  # (..., K)
+    kernel: Kernel
     terms: Terms
     penalty: Penalty
     tolerance: float  # on a gain in value
@@ -58,16 +56,13 @@ class Lagrangian:
 
     def part(self, rows: Tensor) -> "Lagrangian":
         """The function for some problems of a batch."""
-        forwards, weights, terms, penalty = part_of((self.forwards, self.weights, self.terms, self.penalty), rows)
-        return replace(
-            self, kernel=self.kernel.part(rows), forwards=forwards, weights=weights, terms=terms, penalty=penalty
-        )
+        terms, penalty = part_of((self.terms, self.penalty), rows)
+        return replace(self, kernel=self.kernel.part(rows), terms=terms, penalty=penalty)
 
     def at(self, nodes: Tensor, guess: Tensor, hasty: bool) -> Point:
         """The function at these nodes, with the shifts found from a `guess`."""
-        offsets = nodes.unsqueeze(-3) - self.forwards.unsqueeze(-2)
-        inner = self.kernel.solve(offsets, self.charges, guess, self.terms, hasty)
-        value, gradient = weighted(self.weights, inner.value), weighted(self.weights, inner.gradient)
+        inner = self.kernel.solve(nodes, self.charges, guess, self.terms, hasty)
+        value, gradient = inner.value, inner.gradient
         (normals, least, most), stiffness, excess = self.penalty
         if least.numel():
             heights = nodes @ normals + excess
@@ -80,7 +75,7 @@ class Lagrangian:
     def needless_charges(self, point: Point) -> Tensor:
         """The charged nodes that have ample mass. Such a one would run inwards, and swallow the other cells."""
         assert self.ample_mass is not None
-        return (self.charges < 0) & (self.weights @ point.inner.transitions > self.ample_mass)
+        return (self.charges < 0) & (point.inner.mass > self.ample_mass)
 
     def model(self, point: Point) -> Model:
         """The preconditioner of the descent.
@@ -88,27 +83,27 @@ class Lagrangian:
         A node's curvature is its mass, as in Lloyd's method, plus the stiffness with which its parents and bounds hold
         it. A parent whose expected successor hardly responds to its shift is on the hull, and holds its nodes stiffly.
         """
-        inner, weights = point.inner, self.weights
+        inner, weights = point.inner, self.kernel.clouds.weights
         *batch, count, rank = point.nodes.shape
         eye = identity(rank, point.nodes)
         rest = eye - inner.response
         yielding = torch.addcmul(inner.response, self.terms.proximal[..., None, None], eye)
         stiffness = (rest @ torch.linalg.solve_ex(yielding, rest).result).flatten(-2)
-        mass = weighted(weights, inner.transitions).add(weights.amin(-1, keepdim=True), alpha=_MASS_FLOOR)
+        mass = inner.mass.add(weights.amin(-1, keepdim=True), alpha=_MASS_FLOOR)
         blocks = mass[..., None, None] * eye
         if point.excess.numel():
             normals = self.penalty.bounds.normals[..., None, :, :]
             blocks += normals * (self.penalty.stiffness * (point.excess != 0))[..., None, :] @ normals.mT
-        arcs = inner.transitions.mT
-        flows = arcs * weights[..., None, :]
+        arcs, stiffness = inner.transitions, weights[..., None] * stiffness
         if count * rank <= _MOST_COUPLED and rank > 1:  # one block, so that the nodes can turn together
-            pairs = (flows[..., None, :] * arcs[..., None, :, :]).flatten(-3, -2)
+            columns = arcs.dense().mT
+            pairs = (columns[..., None, :] * columns[..., None, :, :]).flatten(-3, -2)
             coupling = (pairs @ stiffness).view(*batch, count, count, rank, rank)
             coupling.diagonal(dim1=-4, dim2=-3).add_(blocks.movedim(-3, -1))
             blocks = coupling.transpose(-3, -2).reshape(*batch, 1, count * rank, -1)
         else:
-            blocks += (flows * arcs @ stiffness).view_as(blocks)
-        reach = 1 + (weighted(weights, inner.cost) / mass).clamp_min(0).sqrt()  # about the radius of its own cell
+            blocks += arcs.with_chances(arcs.chances.square()).sent(stiffness).view_as(blocks)
+        reach = 1 + (inner.cost / mass).clamp_min(0).sqrt()  # about the radius of its own cell
         if self.ample_mass is not None:
             reach = torch.where(self.charges < 0, _CHARGED_REACH * reach, reach)
         return Model(torch.linalg.inv_ex(blocks).inverse, reach[..., None])

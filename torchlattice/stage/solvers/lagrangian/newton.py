@@ -4,14 +4,13 @@ Only a solution that is this exact is a smooth function of the data, which finit
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlattice.errors import ConvergenceError
-from torchlattice.linalg import rows_of, weighted
+from torchlattice.linalg import rows_of
 from torchlattice.stage.batches import chosen, part_of, times, with_part
 from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.derivatives.curvature import Curvature
@@ -20,7 +19,7 @@ from torchlattice.stage.feasibility.restoration import restore
 from torchlattice.stage.plan import Plan, full_soft_plan
 from torchlattice.stage.problem import TOLERANCE, Problem, problems_of, residuals
 from torchlattice.stage.solution import Solution, Status, make_solution
-from torchlattice.stage.solvers.lagrangian.kernels.base import InnerSolution, Loaded, Terms
+from torchlattice.stage.solvers.lagrangian.kernels.base import Clouds, InnerSolution, Terms
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.search import Search, search_weights
 
@@ -66,7 +65,7 @@ class Polished(NamedTuple):
 def polish(problem: Problem, search: Search, temperature: float) -> Polished:
     """The stationary point next to where the search ended, for one problem or a batch."""
     unit = search.frame.unit(problem).clamp_min(temperature**0.5)
-    newton = _Newton(problem, Frame.metric(problem, unit), temperature / unit.square())
+    newton = _Newton(problem, Frame.metric(problem, unit), temperature / unit.square(), search.nodes.shape[-2])
     frame = newton.frame
     nodes = frame.confine(frame.enter(search.frame.leave(search.nodes)))
     shifts = search.shifts @ search.frame.back @ frame.into
@@ -113,7 +112,7 @@ class _Iterate(NamedTuple):
 class _Newton:
     """The smoothed problem in `frame`, and the method of multipliers on it with Newton's steps for the nodes."""
 
-    def __init__(self, problem: Problem, frame: Frame, temperature: Tensor) -> None:
+    def __init__(self, problem: Problem, frame: Frame, temperature: Tensor, nodes: int) -> None:
         self.frame = frame
         self.temperature = temperature
         self.samples = times(problem.samples - problem.samples.mean(-2, keepdim=True), frame.into)
@@ -122,7 +121,7 @@ class _Newton:
         spread = (self.samples + self._forwards[..., None, :]).abs().mean((-3, -2, -1))
         self._settled_step = _SETTLED_STEP * torch.minimum(temperature, spread)
         self._weights = search_weights(problem.weights)
-        self._kernel = Loaded(partial(DenseKernel, dtype=torch.float64), self.samples)
+        self._kernel = DenseKernel(Clouds(self.samples, self._forwards, self._weights), nodes, torch.float64)
         self._terms = torch.full_like(self._weights, _PROXIMAL), temperature[..., None].expand_as(self._weights)
 
     def offsets(self, nodes: Tensor, shifts: Tensor) -> Tensor:
@@ -130,16 +129,15 @@ class _Newton:
 
     def inner(self, nodes: Tensor, guess: Tensor, multipliers: Tensor, moved: Tensor) -> InnerSolution:
         """The shifts, as exactly as is of use while the nodes have just `moved` so far."""
-        offsets = nodes[..., None, :, :] - self._forwards[..., None, :]
         charges = nodes.new_zeros(nodes.shape[-2])
         tolerance = (_INEXACTNESS * moved**4).clamp_min(_INNER_TOLERANCE)[..., None].expand_as(self._weights)
-        return self._kernel.solve(offsets, charges, guess, Terms(multipliers, *self._terms, tolerance))
+        return self._kernel.solve(nodes, charges, guess, Terms(multipliers, *self._terms, tolerance))
 
     def minimise(self, point: _Iterate, steps: int) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, the shifts, and whether they converged. When half a batch has, the rest go on alone."""
         for left in range(steps, 0, -1):
             nodes, inner = point.nodes, point.inner
-            gradient = weighted(self._weights, inner.gradient)
+            gradient = inner.gradient
             curvature = self._curvature(nodes, inner)
             damping = torch.where(point.damping > _LEAST_DAMPING, point.damping / 10, 0.0)
             free = self.frame.free_moves(self.frame.blocking(nodes, -gradient)) if self.frame.is_bounded else None
@@ -152,7 +150,8 @@ class _Newton:
             if len(rows) == 0:
                 return nodes, inner.shifts, converged
             if 2 * len(rows) <= converged.numel():
-                rest = _Newton(problems_of(self._problem, rows), self.frame.part(rows), self.temperature[rows])
+                problems = problems_of(self._problem, rows)
+                rest = _Newton(problems, self.frame.part(rows), self.temperature[rows], nodes.shape[-2])
                 return with_part((nodes, inner.shifts, converged), rows, rest.minimise(part_of(point, rows), left))
             step = step * (_LONGEST_STEP / length.clamp_min(_LONGEST_STEP))[..., None, None]
             point = self._stepped(point._replace(damping=curvature.damping), step, curvature)
@@ -161,7 +160,7 @@ class _Newton:
     def _stepped(self, point: _Iterate, step: Tensor, curvature: Curvature) -> _Iterate:
         """Backtrack along the step. If it is short, take it on trust, and update the multipliers at the same time."""
         nodes, inner, multipliers, damping = point
-        value = weighted(self._weights, inner.value)
+        value = inner.value
         ceiling = value + _ROUNDED_VALUE * (1 + value.abs())
         for _ in range(_BACKTRACKS):
             length = step.abs().amax((-2, -1))
@@ -170,7 +169,7 @@ class _Newton:
             guess = inner.shifts + curvature.shifts_after(trial - nodes)
             updated = chosen(settled, guess, multipliers)
             there = self.inner(trial, guess, updated, length * ~settled)
-            taken = settled | (weighted(self._weights, there.value) <= ceiling)
+            taken = settled | (there.value <= ceiling)
             if bool(taken.all()):
                 return _Iterate(trial, there, updated, damping)
             step = chosen(taken, step, step / 3)
@@ -181,5 +180,5 @@ class _Newton:
         offsets = self.offsets(nodes, inner.shifts)
         plan = full_soft_plan(self.samples, offsets, self.temperature)
         return Curvature(
-            self.samples, offsets, plan, inner.transitions, self._weights, self.temperature, _NEGLIGIBLE_SHARE
+            self.samples, offsets, plan, inner.transitions.dense(), self._weights, self.temperature, _NEGLIGIBLE_SHARE
         )

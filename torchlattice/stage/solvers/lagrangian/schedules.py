@@ -34,6 +34,10 @@ class Schedule(NamedTuple):
     closing: tuple[Round, ...] = ()  # then run once each
     tightens: bool = False  # whether nearly exact forwards and bounds are among those aims
 
+    def split(self) -> tuple["Schedule", "Schedule"]:
+        """The first round, and all the rest."""
+        return Schedule(self.opening[:1]), self._replace(opening=self.opening[1:])
+
 
 LAST = GIVEN = math.nan  # filled in when a schedule is made
 

@@ -8,17 +8,19 @@ Three kinds of constraint have multipliers here.
   widens the node's cell.
 """
 
-from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlattice.linalg import on_host, rows_of, weighted
+from torchlattice.neighbours.search import squared_spacing
 from torchlattice.stage.coordinates import Frame
+from torchlattice.stage.plan import Plan
 from torchlattice.stage.solvers.lagrangian.descent import descend, descend_together
 from torchlattice.stage.solvers.lagrangian.function import Lagrangian, Penalty
-from torchlattice.stage.solvers.lagrangian.kernels.base import InnerSolution, Kernel, Loaded, Terms
+from torchlattice.stage.solvers.lagrangian.kernels.base import Clouds, InnerSolution, Kernel, MakeKernel, Terms
 from torchlattice.stage.solvers.lagrangian.schedules import Round
 
 # Lengths are in the search's frame, where a cell's radius is about 1 in each direction.
@@ -52,7 +54,8 @@ class Search:
     """
 
     inner: InnerSolution  # at the nodes, after the last round
-    kernel: Loaded
+    value: Tensor  # of that round's function
+    kernel: Kernel
     stationary_shifts: Tensor  # the last for which the nodes were stationary: the solution's multipliers
 
     def __init__(
@@ -62,7 +65,7 @@ class Search:
         forwards: Tensor,
         weights: Tensor,
         nodes: Tensor,
-        make_kernel: Callable[[Tensor], Kernel],
+        make_kernel: MakeKernel,
     ) -> None:
         """`samples` are centred on their `forwards`. Early rounds use only the first of them."""
         self.frame = frame
@@ -103,8 +106,8 @@ class Search:
             going = torch.ones_like(self.mass[:, 0], dtype=torch.bool) if only is None else only
             point = descend_together(function, self.nodes, self.shifts, round_, going)
         self.nodes = point.nodes
-        self.inner = point.inner
-        self.mass = weighted(self.weights, point.inner.transitions)
+        self.inner, self.value = point.inner, point.value
+        self.mass = point.inner.mass
         self.shifts = point.inner.shifts
         self.charges = function.charges
         if round_.iterations:
@@ -117,6 +120,12 @@ class Search:
         self.samples = samples[..., torch.from_numpy(random.permutation(samples.shape[-2])).to(samples.device), :]
         return samples
 
+    def moved_to(self, nodes: Tensor) -> "Search":
+        """Before the first round: the same search from other nodes, in the user's units."""
+        other = copy(self)
+        other.nodes = self.frame.enter(nodes)
+        return other
+
     def restart(self, nodes: Tensor) -> None:
         """Go on from feasible nodes, with fresh multipliers and with penalties that keep the nodes near feasible."""
         self.nodes = nodes
@@ -125,9 +134,10 @@ class Search:
         self._proximal_factors = len(self.weights) * self.weights / _RESTART_PENALTY  # weight / mu is then equal
         self._penalty_factors = torch.full_like(self._penalty_factors, _RESTART_PENALTY)
 
-    def offsets(self, numbers: Tensor) -> Tensor:
-        """The nodes that have these numbers, as each parent's centred samples meet them, (..., K, n, r)."""
-        return rows_of(self.nodes, numbers)[..., None, :, :] - (self.forwards + self.shifts)[..., None, :]
+    def plan(self, samples: Tensor, numbers: Tensor, temperature: float, width: int) -> Plan:
+        """Share each of the centred `samples` among the `width` nearest of the nodes that have these numbers."""
+        origins = self.forwards + self.shifts
+        return self.kernel.plan(samples, origins, self.nodes[numbers], self.charges[numbers], temperature, width)
 
     def tighten(self, allowed: float) -> Tensor | None:
         """Raise the penalty on each loose forward and bound. Return which problems had one, or None if none had.
@@ -152,7 +162,7 @@ class Search:
     def relocate(self, idle: Tensor, least_host: float, random: np.random.Generator) -> None:
         """Put the `idle` nodes to better use: each splits one of the costliest cells that have `least_host` mass."""
         fit = ~idle & (self.mass >= least_host)
-        costliest = torch.where(fit, weighted(self.weights, self.inner.cost), -1).argsort(descending=True, stable=True)
+        costliest = torch.where(fit, self.inner.cost, -1).argsort(descending=True, stable=True)
         turns = idle.cumsum(-1) - 1
         hosts = costliest.gather(-1, turns.clamp_min(0))
         moves = (idle & (turns < fit.sum(-1, keepdim=True)))[..., None]
@@ -170,7 +180,7 @@ class Search:
         """Update the multipliers of mass >= `least`. A wider cell draws its node inwards, to where the mass is."""
         if len(self.nodes) > 1:
             # In an exponential tail, a charge of one squared spacing changes the mass by a factor of about e.
-            spacing = torch.cdist(self.nodes, self.nodes).topk(2, largest=False).values[:, 1].square()
+            spacing = squared_spacing(self.nodes)
             charges = self.charges + _CHARGE_STEP * spacing * (self.mass / least).log().clamp_min(-1)
             self.charges = torch.maximum(charges, -0.5 * spacing).clamp_max(0)  # more would swallow the neighbour
             self._ample_mass = _AMPLE_MASS * least
@@ -188,9 +198,7 @@ class Search:
         mass = self.mass[..., None] + _BOUND_MASS_FLOOR / len(self.charges)
         stiffness = self._penalty_factors * mass / max(round_.proximal, _LEAST_BOUND_PROXIMAL)
         penalty = Penalty(self.frame.bounds, stiffness, self._bound_multipliers / stiffness)
-        return Lagrangian(
-            self.kernel, self.forwards, self.weights, terms, penalty, tolerance, self.charges, self._ample_mass
-        )
+        return Lagrangian(self.kernel, terms, penalty, tolerance, self.charges, self._ample_mass)
 
     def _load(self, round_: Round) -> None:
         """Hand the kernel as many samples as the round wants."""
@@ -204,5 +212,5 @@ class Search:
             if count == self._loaded[0]:
                 self.kernel.stretch(centred)
             else:
-                self.kernel = Loaded(self._make_kernel, centred)
+                self.kernel = self._make_kernel(Clouds(centred, self.forwards, self.weights), len(self.charges))
             self._loaded = count, self.samples

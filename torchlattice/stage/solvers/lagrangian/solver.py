@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.precision import has_full_float32
 from torchlattice.stage.coordinates import FramedProblem
-from torchlattice.stage.plan import Plan, soft_plan
+from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import TOLERANCE, Problem, is_inside
 from torchlattice.stage.solution import History, Solution, make_solution, start_nodes
 from torchlattice.stage.solvers.base import Aims, Draft, Solver
@@ -22,9 +22,10 @@ from torchlattice.stage.solvers.lagrangian import schedules
 from torchlattice.stage.solvers.lagrangian.annealing import Annealing, Ending
 from torchlattice.stage.solvers.lagrangian.batch import solve_together
 from torchlattice.stage.solvers.lagrangian.finish import NAME, NEGLIGIBLE_ARC, anneal_and_finish
-from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
+from torchlattice.stage.solvers.lagrangian.kernels.base import MakeKernel
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.newton import coarsened, polished
+from torchlattice.stage.solvers.lagrangian.race import runners
 from torchlattice.stage.solvers.lagrangian.search import Search
 from torchlattice.stage.solvers.lagrangian.starts import begin_search, planned
 
@@ -60,15 +61,12 @@ class AugmentedLagrangian(Solver):
         if (exact := exact_solution(framed, nodes, NAME)) is not None:
             return history.close_with(exact)
         solutions: list[Solution] = []
-        for draw, schedule, own in planned(framed, nodes, random, has_start=start is not None):
-            guess = start_nodes(start) if draw is None else draw(framed, nodes, own)
-            search = begin_search(framed, nodes, guess, own, make_kernel)
-            unshuffled = search.shuffle(own)
-            annealing = Annealing(problem, search, own, history=history)
+        starts = planned(framed, nodes, random, has_start=start is not None)
+        for annealing, schedule, samples in runners(framed, nodes, start_nodes(start), starts, make_kernel, history):
             best = min((float(each.objective) for each in solutions), default=math.inf)
-            solution = anneal_and_finish(problem, annealing, schedule, unshuffled, best)
+            solution = anneal_and_finish(problem, annealing, schedule, samples, best)
             if solution is not None or not solutions:
-                solutions.append(solution or self._fallback(problem, search))
+                solutions.append(solution or self._fallback(problem, annealing.search))
         if isinstance(start, Solution) and (unchanged := _if_feasible(problem, start)) is not None:
             solutions.append(unchanged)  # so that starting from a solution never loses
         return history.close_with(min(solutions, key=lambda solution: float(solution.objective)))
@@ -114,9 +112,7 @@ class AugmentedLagrangian(Solver):
         annealing = Annealing(problem, search, random, min_probability=aims.min_probability, stretch=stretch)
 
         def plan(ending: Ending, kept: Tensor) -> Plan:
-            chosen = ending.numbers[kept]
-            offsets = search.offsets(chosen)
-            return soft_plan(search.samples, offsets, ending.temperature, _LATTICE_PLAN_WIDTH, search.charges[chosen])
+            return search.plan(search.samples, ending.numbers[kept], ending.temperature, _LATTICE_PLAN_WIDTH)
 
         for ending in annealing.endings(schedules.for_lattice(has_start=start is not None), NEGLIGIBLE_ARC):
             yield Draft(ending.nodes, ending.transitions, partial(plan, ending), stretch)
@@ -129,7 +125,7 @@ class AugmentedLagrangian(Solver):
     def _can_fuse(self, device: torch.device) -> bool:
         return device.type == "cpu" and self.dtype == "float32"
 
-    def _kernel(self, device: torch.device) -> Callable[[Tensor], Kernel]:
+    def _kernel(self, device: torch.device) -> MakeKernel:
         possible = self._can_fuse(device)
         if self.kernel == "fused" and not possible:
             raise InputError('The fused kernel runs only in float32 on the CPU. Use kernel="auto".')

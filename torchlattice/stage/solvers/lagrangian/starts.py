@@ -7,19 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import nearest, rows_of, weighted
+from torchlattice.linalg import rows_of, weighted
+from torchlattice.neighbours.search import nearest
 from torchlattice.stage.batches import chosen
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.feasibility.enclosing import require_enough_nodes
 from torchlattice.stage.kmeans import companded, first_of_each, kmeans_plus_plus, lloyd, subsample
-from torchlattice.stage.solvers.lagrangian.kernels.base import Kernel
+from torchlattice.stage.solvers.lagrangian.kernels.base import MakeKernel
 from torchlattice.stage.solvers.lagrangian.schedules import Schedule, for_quantize, for_quench
 from torchlattice.stage.solvers.lagrangian.search import Search
 
 # Effort, in sample-node pairs. A small problem takes little time whatever is done, so it gets more.
-_SMALL = 3_000_000  # under this, more steps in each round
+_SMALL = 1_000_000  # under this, more steps in each round
 _PAIRS_FOR_STARTS = 1_200_000  # as many starts as fit into this,
 _MOST_STARTS = 6  # up to here, where further ones seldom win
+_PAIRS_FOR_RACING = 600_000  # the same for those that race, which are all that an easy problem gets
+_MOST_RACING = 4
 _FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and further starts are quenched
 
 # A start is chosen on a subsample: so many points a node, and some more so that few nodes still meet the tails.
@@ -44,7 +47,7 @@ def begin_search(
     count: int,
     start: Tensor | None,
     random: np.random.Generator,
-    make_kernel: Callable[[Tensor], Kernel],
+    make_kernel: MakeKernel,
 ) -> Search:
     """A search from `start`, in the user's units, or from k-means. It has `count` nodes if there is a use for them.
 
@@ -70,6 +73,7 @@ class Start(NamedTuple):
     draw: Draw | None  # of the first nodes, if they are not those of `begin_search`
     schedule: Schedule
     random: np.random.Generator  # its own, so that a problem gets the same starts in a batch as alone
+    races: bool  # see `race.py`
 
 
 def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_start: bool = False) -> list[Start]:
@@ -77,11 +81,12 @@ def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_
     parents, samples = framed.samples.shape[-3:-1]
     pairs = parents * samples * count
     seeds = random.integers(2**63, size=1 if has_start else min(max(_PAIRS_FOR_STARTS // pairs, 1), _MOST_STARTS))
-    starts = [Start(None, for_quantize(has_start, pairs < _SMALL), np.random.default_rng(seed)) for seed in seeds]
+    schedule, racing = for_quantize(has_start, pairs < _SMALL), min(max(_PAIRS_FOR_RACING // pairs, 1), _MOST_RACING)
+    starts = [Start(None, schedule, np.random.default_rng(seed), turn < racing) for turn, seed in enumerate(seeds)]
     if parents * samples < _FEW_SAMPLES_PER_NODE * count:
         for number in range(1, len(starts)):
             draw = random_own_nodes if number % 2 and count >= parents else random_samples
-            starts[number] = Start(draw, for_quench(), starts[number].random)
+            starts[number] = Start(draw, for_quench(), starts[number].random, races=False)
     return starts
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.inputs import whole_number
-from torchlattice.linalg import nearest
+from torchlattice.neighbours.search import nearest
 from torchlattice.stage.feasibility.enclosing import explicit_start, feasible_nodes, fill_up
 from torchlattice.stage.kmeans import kmeans
 from torchlattice.stage.plan import Plan

@@ -4,5 +4,5 @@ base        the problem, its Newton iteration, and what a kernel returns
 dense       the kernel "torch": all parents at once, on any device. Read this one first
 fused       the kernel "fused": the same on the CPU, one parent at a time and in threads
 compiled    its loops, compiled by Numba
-simd        the vector instructions that those loops are written in
+lists       each sample's list of the nodes near it, over which those loops run
 """

@@ -18,12 +18,13 @@ temperature and trust radius can be multiplied by a `warming` factor. Its transi
 it is the geometry that sets them.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlattice.nested import each_tensor
+from torchlattice.arcs import Arcs
 from torchlattice.stage.plan import Plan
 
 PASSES = 16  # over a parent's samples, at most; from the last trial's shift, two or three are usual
@@ -35,16 +36,28 @@ SHORTEST_CUT = 0.1
 LONGEST_CUT = 0.6
 
 
-class InnerSolution(NamedTuple):
-    """Each parent at its best shift."""
+class Clouds(NamedTuple):
+    """The data of one problem or of a batch."""
 
+    samples: Tensor  # (..., K, L, d), centred
+    forwards: Tensor  # (..., K, d)
+    weights: Tensor  # (..., K)
+
+    def part(self, rows: Tensor) -> "Clouds":
+        return Clouds(*(tensor[rows] for tensor in self))
+
+
+class InnerSolution(NamedTuple):
+    """Each parent at its best shift. Whatever has no axis for the parents is their weighted sum."""
+
+    transitions: Arcs
     shifts: Tensor  # (..., K, d)
-    value: Tensor  # (..., K), with the gain that one more step promises
-    transitions: Tensor  # (..., K, n)
-    gradient: Tensor  # (..., K, n, d): half the value's derivative in the nodes
-    cost: Tensor  # (..., K, n): each node's part of the mean squared distance to the samples
+    value: Tensor  # with the gain that one more step promises
+    gradient: Tensor  # (..., n, d): half the value's derivative in the nodes
+    mass: Tensor  # (..., n)
+    cost: Tensor  # (..., n): each node's part of the mean squared distance to the samples
     response: Tensor  # (..., K, d, d): the derivative of the expected successor in the shift
-    gain: Tensor | None = None  # (..., K): that gain, where haste left it untested
+    gain: Tensor | None = None  # that gain, where haste left it untested; never in a batch
 
 
 class Terms(NamedTuple):
@@ -57,48 +70,31 @@ class Terms(NamedTuple):
     warming: Tensor | None = None  # (..., K)
 
 
-class Kernel(Protocol):
-    """Holds centred samples (K, L, d) in the layout that suits it."""
+class Kernel(ABC):
+    """Holds the clouds in the layout that suits it, for a number of `nodes`."""
 
-    def solve(
-        self,
-        offsets: Tensor,  # (K, n, d): the nodes, less each parent's forward
-        charges: Tensor,  # (n,)
-        shifts: Tensor,  # (K, d): where to start
-        terms: Terms,
-        hasty: bool = False,  # whether the kernel may leave the test of the tolerances to the caller
-    ) -> InnerSolution: ...
+    is_compiled = False
+    was_hasty = False  # in the last solve
 
-    def stretched(self, samples: Tensor) -> "Kernel":
-        """The kernel for a linear map of the same samples."""
+    def __init__(self, clouds: Clouds, nodes: int) -> None:
+        self.clouds, self.nodes = clouds, nodes
+
+    @abstractmethod
+    def solve(self, nodes: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False) -> InnerSolution:
+        """The best shifts, from these. If `hasty`, the kernel may leave the test of the tolerances to the caller."""
+
+    @abstractmethod
+    def stretch(self, samples: Tensor) -> None:
+        """Take as many other samples."""
+
+    @abstractmethod
+    def part(self, rows: Tensor) -> "Kernel":
+        """The kernel for some problems of a batch."""
 
     @staticmethod
-    def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
-        """What `soft_plan` returns."""
+    @abstractmethod
+    def plan(samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> Plan:
+        """Share each of the `samples` (K, L, d), measured from its parent's origin, among its `width` nearest nodes."""
 
 
-class Loaded:
-    """A kernel with the samples of one problem or of a batch. To a kernel, a batch is only more parents."""
-
-    def __init__(self, make_kernel: Callable[[Tensor], Kernel], samples: Tensor) -> None:
-        self._make_kernel, self._samples = make_kernel, samples
-        self._kernel = make_kernel(samples.flatten(0, -3))
-        self.plan = self._kernel.plan
-        self.was_hasty = False  # in the last solve of a batch, whose results leave `gain` out
-
-    def stretch(self, samples: Tensor) -> None:
-        self._samples, self._kernel = samples, self._kernel.stretched(samples.flatten(0, -3))
-
-    def part(self, rows: Tensor) -> "Loaded":
-        return Loaded(self._make_kernel, self._samples[rows])
-
-    def solve(
-        self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False
-    ) -> InnerSolution:
-        if offsets.ndim == 3:
-            return self._kernel.solve(offsets, charges, shifts, terms, hasty)
-        shape = offsets.shape[:2]
-        offsets, shifts, terms = each_tensor(lambda part: part.flatten(0, 1), (offsets, shifts, terms))
-        found = self._kernel.solve(offsets, charges, shifts, terms, hasty)
-        self.was_hasty = found.gain is not None
-        return each_tensor(lambda part: part.view(shape + part.shape[1:]), found._replace(gain=None))
+MakeKernel = Callable[[Clouds, int], Kernel]

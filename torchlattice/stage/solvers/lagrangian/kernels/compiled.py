@@ -1,171 +1,201 @@
 """The fused kernel's compiled loops. They follow `dense`, one parent at a time, so that its samples stay in cache.
 
-Start at `solve_parents`. A block holds `LANES` samples, one in each lane of a vector, and the nodes are stored a
-variable to a row and padded to whole vectors. Numba's cache notices a change in this file alone: after changing a
-number in `base` or an instruction in `simd`, delete this folder's `__pycache__`.
+Start at `solve_parents`. A pair is a sample with one node of its list; `lists` has their layout. Numba's cache notices
+a change in this file alone: after changing one that this imports, delete this folder's `__pycache__`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchlattice.compiled import cached, inner
-from torchlattice.stage.solvers.lagrangian.kernels.base import (
-    LONGEST_CUT,
-    RADIUS_GROWTH,
-    SHORTEST_CUT,
-)
-from torchlattice.stage.solvers.lagrangian.kernels.simd import (
+from torchlattice.compiled import cached, inner, next_ticket
+from torchlattice.neighbours.simd import (
     LANES,
-    absolute,
+    ROW,
     add,
-    at_most,
-    count_bits,
+    add_row,
     divide,
+    gather,
     halvings,
     least,
     load,
     log2,
-    lowest_bit,
     muladd,
     multiply,
-    smallest,
     spread,
     store,
     subtract,
     total,
     unless_under,
 )
+from torchlattice.stage.solvers.lagrangian.kernels.base import LONGEST_CUT, RADIUS_GROWTH, SHORTEST_CUT
+from torchlattice.stage.solvers.lagrangian.kernels.lists import LIFE, LONG_SHIFT, MOST_DRIFT, Lists, renew
 
 Array = np.ndarray
-_REACH = 11.0  # temperatures; a node that much further than the nearest gets a share under 2e-5, and is skipped
-_FAINT = float(np.exp(-_REACH))
-_FAR = 1e15  # where the padding nodes lie
-_LEAST_SHARE = 1e-30  # tells a lane that has a share from one that has none
-_FEW_LANES = 3  # so few shares are added one by one, in more variables than this
-_RESPONSE_ROUNDING = 1e-6  # outweighs float32 rounding, so that the response stays positive
+_FAINT = 2e-5  # a smaller share is none, so that no arc is made of such alone
+_FAR = 1e35  # the cost of a slot that holds no node
+_BLOCKS_PER_SUM = 256  # in float32; longer sums are carried on in float64
 _RIDGE_TRIES = 30
 
 
-@inner
-def _candidates(table: Array, centre: Array, reach: Array, margin: float, near: Array, listed: Array) -> int:
-    """List the nodes that some point of a block's box has within `margin` of its nearest.
+class Held(NamedTuple):
+    """What stays from one trial of the nodes to the next. The K parents of each of B problems follow one another."""
 
-    The difference of two squared distances is linear in the point, so its least value over the box is explicit.
-    `near` gets the nodes as measured from the box's centre, and then a row of their costs; its last row holds what
-    each is charged on top.
-    """
-    dim, width = table.shape
-    lowest = spread(np.inf)
-    for first in range(0, width, LANES):
-        square = load(near, (dim + 1) * width + first)
-        for a in range(dim):
-            offset = subtract(load(table, a * width + first), spread(centre[a]))
-            store(near, a * width + first, offset)
-            square = muladd(offset, offset, square)
-        store(near, dim * width + first, square)
-        lowest = least(lowest, square)
-    floor = smallest(lowest)
-    nearest = 0
-    for first in range(0, width, LANES):
-        bits = at_most(load(near, dim * width + first), spread(floor))
-        if bits:
-            nearest = first + lowest_bit(bits)
-    count = 0
-    for first in range(0, width, LANES):
-        bound = spread(floor + margin)
-        for a in range(dim):
-            apart = absolute(subtract(load(near, a * width + first), spread(near[a, nearest])))
-            bound = muladd(apart, spread(2 * reach[a]), bound)
-        bits = at_most(load(near, dim * width + first), bound)
-        while bits:
-            listed[count] = first + lowest_bit(bits)
-            bits &= bits - 1
-            count += 1
-    return count
+    rows: Array  # (B K, L, whole `ROW`s), float32: a sample, and then 1
+    present: Array  # per lane of the blocks: 1, or 0 for padding
+    forwards: Array  # (B K, d)
+    weights: Array  # (B K,)
+    past: Array  # (LIFE, B, n, d): the last trials of the nodes, in a ring
+
+
+class Work(NamedTuple):
+    """One thread's scratch arrays."""
+
+    members: Array  # (d + 1, room + 1): their offsets from the forward, and their charges
+    pairs: Array  # (slots, d + 2, LANES): the node's offset, the squared distance, and the charge
+    shares: Array  # (slots, LANES)
+    means: Array  # (2 d, LANES): of each sample's nodes; and one node's gap from that
+    products: Array  # (d d, LANES)
+    sums: Array  # (room + 1, as `rows`): of each member's rows
+    costs: Array  # (room + 1,)
+    factor: Array  # (d, d)
+    vectors: Array  # (5, d)
 
 
 @inner
-def _sweep(
-    blocks: Array, boxes: Array, present: Array, table: Array, temperature: float, work: Any, sums: Array
-) -> float:
-    """One pass over a parent's samples. Returns the summed soft minimum; fills `sums` and the products in `work`."""
-    near, listed, kept, costs, shares, means, products = work
-    dim = len(table)
+def _look_up(parent: int, nodes: Array, forward: Array, charges: Array, lists: Lists, work: Work) -> None:
+    """Copy each pair's node beside its sample, so that the passes read straight through memory."""
+    members, pairs, entries = work.members, work.pairs, lists.entries[parent]
+    dim, width = len(forward), members.shape[1]
+    for member in range(lists.sizes[parent]):
+        node = lists.members[parent, member]
+        for a in range(dim):
+            members[a, member] = nodes[node, a] - forward[a]
+        members[dim, member] = charges[node]
+    members[dim, width - 1] = _FAR
+    slot = 0
+    for block in range(lists.lengths.shape[1]):
+        points = lists.blocks[parent, block]
+        for _ in range(lists.lengths[parent, block]):
+            at, square = slot * (dim + 2) * LANES, spread(0.0)
+            for a in range(dim):
+                offset = gather(members, a * width, entries, slot * LANES)
+                store(pairs, at + a * LANES, offset)
+                apart = subtract(offset, load(points, a * LANES))
+                square = muladd(apart, apart, square)
+            store(pairs, at + dim * LANES, square)
+            store(pairs, at + (dim + 1) * LANES, gather(members, dim * width, entries, slot * LANES))
+            slot += 1
+
+
+@inner
+def _sweep(lengths: Array, present: Array, shift: Array, temperature: float, work: Work, expected: Array) -> float:
+    """One pass over a parent's pairs. Returns the summed soft minimum; sums the `expected` nodes and the products."""
+    pairs, shares, means, products = work.pairs, work.shares, work.means, work.products
+    dim = len(shift)
+    stride = (dim + 2) * LANES
     sharpness = spread(np.log2(np.e) / temperature)
-    margin = _REACH * temperature
-    value = 0.0
-    for block in range(len(blocks)):
-        points, centre = blocks[block], boxes[block, 0]
-        count = _candidates(table, centre, boxes[block, 1], margin, near, listed)
-        while count and listed[count - 1] >= len(sums):  # padding, which only absurd nodes let in
-            count -= 1
-
-        # Two nodes at a time share each load of the samples. Costs leave out the sample's own squared length.
-        listed[count] = listed[0]
+    value, end = 0.0, 0
+    for block in range(len(lengths)):
+        first, end = end, end + lengths[block]
         lowest = spread(np.inf)
-        for slot in range(0, count, 2):
-            one, two = listed[slot], listed[slot + 1]
-            first, second = spread(0.0), spread(0.0)
+        for slot in range(first, end):
+            cost = add(load(pairs, slot * stride + dim * LANES), load(pairs, slot * stride + (dim + 1) * LANES))
             for a in range(dim):
-                coordinate = load(points, a * LANES)
-                first = muladd(coordinate, spread(near[a, one]), first)
-                second = muladd(coordinate, spread(near[a, two]), second)
-            first = muladd(first, spread(-2.0), spread(near[dim, one]))
-            second = muladd(second, spread(-2.0), spread(near[dim, two]))
-            store(costs, slot * LANES, first)
-            store(costs, (slot + 1) * LANES, second)
-            lowest = least(lowest, least(first, second))
-
-        # Keep the nodes that some sample has within reach, and give them their shares.
-        active = 0
-        limit = add(lowest, spread(margin))
-        for slot in range(count):
-            kept[active] = slot
-            active += at_most(load(costs, slot * LANES), limit) != 0
-        partition = spread(0.0)
-        for rank in range(active):
-            share = halvings(multiply(subtract(load(costs, kept[rank] * LANES), lowest), sharpness))
-            share = unless_under(share, spread(_FAINT))
-            store(shares, rank * LANES, share)
-            partition = add(partition, share)
-        real = load(present, block * LANES)  # 0 in the lanes that pad the last block
-        length = spread(0.0)
+                cost = muladd(load(pairs, slot * stride + a * LANES), spread(-2 * shift[a]), cost)
+            store(shares, slot * LANES, cost)
+            lowest = least(lowest, cost)
+        real = load(present, block * LANES)
+        if end - first == 1:
+            store(shares, first * LANES, real)
+        else:
+            partition = spread(0.0)
+            for slot in range(first, end):
+                share = halvings(multiply(subtract(load(shares, slot * LANES), lowest), sharpness))
+                share = unless_under(share, spread(_FAINT))
+                store(shares, slot * LANES, share)
+                partition = add(partition, share)
+            lowest = subtract(lowest, divide(log2(partition), sharpness))
+            inverse = divide(real, partition)
+            for slot in range(first, end):
+                store(shares, slot * LANES, multiply(load(shares, slot * LANES), inverse))
+        value += total(multiply(real, lowest))
         for a in range(dim):
-            length = muladd(load(points, a * LANES), load(points, a * LANES), length)
-            store(means, a * LANES, spread(0.0))
-        store(means, dim * LANES, length)  # a spare row, from which single lanes can be read
-        value += total(multiply(real, subtract(add(lowest, length), divide(log2(partition), sharpness))))
-
-        # Add each node's shares to its sums, and form each sample's mean node.
-        inverse = divide(real, partition)
-        for rank in range(active):
-            node = listed[kept[rank]]
-            share = multiply(load(shares, rank * LANES), inverse)
-            lanes = at_most(spread(_LEAST_SHARE), share)
-            if dim > _FEW_LANES and count_bits(lanes) <= _FEW_LANES:  # a sum across all lanes would be wasted
-                store(shares, rank * LANES, share)
-                while lanes:
-                    lane = lowest_bit(lanes)
-                    lanes &= lanes - 1
-                    part = shares[rank, lane]
-                    sums[node, dim] += part
-                    sums[node, dim + 1] += part * (costs[kept[rank], lane] + means[dim, lane])
-                    for a in range(dim):
-                        sums[node, a] += part * (near[a, node] - points[a, lane])
-                        means[a, lane] += part * table[a, node]
-                continue
-            mass = total(share)
-            sums[node, dim] += mass
-            sums[node, dim + 1] += total(multiply(share, add(load(costs, kept[rank] * LANES), length)))
-            for a in range(dim):
-                sums[node, a] += mass * near[a, node] - total(multiply(share, load(points, a * LANES)))
-                store(means, a * LANES, muladd(share, spread(table[a, node]), load(means, a * LANES)))
-        for a in range(dim):
-            for b in range(a + 1):
-                at = (a * dim + b) * LANES
-                store(products, at, muladd(load(means, a * LANES), load(means, b * LANES), load(products, at)))
+            mean = spread(0.0)
+            for slot in range(first, end):
+                mean = muladd(load(shares, slot * LANES), load(pairs, slot * stride + a * LANES), mean)
+            store(means, a * LANES, mean)
+            expected[a] += total(mean)
+        if end - first > 1:
+            for slot in range(first, end):
+                for a in range(dim):
+                    gap = subtract(load(pairs, slot * stride + a * LANES), load(means, a * LANES))
+                    store(means, (dim + a) * LANES, gap)
+                    gap = multiply(gap, load(shares, slot * LANES))
+                    for b in range(a + 1):
+                        at = (a * dim + b) * LANES
+                        store(products, at, muladd(gap, load(means, (dim + b) * LANES), load(products, at)))
     return value
+
+
+@inner
+def _take_response(products: Array, factor: float, response: Array) -> None:
+    dim = len(response)
+    for a in range(dim):
+        for b in range(a + 1):
+            response[a, b] = response[b, a] = factor * total(load(products, (a * dim + b) * LANES))
+            store(products, (a * dim + b) * LANES, spread(0.0))
+
+
+@inner
+def _add_up(
+    parent: int, held: Held, lists: Lists, shift: Array, work: Work, chances: Array, by_member: bool, totals: Array
+) -> None:
+    """From the last pass's shares: the parent's `chances`, and its part of each node's gradient, mass and cost."""
+    rows, entries, order = held.rows[parent], lists.entries[parent], lists.order[parent]
+    shares, sums, costs = work.shares, work.sums, work.costs
+    dim, (count, width), blocks = len(shift), rows.shape, lists.lengths.shape[1]
+    weight = held.weights[parent] / count
+    for column in range(lists.sizes[parent] if by_member else len(chances)):
+        chances[column] = 0.0
+    slot = 0
+    for first in range(0, blocks, _BLOCKS_PER_SUM):
+        for block in range(first, min(first + _BLOCKS_PER_SUM, blocks)):
+            for _ in range(lists.lengths[parent, block]):
+                for lane in range(LANES):
+                    member, share = entries[np.uint64(slot * LANES + lane)], shares[slot, lane]
+                    start = order[np.uint64(block * LANES + lane)] * width
+                    add_row(sums, member * width, rows, start, share)
+                    for column in range(ROW, width, ROW):
+                        add_row(sums, member * width + column, rows, start + column, share)
+                    costs[member] += share * work.pairs[slot, dim, lane]
+                slot += 1
+        for member in range(lists.sizes[parent]):
+            node, mass = np.uint64(lists.members[parent, member]), np.float64(sums[member, dim])
+            chances[np.uint64(member) if by_member else node] += mass / count
+            for a in range(dim):
+                totals[node, a] += weight * (mass * (work.members[a, member] - shift[a]) - sums[member, a])
+                sums[member, a] = 0.0
+            totals[node, dim] += weight * mass
+            totals[node, dim + 1] += weight * costs[member]
+            sums[member, dim] = costs[member] = 0.0
+
+
+@inner
+def _members_moves(parent: int, now: Array, then: Array, lists: Lists, mean: Array) -> float:
+    """Since a parent's lists were made: the `mean` move of its members, and their mean squared gap from that."""
+    size, squares = lists.sizes[parent], 0.0
+    for a in range(len(mean)):
+        mean[a] = 0.0
+    for member in range(size):
+        node = np.uint64(lists.members[parent, member])
+        for a in range(len(mean)):
+            move = now[node, a] - then[node, a]
+            mean[a] += move / size
+            squares += move**2 / size
+    for a in range(len(mean)):
+        squares -= mean[a] ** 2
+    return squares
 
 
 @inner
@@ -204,109 +234,87 @@ def _newton(response: Array, proximal: float, error: Array, factor: Array, step:
 
 
 @inner
-def _moments(table: Array, products: Array, sums: Array, samples: int, temperature: float, response: Array) -> None:
-    """Turn a sweep's sums into means, and its products into the response."""
-    dim = len(table)
-    for a in range(dim):
-        for b in range(a + 1):
-            second = 0.0
-            for node in range(len(sums)):
-                second += sums[node, dim] * table[a, node] * table[b, node]
-            if a == b:
-                second *= 1 + _RESPONSE_ROUNDING
-            covariance = (second - total(load(products, (a * dim + b) * LANES))) / samples
-            response[a, b] = response[b, a] = 2 * covariance / temperature
-            store(products, (a * dim + b) * LANES, spread(0.0))
-    for node in range(len(sums)):
-        for column in range(dim + 2):
-            sums[node, column] /= samples
-
-
-@cached
-def solve_parents(parents: Array, cloud: Any, given: Any, settings: Any, work: Any, small: Any, results: Any) -> None:
-    """Find the best shift of each of `parents`. It allocates nothing: `work` and `small` are its scratch arrays."""
-    blocks, boxes, present, samples = cloud
-    offsets, charges, previous, proximals, temperatures, tolerances = given
-    first_radius, warming, passes = settings
-    table, factor, vectors = small
-    shifts, values, all_sums, responses = results
-    error, step, base = vectors[0], vectors[1], vectors[2]
-    nodes, dim = offsets.shape[1:]
-    shifted_charges = work[0][dim + 1]
-    for parent in parents:
-        shift, sums, proximal = shifts[parent], all_sums[parent], proximals[parent]
-        temperature = temperatures[parent]
-        radius = first_radius * warming[parent]
-        best = -np.inf
-        length = promised = 0.0
-        fraction = 1.0
+def _solve_parent(parent: int, problem: int, given: Any, held: Held, lists: Lists, scratch: Any, results: Any) -> None:
+    """Newton's method on one shift. The lists are renewed whenever the nodes and the shift have drifted too far."""
+    trial, leaves, charges, previous, proximals, temperatures, tolerances, radii, passes = given
+    finder, lister, work = scratch
+    shift, values, response = results[0][parent], results[1], results[2][parent]
+    error, step, base, moved, origin = (
+        work.vectors[0],
+        work.vectors[1],
+        work.vectors[2],
+        work.vectors[3],
+        work.vectors[4],
+    )
+    nodes, forward, rows = held.past[trial % LIFE, problem], held.forwards[parent], held.rows[parent]
+    proximal, temperature, radius = proximals[parent], temperatures[parent], radii[parent]
+    dim, count = len(shift), len(rows)
+    scatter = np.inf
+    if trial - lists.made[parent] < LIFE:
+        scatter = _members_moves(parent, nodes, held.past[lists.made[parent] % LIFE, problem], lists, moved)
+    best = -np.inf
+    length = promised = 0.0
+    fraction = 1.0
+    for attempt in range(passes + 1):
+        drift, allowance = 0.0, 1.0
         for a in range(dim):
-            for node in range(table.shape[1]):
-                table[a, node] = offsets[parent, node, a] if node < nodes else _FAR
-        for attempt in range(passes + 1):
-            for node in range(nodes):
-                charge = charges[node]
-                for a in range(dim):
-                    charge -= 2 * shift[a] * offsets[parent, node, a]
-                shifted_charges[node] = charge
-                for column in range(dim + 2):
-                    sums[node, column] = 0.0
-            value = _sweep(blocks[parent], boxes[parent], present, table, temperature, work, sums) / samples
-            _moments(table, work[6], sums, samples, temperature, responses[parent])
-            slope = 0.0
+            drift += (shift[a] - lists.shifts[parent, a] - moved[a]) ** 2
+            allowance += (lists.shifts[parent, a] / LONG_SHIFT) ** 2
+        stale = not scatter + drift / allowance < dim * MOST_DRIFT**2
+        if stale:
+            lists.made[parent], scatter = trial, 0.0
             for a in range(dim):
-                drift = shift[a] - previous[parent, a]
-                value -= proximal * drift**2
-                error[a] = proximal * drift
-                for node in range(nodes):
-                    error[a] += sums[node, dim] * table[a, node]
-                slope -= error[a] * step[a]
+                lists.shifts[parent, a], origin[a], moved[a] = shift[a], forward[a] + shift[a], 0.0
+            own = leaves.numbers[problem], leaves.table[problem], leaves.boxes[problem]
+            renew(parent, rows, origin, temperature, own, lists, finder, lister)
+        if stale or not attempt:
+            _look_up(parent, nodes, forward, charges, lists, work)
+        for a in range(dim):
+            error[a] = 0.0
+        value = _sweep(lists.lengths[parent], held.present, shift, temperature, work, error) / count
+        _take_response(work.products, 2 / (temperature * count), response)
+        slope = 0.0
+        for a in range(dim):
+            value -= proximal * (shift[a] - previous[parent, a]) ** 2
+            error[a] = error[a] / count + proximal * (shift[a] - previous[parent, a])
+            slope -= error[a] * step[a]
 
-            if value < best and slope < 0 and attempt < passes:  # overshot: go back to where the slope is zero
-                cut = min(max(promised / (promised - slope), SHORTEST_CUT), LONGEST_CUT)
-                fraction *= cut if attempt < passes - 1 else 0.0  # the last pass returns to the best shift
-                radius = fraction * length
-            else:
-                if attempt and fraction < 1 and slope > 0.5 * promised:
-                    radius *= RADIUS_GROWTH
-                best = value
-                promised = _newton(responses[parent], proximal, error, factor, step)
-                values[parent] = value + promised
-                if promised < tolerances[parent] or attempt >= passes - 1:
-                    break
-                length = 0.0
-                for a in range(dim):
-                    base[a] = shift[a]
-                    length += step[a] ** 2
-                length = np.sqrt(length)
-                fraction = min(1.0, radius / length)
+        if value < best and slope < 0 and attempt < passes:  # overshot: go back to where the slope is zero
+            cut = min(max(promised / (promised - slope), SHORTEST_CUT), LONGEST_CUT)
+            fraction *= cut if attempt < passes - 1 else 0.0  # the last pass returns to the best shift
+            radius = fraction * length
+        else:
+            if attempt and fraction < 1 and slope > 0.5 * promised:
+                radius *= RADIUS_GROWTH
+            best = value
+            promised = _newton(response, proximal, error, work.factor, step)
+            values[parent] = value + promised
+            if promised < tolerances[parent] or attempt >= passes - 1:
+                break
+            length = 0.0
             for a in range(dim):
-                shift[a] = base[a] + fraction * step[a]
-        for node in range(nodes):
-            sums[node, dim + 1] -= sums[node, dim] * shifted_charges[node]
-            for a in range(dim):
-                sums[node, a] -= sums[node, dim] * shift[a]
+                base[a] = shift[a]
+                length += step[a] ** 2
+            length = np.sqrt(length)
+            fraction = min(1.0, radius / length)
+        for a in range(dim):
+            shift[a] = base[a] + fraction * step[a]
 
 
 @cached
-def rank_nodes(samples: Array, table: Array, costs: Array, index: Array) -> None:
-    """Fill each row of `index` with its sample's nearest nodes. The last row of `table` holds the nodes' own costs."""
-    dim, width = len(table) - 1, table.shape[1]
-    for sample in range(len(samples)):
-        for first in range(0, width, LANES):
-            cost = load(table, dim * width + first)
-            for a in range(dim):
-                cost = muladd(load(table, a * width + first), spread(-2 * samples[sample, a]), cost)
-            store(costs, first, cost)
-        for rank in range(index.shape[1]):
-            lowest = spread(np.inf)
-            node = 0
-            for first in range(0, width, LANES):
-                lowest = least(lowest, load(costs, first))
-            lowest = spread(smallest(lowest))
-            for first in range(0, width, LANES):
-                bits = at_most(load(costs, first), lowest)
-                if bits:
-                    node = first + lowest_bit(bits)
-                    break
-            index[sample, rank], costs[node] = node, np.inf
+def solve_parents(
+    tickets: Array, given: Any, held: Held, lists: Lists, scratch: Any, results: Any, by_member: bool
+) -> None:
+    """Find the best shifts, for one group of parents after another while there are `tickets`.
+
+    Each group has totals of its own, so the result does not depend on which thread takes it.
+    """
+    shifts, _, _, chances, totals = results
+    groups, problems = totals.shape[:2]
+    group = next_ticket(tickets)
+    while group < groups:
+        for parent in range(group, len(shifts), groups):
+            problem = parent // (len(shifts) // problems)
+            _solve_parent(parent, problem, given, held, lists, scratch, results)
+            _add_up(parent, held, lists, shifts[parent], scratch[2], chances[parent], by_member, totals[group, problem])
+        group = next_ticket(tickets)

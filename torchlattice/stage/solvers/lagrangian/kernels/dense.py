@@ -6,11 +6,14 @@ the device busy anyway, and gains more by dropping each parent as soon as it is 
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import identity, pairs_per_block
+from torchlattice.arcs import Arcs
+from torchlattice.linalg import identity, pairs_per_block, weighted
+from torchlattice.nested import each_tensor
 from torchlattice.stage.plan import Plan, blocks, soft_plan
 from torchlattice.stage.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
@@ -19,7 +22,9 @@ from torchlattice.stage.solvers.lagrangian.kernels.base import (
     RADIUS_GROWTH,
     SHORTEST_CUT,
     WARMED_PASSES,
+    Clouds,
     InnerSolution,
+    Kernel,
     Terms,
 )
 
@@ -34,30 +39,63 @@ _HASTY_STEPS = 2  # with one, so many trials must be evaluated again that nothin
 _FRACTIONS = (1.0, 0.5, 0.2, 0.06, 0.015, 0.003)  # of a step: all are tried at once, and the best is taken
 
 
-class DenseKernel:
-    def __init__(self, samples: Tensor, dtype: torch.dtype, may_hurry: bool = True) -> None:
-        count, dim = samples.shape[1:]
+class _Parents(NamedTuple):
+    """What `InnerSolution` holds, but for each parent alone. A batch is here only more parents."""
+
+    shifts: Tensor
+    value: Tensor
+    transitions: Tensor  # (K, n)
+    gradient: Tensor  # (K, n, d)
+    cost: Tensor  # (K, n)
+    response: Tensor
+    gain: Tensor | None = None
+
+
+class DenseKernel(Kernel):
+    def __init__(self, clouds: Clouds, nodes: int, dtype: torch.dtype, may_hurry: bool = True) -> None:
+        super().__init__(clouds, nodes)
+        samples = clouds.samples
         self._most_hasty_pairs = min(_MOST_HASTY_PAIRS, pairs_per_block(samples.device)) if may_hurry else 0
+        self._eye = identity(samples.shape[-1], samples)
+        self._rounding = 1 + _ROUNDING_ULPS * torch.finfo(dtype).eps * self._eye
+        self._twice = (2 * self._eye).to(dtype)
+        self._fractions = self._twice.new_tensor(_FRACTIONS)
+        self.stretch(samples)
+
+    def stretch(self, samples: Tensor) -> None:
+        self.clouds = self.clouds._replace(samples=samples)
+        samples, dtype = samples.flatten(0, -3), self._twice.dtype
         ones = torch.ones_like(samples[..., :1])
         # The samples lie along the last axis, which is the long one.
         self._points = torch.cat([2 * samples.mT, -ones.mT], 1).to(dtype)
         # A node's share of these is minus the mean of its samples, its probability, and the mean of their squares.
-        self._moments = (torch.cat([-samples, ones, samples.square().sum(2, keepdim=True)], 2) / count).to(dtype)
-        self._eye = identity(dim, samples)
-        self._rounding = 1 + _ROUNDING_ULPS * torch.finfo(dtype).eps * self._eye
-        self._twice = (2 * self._eye).to(dtype)
-        self._fractions = self._points.new_tensor(_FRACTIONS)
+        moments = torch.cat([-samples, ones, samples.square().sum(2, keepdim=True)], 2)
+        self._moments = (moments / samples.shape[1]).to(dtype)
 
-    def stretched(self, samples: Tensor) -> "DenseKernel":
-        return DenseKernel(samples, self._points.dtype, self._most_hasty_pairs > 0)
+    def part(self, rows: Tensor) -> "DenseKernel":
+        return DenseKernel(self.clouds.part(rows), self.nodes, self._twice.dtype, self._most_hasty_pairs > 0)
 
     @staticmethod
-    def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
-        return soft_plan(samples, offsets, temperature, width)
+    def plan(samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> Plan:
+        return soft_plan(samples, nodes - origins[:, None], temperature, width, charges)
 
-    def solve(
-        self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False
-    ) -> InnerSolution:
+    def solve(self, nodes: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False) -> InnerSolution:
+        _, forwards, weights = self.clouds
+        offsets = nodes.unsqueeze(-3) - forwards.unsqueeze(-2)
+        if nodes.ndim > 2:
+            offsets, shifts, terms = each_tensor(lambda part: part.flatten(0, 1), (offsets, shifts, terms))
+        found = self._each_parent(offsets, charges, shifts, terms, hasty)
+        self.was_hasty = found.gain is not None
+        if nodes.ndim > 2:
+            found = each_tensor(lambda part: part.unflatten(0, weights.shape), found._replace(gain=None))
+        sums = (weighted(weights, part) for part in (found.value, found.gradient, found.transitions, found.cost))
+        value, gradient, mass, cost = sums
+        gain = None if found.gain is None else weights @ found.gain
+        return InnerSolution(
+            Arcs.of(found.transitions), found.shifts, value, gradient, mass, cost, found.response, gain
+        )
+
+    def _each_parent(self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool) -> _Parents:
         small = offsets.shape[:2].numel() * self._points.shape[2] <= self._most_hasty_pairs
         if not (hasty and small and terms.warming is None):
             return self._converged(offsets, charges, shifts, terms)
@@ -75,7 +113,7 @@ class DenseKernel:
 
     def _sweep(
         self, coefficients: Tensor, offsets: Tensor, shifts: Tensor, temperatures: Tensor, chosen: Tensor | None
-    ) -> InnerSolution:
+    ) -> _Parents:
         """One pass over the samples of all parents, or of the `chosen` ones, at fixed shifts."""
         nodes = offsets.to(coefficients.dtype)
         parents, width, dim = nodes.shape
@@ -101,10 +139,10 @@ class DenseKernel:
         gradient = torch.addcmul(held + first, mass, shifts[:, None], value=-1)
         cost = squares + (nodes * held.add(first, alpha=2)).sum(2)
         covariance = torch.sub(held.mT @ nodes * self._rounding, products, alpha=1 / count)
-        return InnerSolution(shifts, value, mass[..., 0], gradient, cost, covariance * 2 / temperatures[:, None, None])
+        return _Parents(shifts, value, mass[..., 0], gradient, cost, covariance * 2 / temperatures[:, None, None])
 
     def _newton(
-        self, found: InnerSolution, offsets: Tensor, previous: Tensor, proximal: Tensor
+        self, found: _Parents, offsets: Tensor, previous: Tensor, proximal: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """With the proximal term: the value, minus half its gradient, minus Newton's step, and that step's gain."""
         drift = found.shifts - previous
@@ -133,7 +171,7 @@ class DenseKernel:
             drift = trials.gather(2, best[:, None, None].expand_as(drift))
         return drift
 
-    def _converged(self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms) -> InnerSolution:
+    def _converged(self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms) -> _Parents:
         """Damped Newton on every shift. A parent leaves the batch when it is done: one wait for the host a pass."""
         previous, proximal, temperatures, tolerances, warming = terms
         parents = len(offsets)
@@ -180,7 +218,7 @@ class DenseKernel:
                 )
             trial = torch.addcmul(base, fraction[:, None], step)
         shifts, value, transitions, gradient, cost, response = (whole[:parents] for whole in result)
-        return InnerSolution(shifts, value, transitions, gradient, cost, response)
+        return _Parents(shifts, value, transitions, gradient, cost, response)
 
 
 def _block_sums(coefficients: Tensor, nodes: Tensor, points: Tensor, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,142 +1,133 @@
-"""The kernel "fused", for the CPU. This file lays the samples out and runs the threads; `compiled` has the loops.
+"""The kernel "fused", for the CPU. This file holds its arrays and runs the threads; `compiled` has the loops.
 
-Each parent's samples are sorted into float32 blocks of near neighbours. Few nodes are close to one block, so a pass
-skips most sample-node pairs, and never stores a distance.
+Each sample keeps a list of the few nodes near it, so a pass costs in proportion to the samples alone.
 """
 
-from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import softmax
 from torch import Tensor
 
+from torchlattice.arcs import MOST_DENSE, Arcs
+from torchlattice.neighbours.leaves import (
+    MOST_NEAR,
+    finder_for,
+    leaves_for,
+    place_nodes,
+)
+from torchlattice.neighbours.search import POINTS_PER_THREAD, shared
+from torchlattice.neighbours.simd import LANES, ROW
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.solvers.lagrangian.kernels.base import FIRST_RADIUS, PASSES, WARMED_PASSES, InnerSolution, Terms
-from torchlattice.stage.solvers.lagrangian.kernels.compiled import rank_nodes, solve_parents
-from torchlattice.stage.solvers.lagrangian.kernels.simd import LANES
+from torchlattice.stage.solvers.lagrangian.kernels.base import (
+    FIRST_RADIUS,
+    PASSES,
+    WARMED_PASSES,
+    Clouds,
+    InnerSolution,
+    Kernel,
+    Terms,
+)
+from torchlattice.stage.solvers.lagrangian.kernels.compiled import Held, Work, solve_parents
+from torchlattice.stage.solvers.lagrangian.kernels.lists import LIFE, lister_for, lists_for
 from torchlattice.threads import available_threads, on_threads
 
-_WORK_PER_THREAD = 1_500_000  # sample-node-variable triples; with fewer, waking a thread costs more than it saves
-_BATCHES_PER_THREAD = 8  # enough to even out the parents' costs
-_CODE_BITS = 15  # of a sample's place on the Z-order curve, so that it sorts as a 16-bit number
-_MOST_SORTED_AXES = 7  # each then has two bits at least
-_NARROW_AXIS = 0.05  # of the widest spread; a narrower axis hardly parts the nodes, and gets no bits
-_NORMAL_RANK_SLOPE = np.float32(0.8)  # (1 + tanh(0.8 x)) / 2 is close to the normal distribution function
-_LEAST_SPREAD = np.float32(1e-20)
+_MOST_GROUPS = 32  # enough to even out the parents' costs
 
 
-class FusedKernel:
-    def __init__(self, samples: Tensor, order: np.ndarray | None = None) -> None:
-        parents, count, dim = samples.shape
-        points = samples.to(torch.float32).numpy()
-        if order is None:
-            order = np.pad(_spatial_order(points), ((0, 0), (0, -count % LANES)), mode="edge")
-        self._order = order
-        points = points.reshape(-1, dim).take(order + count * np.arange(parents)[:, None], axis=0)
-        blocks = torch.from_numpy(points).view(parents, -1, LANES, dim).transpose(2, 3).contiguous()
-        low, high = blocks.amin(3), blocks.amax(3)
-        boxes = torch.stack([high + low, high - low], 2) / 2
-        blocks -= boxes[:, :, 0, :, None]  # short vectors keep float32 accurate
-        present = (np.arange(order.shape[1]) < count).astype(np.float32)
-        self._cloud = (blocks.numpy(), boxes.numpy(), present, count)
-        self._unwarmed = np.ones(parents)
-        self._scratch: dict[tuple[int, int], Any] = {}
+class FusedKernel(Kernel):
+    is_compiled = True
 
-    def stretched(self, samples: Tensor) -> "FusedKernel":
-        kernel = FusedKernel(samples, self._order)  # neighbours stay neighbours
-        kernel._scratch = self._scratch
-        return kernel
+    def __init__(self, clouds: Clouds, nodes: int) -> None:
+        super().__init__(clouds, nodes)
+        parents, (count, dim) = clouds.weights.numel(), clouds.samples.shape[-2:]
+        self._problems = clouds.weights.shape[:-1].numel()
+        self._held = Held(
+            _floats(parents, count, dim + 1 + -(dim + 1) % ROW),
+            (np.arange(count + -count % LANES) < count).astype(np.float32),
+            _flat(clouds.forwards, dim),
+            _flat(clouds.weights),
+            np.zeros((LIFE, self._problems, nodes, dim)),
+        )
+        self._held.rows[..., dim] = 1
+        self._lists = lists_for(parents, count, dim, nodes)
+        self._lists_arcs = clouds.weights.ndim == 1 and parents * nodes > MOST_DENSE
+        self._groups = min(max(parents * count // POINTS_PER_THREAD, 1), parents, _MOST_GROUPS)
+        self._scratch: list[Any] = []
+        self._trial = 0
+        self.stretch(clouds.samples)
 
-    def solve(
-        self, offsets: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False
-    ) -> InnerSolution:
-        parents, nodes, dim = offsets.shape
-        given = tuple(np.ascontiguousarray(tensor.numpy()) for tensor in (offsets, charges, *terms[:4]))
-        factors, passes = (self._unwarmed, PASSES) if terms.warming is None else (terms.warming.numpy(), WARMED_PASSES)
-        settings = FIRST_RADIUS, factors, passes
-        sums = np.empty((parents, nodes, dim + 2))  # per node: the gradient, the probability and the cost
-        response = np.empty((parents, dim, dim))
-        results = (shifts.numpy().copy(), np.empty(parents), sums, response)
+    def stretch(self, samples: Tensor) -> None:
+        self.clouds = self.clouds._replace(samples=samples)
+        torch.from_numpy(self._held.rows)[..., : samples.shape[-1]] = samples.flatten(0, -3)
+        self._round: tuple[Any, Any] = None, None
 
-        def run(thread: int, mine: np.ndarray) -> None:
-            if (thread, nodes) not in self._scratch:
-                self._scratch[thread, nodes] = _scratch(nodes, dim)
-            solve_parents(mine, self._cloud, given, settings, *self._scratch[thread, nodes], results)
+    def part(self, rows: Tensor) -> "FusedKernel":
+        return FusedKernel(self.clouds.part(rows), self.nodes)
 
-        _share_out(run, parents, offsets.numel() * self._cloud[3])
-        found = (*results[:2], sums[..., dim], sums[..., :dim], sums[..., dim + 1], response)
-        return InnerSolution(*map(torch.from_numpy, found))
+    def solve(self, nodes: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False) -> InnerSolution:
+        *batch, count, dim = nodes.shape
+        self._trial += 1
+        placed = self._held.past[self._trial % LIFE]
+        placed[:] = nodes.numpy()
+        if self._round[0] is not terms or self._round[1] is not charges:
+            self._begin_round(placed, charges, terms)
+        place_nodes(placed, self._given[1], self._leaves)
+        found, values = shifts.numpy().copy(), np.empty(shifts.shape[:-1])
+        response = np.empty((*shifts.shape, dim))
+        totals = np.zeros((self._groups, self._problems, count, dim + 2))  # the gradient, the mass and the cost
+        chances = np.empty((values.size, self._lists.members.shape[1] if self._lists_arcs else count))
+        results = found.reshape(-1, dim), values.reshape(-1), response.reshape(-1, dim, dim), chances, totals
+        tickets, given = np.zeros(1, np.int64), (self._trial, *self._given)
+
+        def run(thread: int) -> None:
+            solve_parents(tickets, given, self._held, self._lists, self._scratch[thread], results, self._lists_arcs)
+
+        on_threads(run, len(self._scratch))
+        sums = (totals.sum(0) if self._groups > 1 else totals).reshape(*batch, count, dim + 2)
+        value = np.asarray(np.einsum("...k,...k", self._held.weights.reshape(values.shape), values))
+        parts = found, value, sums[..., :dim].copy(), sums[..., dim], sums[..., dim + 1], response
+        return InnerSolution(self._arcs(chances, shifts.shape[:-1]), *map(torch.from_numpy, parts))
+
+    def _begin_round(self, nodes: np.ndarray, charges: Tensor, terms: Terms) -> None:
+        """New terms or charges outdate every list, and nodes may have been moved far."""
+        self._round = terms, charges
+        self._lists.made[:] = self._trial - LIFE
+        self._leaves = leaves_for(nodes)
+        warming = np.ones(len(self._held.rows)) if terms.warming is None else _flat(terms.warming)
+        given = _flat(charges), _flat(terms.previous, nodes.shape[2]), *map(_flat, terms[1:4])
+        self._given = self._leaves, *given, FIRST_RADIUS * warming, PASSES if terms.warming is None else WARMED_PASSES
+        while len(self._scratch) < min(available_threads(), self._groups):
+            lister = lister_for(self._held.rows.shape[1], self.nodes)
+            self._scratch.append((finder_for(self._leaves), lister, self._work()))
+
+    def _work(self) -> Work:
+        _, blocks, dim, _ = self._lists.blocks.shape
+        members, slots = self._lists.members.shape[1] + 1, blocks * min(MOST_NEAR, self.nodes)
+        pairs, shares = _floats(slots, dim + 2, LANES, zeroed=False), _floats(slots, LANES, zeroed=False)
+        lanes = _floats(2 * dim, LANES), _floats(dim * dim, LANES)
+        sums = _floats(members, self._held.rows.shape[2]), _floats(members)
+        return Work(_floats(dim + 1, members), pairs, shares, *lanes, *sums, np.zeros((dim, dim)), np.zeros((5, dim)))
+
+    def _arcs(self, chances: np.ndarray, parents: torch.Size) -> Arcs:
+        if not self._lists_arcs:
+            return Arcs.of(torch.from_numpy(chances.reshape(*parents, self.nodes)))
+        sizes = self._lists.sizes
+        width = sizes.max()
+        listed = np.where(np.arange(width) < sizes[:, None], chances[:, :width], 0.0)
+        return Arcs(torch.from_numpy(listed), torch.from_numpy(self._lists.members[:, :width].copy()), self.nodes)
 
     @staticmethod
-    def plan(samples: Tensor, offsets: Tensor, temperature: float, width: int) -> Plan:
-        parents, count, dim = samples.shape
-        nodes = offsets.shape[1]
-        index = np.empty((parents, count, width), np.int64)
-        share = np.empty((parents, count, width))
-
-        def run(_: int, mine: np.ndarray) -> None:
-            table = np.zeros((dim + 1, nodes + -nodes % LANES), np.float32)
-            table[dim] = np.inf
-            for parent in mine:
-                points = np.ascontiguousarray(samples[parent].numpy())
-                own = offsets[parent].numpy()
-                lengths = np.square(own).sum(1)
-                table[:dim, :nodes] = own.T
-                table[dim, :nodes] = lengths - lengths.min()
-                rank_nodes(points, table, table[0].copy(), index[parent])
-                costs = lengths[index[parent]] - 2 * np.einsum("jca,ja->jc", own[index[parent]], points)
-                share[parent] = softmax(-costs / temperature, axis=1)
-
-        _share_out(run, parents, offsets.numel() * count)
-        return Plan(torch.from_numpy(index), torch.from_numpy(share), nodes)
+    def plan(samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> Plan:
+        found = shared((samples + origins[:, None]).flatten(0, 1), nodes, charges, temperature, width)
+        index, share = (part.unflatten(0, samples.shape[:2]) for part in found)
+        return Plan(index, share, len(nodes))
 
 
-def _share_out(run: Callable[[int, np.ndarray], None], parents: int, work: int) -> None:
-    """Call `run(thread, some parents)` until all are done. Parents differ in cost, so threads take them in batches."""
-    threads = min(available_threads(), parents, work // _WORK_PER_THREAD)
-    if threads <= 1:
-        return run(0, np.arange(parents))
-    affordable = max(work // (_BATCHES_PER_THREAD * _WORK_PER_THREAD), threads)
-    count = min(parents, _BATCHES_PER_THREAD * threads, affordable)
-    batches = iter([np.arange(first, parents, count) for first in range(count)])
-
-    def drain(thread: int) -> None:
-        for batch in batches:
-            run(thread, batch)
-
-    on_threads(drain, threads)
+def _flat(tensor: Tensor, *columns: int) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy()).reshape(-1, *columns)
 
 
-def _scratch(nodes: int, dim: int) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
-    """One thread's `work` and `small` arrays for `solve_parents`."""
-
-    def floats(*shape: int) -> np.ndarray:  # torch aligns to cache lines
-        return torch.zeros(shape, dtype=torch.float32, device="cpu").numpy()
-
-    width = nodes + -nodes % LANES
-    lists = [np.zeros(width + 1, np.uint32) for _ in range(2)]
-    lanes = [floats(rows, LANES) for rows in (width + 1, width, dim + 1, dim * dim)]
-    return (floats(dim + 2, width), *lists, *lanes), (floats(dim, width), np.zeros((dim, dim)), np.zeros((3, dim)))
-
-
-def _spatial_order(points: np.ndarray) -> np.ndarray:
-    """Sort each parent's samples along a Z-order curve, so that a block of them needs few nodes."""
-    spread = np.sqrt(np.einsum("kla,kla->ka", points, points) / points.shape[1]) + _LEAST_SPREAD
-    typical = spread.mean(0)
-    axes = np.argsort(-typical)[: min(int((typical >= _NARROW_AXIS * typical.max()).sum()), _MOST_SORTED_AXES)]
-    bits = _CODE_BITS // len(axes)
-    code = np.zeros(points.shape[:2], np.uint16)
-    for place, axis in enumerate(axes[::-1]):
-        rank = (1 + np.tanh(_NORMAL_RANK_SLOPE * points[..., axis] / spread[:, axis, None])) * np.float32(2**bits / 2)
-        code |= _interleaved(bits, len(axes)).take(rank.astype(np.intp), mode="clip") << place
-    return np.argsort(code, axis=1, kind="stable")
-
-
-@lru_cache
-def _interleaved(bits: int, stride: int) -> np.ndarray:
-    """Each number of `bits` bits, with those bits spread `stride` apart."""
-    values = np.arange(2**bits)
-    return np.sum([(values >> bit & 1) << bit * stride for bit in range(bits)], axis=0).astype(np.uint16)
+def _floats(*shape: int, zeroed: bool = True) -> np.ndarray:
+    """Torch aligns them to cache lines."""
+    return (torch.zeros if zeroed else torch.empty)(shape, dtype=torch.float32, device="cpu").numpy()

@@ -11,7 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-LANES = 32
+LANES = 16
+ROW = 8  # floats that `add_row` takes at once
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
 _MANTISSA_BITS = 23
@@ -79,9 +80,9 @@ def _log2(builder: Any, x: Any) -> Any:
     return _muladd(builder, ratio, series, builder.sitofp(whole, _FLOATS))
 
 
-def _spread(builder: Any, x: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), x, _INT(0))
-    return builder.shuffle_vector(first, first, _constant(0, _INTS))
+def _spread(builder: Any, x: Any, lanes: int = LANES) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(_FLOAT, lanes), ir.Undefined), x, _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, lanes), None))
 
 
 def _operation(signature: Any, emit: Callable[..., Any]) -> Any:
@@ -100,6 +101,7 @@ subtract = _operation(_binary, lambda builder, a, b: builder.fsub(a, b))
 multiply = _operation(_binary, lambda builder, a, b: builder.fmul(a, b))
 divide = _operation(_binary, lambda builder, a, b: builder.fdiv(a, b))
 least = _operation(_binary, _least)
+most = _operation(_binary, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 muladd = _operation(_lanes(_lanes, _lanes, _lanes), _muladd)
 absolute = _operation(_unary, lambda builder, a: _call(builder, f"llvm.fabs.v{LANES}f32", _FLOATS, a))
 halvings = _operation(_unary, _halvings)
@@ -123,13 +125,12 @@ at_most = _operation(
 unless_under = _operation(
     _binary, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), _constant(0.0), a)
 )
-count_bits = _operation(types.int64(types.int64), lambda builder, a: builder.ctpop(a))
 lowest_bit = _operation(types.int64(types.int64), lambda builder, a: builder.cttz(a, ir.IntType(1)(0)))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, *, of: Any = _FLOATS) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), of.as_pointer())
 
 
 def _load(_: Any, array: Any, offset: Any) -> Any:
@@ -148,5 +149,36 @@ def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.int64, _lanes), emit
 
 
+def _gather(_: Any, array: Any, offset: Any, places: Any, first: Any) -> Any:
+    """The entries at `offset + places[first + lane]`. Single loads are quicker than the instruction for this."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        entries = _address(context, builder, array, *arguments[:2], of=_FLOAT)
+        numbers = _address(context, builder, places, *arguments[2:], of=context.get_data_type(places.dtype))
+        lanes = ir.Constant(_FLOATS, ir.Undefined)
+        for lane in map(_INT, range(LANES)):
+            place = builder.zext(builder.load(builder.gep(numbers, [lane])), ir.IntType(64))
+            lanes = builder.insert_element(lanes, builder.load(builder.gep(entries, [place])), lane)
+        return lanes
+
+    return _lanes(array, types.int64, places, types.int64), emit
+
+
+def _add_row(_: Any, sums: Any, to: Any, rows: Any, start: Any, factor: Any) -> Any:
+    """Add `factor` times the `ROW` floats at a flat offset into `rows` to those at one into `sums`."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        kind = ir.VectorType(_FLOAT, ROW)
+        target = _address(context, builder, sums, *arguments[:2], of=kind)
+        row = builder.load(_address(context, builder, rows, *arguments[2:4], of=kind), align=4)
+        factors = _spread(builder, arguments[4], ROW)
+        added = _call(builder, f"llvm.fmuladd.v{ROW}f32", kind, factors, row, builder.load(target, align=4))
+        builder.store(added, target, align=4)
+
+    return types.void(sums, types.int64, rows, types.int64, types.float32), emit
+
+
+add_row: Any = intrinsic(_add_row)
+gather: Any = intrinsic(_gather)
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
