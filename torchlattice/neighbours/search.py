@@ -42,7 +42,7 @@ def several_nearest(points: Tensor, nodes: Tensor, count: int) -> tuple[Tensor, 
 def squared_spacing(nodes: Tensor) -> Tensor:
     """From each node (..., n, d) to the nearest other one, or infinity if it is alone."""
     if nodes.shape[-2] == 1:
-        return torch.full_like(nodes[..., 0], torch.inf)
+        return nodes.new_full(nodes.shape[:-1], torch.inf)
     return several_nearest(nodes, nodes, 2)[0][..., 1].square()
 
 
