@@ -5,6 +5,7 @@ import pytest
 from scipy.special import ndtri
 
 from torchlattice.construction.line.cells import Cells, assign
+from torchlattice.construction.line.cholesky import newton_step
 from torchlattice.construction.line.clouds import clouds_of
 from torchlattice.construction.line.correction import corrected
 from torchlattice.construction.line.descent import Descent
@@ -33,7 +34,7 @@ def clouds():
 
 
 def test_each_parent_keeps_its_forward_and_nearly_its_variance(clouds):
-    transitions = assigned(clouds, NODES)[1].transitions()
+    transitions = assigned(clouds, NODES)[1].shares
     assert transitions.sum(1) == pytest.approx(1, abs=1e-14)
     assert transitions @ NODES == pytest.approx(clouds.forwards, abs=1e-6)
     assert transitions @ NODES**2 - clouds.forwards**2 == pytest.approx(clouds.deviations**2, rel=0.01)
@@ -50,6 +51,15 @@ def test_the_slopes_are_those_of_finite_differences(clouds):
         assert (above[0] - below[0]) / (2 * step) == pytest.approx(slopes.gradient[i], abs=1e-4)
         assert (above[1].gradient - below[1].gradient) / (2 * step) == pytest.approx(slopes.hessian[i], abs=0.015)
         assert (above[2] - below[2]) / (2 * step) == pytest.approx(slopes.of_mass[:, i], abs=0.015)
+
+
+@pytest.mark.parametrize("band", [0, 2, 12])
+def test_a_newton_step_solves_a_definite_system_and_declines_another(band):
+    random = np.random.default_rng(band)
+    root, gradient, damping = np.triu(np.tril(random.normal(size=(12, 12))), -band), random.normal(size=12), np.ones(12)
+    hessian = root @ root.T
+    assert newton_step(gradient, hessian, damping) == pytest.approx(-np.linalg.solve(hessian + np.eye(12), gradient))
+    assert newton_step(gradient, hessian, -np.linalg.eigvalsh(hessian)[1] * damping) is None
 
 
 def test_a_normal_law_gets_the_published_nodes_widened_to_its_variance():

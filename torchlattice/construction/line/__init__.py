@@ -18,6 +18,10 @@ A stage that does not suit this, or that misses an aim, is left to `one_stage.py
     descent     Newton's method on the nodes
     start       its first nodes
     slopes      the derivatives that it needs
+    cholesky    its linear algebra
     cells       each parent's shift and squeeze, for fixed nodes
     clouds      from sorted samples to distributions that have a density
+    summary     the moments of those samples
+
+Numba renews a cached loop only when its own file changes, so delete `__pycache__` after editing what a loop imports.
 """

@@ -23,7 +23,7 @@ _LEAST_SLOPE = 1e-12  # for a cloud that lies inside one cell
 
 
 class Cells(NamedTuple):
-    """Parent k reaches the nodes `first[k]` to `last[k]`, and only those entries of its rows have a meaning."""
+    """Parent k reaches the nodes `first[k]` to `last[k]`, and its shares of the others are zero."""
 
     usual: np.ndarray  # (K,): the squeeze at which the variance gives no way
     shifts: np.ndarray
@@ -41,13 +41,9 @@ class Cells(NamedTuple):
         parents = len(clouds.forwards)
         spacings = np.interp(clouds.forwards, (nodes[1:] + nodes[:-1]) / 2, nodes[1:] - nodes[:-1])
         usual = np.minimum(_REACH * clouds.deviations / spacings, 1.0)
-        first, last = np.zeros((2, parents), np.int64)
-        shares, moments, densities = np.empty((3, parents, len(nodes)))
+        first, last = np.zeros(parents, np.int64), np.zeros(parents, np.int64)
+        shares, moments, densities = (np.zeros((parents, len(nodes))) for _ in range(3))
         return Cells(usual, np.zeros(parents), usual.copy(), first, last, shares, moments, densities, nodes * 0)
-
-    def transitions(self) -> np.ndarray:
-        numbers = np.arange(len(self.mass))
-        return np.where((numbers >= self.first[:, None]) & (numbers <= self.last[:, None]), self.shares, 0.0)
 
 
 @cached
@@ -135,6 +131,8 @@ def _cut(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int, reached: int) 
     knots, below, moments, end = clouds.knots[k], clouds.below[k], clouds.moments[k], clouds.lengths[k] - 1
     forward, unit, shift = clouds.forwards[k], 1 / clouds.deviations[k], cells.shifts[k]
     scale = cells.squeezes[k] * unit
+    for i in range(cells.first[k], cells.last[k] + 1):
+        cells.shares[k, i] = 0.0
     i = reached
     while i > 0 and scale * ((nodes[i - 1] + nodes[i]) / 2 - forward) - shift > knots[0]:
         i -= 1

@@ -26,48 +26,11 @@ class Clouds(NamedTuple):
     moments: np.ndarray  # the integral of x over that probability
 
 
-class Summary(NamedTuple):
-    """Of each parent's samples, (K,)."""
-
-    variances: np.ndarray
-    third_moments: np.ndarray
-    fourth_moments: np.ndarray
-    distinct: np.ndarray  # the number of different values
-
-
-def summary_of(ordered: np.ndarray) -> Summary:
-    summary = Summary(*np.zeros((4, len(ordered))))
-    _summarise(ordered, summary)
-    return summary
-
-
 def clouds_of(ordered: np.ndarray, forwards: np.ndarray, deviations: np.ndarray, weights: np.ndarray) -> Clouds:
     parents, count = ordered.shape
     clouds = Clouds(forwards, deviations, weights, np.empty(parents, np.int64), *np.empty((3, parents, count + 2)))
     _place_knots(ordered, max(count // _PIECES, _FEWEST_IN_A_PIECE), clouds)
     return clouds
-
-
-@cached
-def _summarise(ordered: np.ndarray, summary: Summary) -> None:
-    parents, count = ordered.shape
-    for k in range(parents):
-        mean = second = third = fourth = 0.0
-        distinct = 1
-        for j in range(1, count):
-            mean += ordered[k, j] - ordered[k, 0]
-            distinct += ordered[k, j] > ordered[k, j - 1]
-        mean /= count
-        for j in range(count):
-            offset = ordered[k, j] - ordered[k, 0] - mean
-            square = offset * offset
-            second += square
-            third += square * offset
-            fourth += square * square
-        summary.variances[k] = second / count
-        summary.third_moments[k] = third / count
-        summary.fourth_moments[k] = fourth / count
-        summary.distinct[k] = distinct
 
 
 @cached
@@ -96,17 +59,3 @@ def _place_knots(ordered: np.ndarray, stride: int, clouds: Clouds) -> None:
         for j in range(1, end + 1):
             knots[j] = (knots[j] - mean) / deviation
             moments[j] = moments[j - 1] + (below[j] - below[j - 1]) * (knots[j - 1] + knots[j]) / 2
-
-
-@cached
-def nearest_node_distortion(ordered: np.ndarray, weights: np.ndarray, nodes: np.ndarray) -> float:
-    """The mean squared distance from the samples to their nearest nodes."""
-    total = 0.0
-    for k in range(len(ordered)):
-        i, squares = 0, 0.0
-        for sample in ordered[k]:
-            while i + 1 < len(nodes) and nodes[i + 1] - sample < sample - nodes[i]:
-                i += 1
-            squares += (sample - nodes[i]) * (sample - nodes[i])
-        total += weights[k] * squares
-    return total / ordered.shape[1]

@@ -1,13 +1,13 @@
 """Newton's method on the nodes, damped in the manner of Levenberg and Marquardt."""
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from torchlattice.construction.line.cells import Cells, assign
+from torchlattice.construction.line.cholesky import newton_step
 from torchlattice.construction.line.clouds import Clouds
 from torchlattice.construction.line.slopes import slopes_at
 
-_STEPS = 40  # with the rejected ones
+_STEPS = 40  # most stages take under five
 _TOLERANCE = 2e-4  # of the distortion; a step that promises less is not taken
 # The damping adds this share of k-means' own curvature, the nodes' probabilities.
 _LEAST_DAMPING = 0.01
@@ -17,6 +17,7 @@ _MOST_DAMPING = 1e6
 _LEAST_MASS = 1e-9  # so that a node that nothing reaches is damped too
 _LONGEST_STEP = 0.6  # of the gap between two nodes, by which a step may change it
 _BACKTRACKS = 3
+_BACKTRACK_DIVISOR = 3.0
 _CLEARANCE = 1e-3  # of its deviation: the outermost parent's least distance from the outermost node
 
 # A node is charged for what it lacks of a little more than the least probability, since a charge is never quite met.
@@ -33,13 +34,14 @@ class Descent:
     def __init__(self, clouds: Clouds, nodes: np.ndarray, lower: float, upper: float, least: float) -> None:
         """The forwards must lie strictly between `lower` and `upper`."""
         self._clouds, self._least = clouds, least
-        self._lowest, self._highest = np.full(len(nodes), lower), np.full(len(nodes), upper)
+        self._lowest, self._highest = np.array([[lower], [upper]]).repeat(len(nodes), 1)
         clearance = _CLEARANCE * clouds.deviations
         self._highest[0] = max((clouds.forwards - clearance).min(), lower)
         self._lowest[-1] = min((clouds.forwards + clearance).max(), upper)
         self.nodes = self._confined(nodes)
         gaps = self.nodes[1:] - self.nodes[:-1]
-        self._charges = _CHARGE * least * np.maximum(np.append(gaps, 0.0), np.append(0.0, gaps)) ** 2
+        gaps = np.concatenate([gaps[:1], np.maximum(gaps[1:], gaps[:-1]), gaps[-1:]])
+        self._charges = _CHARGE * least * gaps * gaps
         self._aim = max(_AIMED_MASS * least, _LEAST_MASS)
 
     def run(self) -> Cells | None:
@@ -61,7 +63,7 @@ class Descent:
         for _ in range(_STEPS):
             gradient, hessian = self._model(cells)
             mass = cells.mass + _LEAST_MASS
-            while (step := _newton_step(gradient, hessian, damping * mass)) is None:
+            while (step := newton_step(gradient, hessian, damping * mass)) is None:
                 if (damping := damping * _DAMPING_RISE) > _MOST_DAMPING:
                     return False
             if -(gradient @ step) / 2 < _TOLERANCE * cost:
@@ -73,9 +75,9 @@ class Descent:
                 if (trial[1:] > trial[:-1]).all() and (lower := self._cost(trial, cells)) < cost:
                     self.nodes, cost = trial, lower
                     break
-                length /= 3
+                length /= _BACKTRACK_DIVISOR
             else:
-                self._cost(self.nodes, cells)
+                self._cost(self.nodes, cells)  # which puts the cells back
             damping = max(damping / _DAMPING_FALL, _LEAST_DAMPING) if length == 1 else damping * _DAMPING_RISE
         return False
 
@@ -99,11 +101,3 @@ class Descent:
 
     def _confined(self, nodes: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(nodes, self._lowest), self._highest)
-
-
-def _newton_step(gradient: np.ndarray, hessian: np.ndarray, damping: np.ndarray) -> np.ndarray | None:
-    """None if the damped Hessian is not positive definite."""
-    damped = hessian.copy()
-    damped.flat[:: len(gradient) + 1] += damping
-    _, step, failed = dposv(damped.T, -gradient, overwrite_a=True)
-    return None if failed else step

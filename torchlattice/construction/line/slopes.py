@@ -58,10 +58,12 @@ def _add_parents(
                 by_squeeze[side] -= flow * lever
                 hessian[side, i] -= weight * squeeze * flow / 2
                 hessian[side, i + 1] -= weight * squeeze * flow / 2
+        shift_row, squeeze_row = by_shift[first : last + 1], by_squeeze[first : last + 1]  # slices are vectorised
         for i in range(first, last + 1):
+            row = hessian[i, first : last + 1]
             shifted, squeezed = weight * shift_ease * by_shift[i], weight * squeeze_ease * by_squeeze[i]
-            for j in range(first, last + 1):
-                hessian[i, j] += shifted * by_shift[j] + squeezed * by_squeeze[j]
+            for j in range(len(row)):
+                row[j] += shifted * shift_row[j] + squeezed * squeeze_row[j]
 
         # A boundary that rises takes probability from the node above it, and gives that to the node below.
         for i in range(first, last):

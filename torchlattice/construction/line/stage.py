@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.construction.line.clouds import Summary, clouds_of, nearest_node_distortion, summary_of
+from torchlattice.construction.line.clouds import clouds_of
 from torchlattice.construction.line.correction import corrected
 from torchlattice.construction.line.descent import Descent
 from torchlattice.construction.line.patterns import draw_patterns
 from torchlattice.construction.line.start import first_nodes
+from torchlattice.construction.line.summary import Summary, nearest_node_distortion, summary_of
 from torchlattice.construction.tails import BOUND_ROOM, HEAVY
 from torchlattice.stage.problem import TOLERANCE
 
@@ -19,7 +20,9 @@ FEWEST_NODES = 4  # fewer leave the parents no freedom in their variances
 _FEWEST_VALUES = 16  # different ones in a cloud; with fewer it is discrete, and the nodes belong on its values
 _VALUES_PER_NODE = 4  # likewise, in all clouds together
 _LEAST_DEVIATION = 1e-9  # of the largest forward; a narrower cloud is mostly rounding
-_DEVIATIONS = (1e-60, 1e60)  # between which a fourth moment neither underflows nor overflows
+_TINY = 1e-60  # a smaller deviation's fourth power could underflow
+# A tenth of what `stage/problem.py` allows, so that the result passes there however the sums are rounded.
+_FORWARD_TOLERANCE = TOLERANCE / 10
 _ROW_TOLERANCE = 1e-13
 
 
@@ -40,20 +43,17 @@ def solve_on_a_line(
     values, means = samples.numpy()[..., 0], np.ascontiguousarray(forwards.numpy()[:, 0])
     weights = probabilities.numpy() / probabilities.numpy().sum()
     ordered = np.sort(np.ascontiguousarray(values))
-    summary = summary_of(ordered)
-    deviations, size = np.sqrt(summary.variances), np.abs(means).max()
-    if not max(_LEAST_DEVIATION * size, _DEVIATIONS[0]) < deviations.min() <= deviations.max() < _DEVIATIONS[1]:
-        return None
-    centre, within = weights @ means, weights @ summary.variances
-    variance = within + weights @ (means - centre) ** 2
+    summary = summary_of(ordered, means, weights)
     lower, upper = _inner_bounds(ordered, *bounds)
-    if not lower < means.min() <= means.max() < upper or _is_discrete(ordered, summary, count):
+    lowest, highest, narrowest = float(means.min()), float(means.max()), float(summary.deviations.min())
+    size = max(-lowest, highest)
+    if not (lower < lowest and highest < upper and narrowest > max(_LEAST_DEVIATION * size, _TINY)):
         return None
-    if not _fourth_moment(summary, means - centre, weights) <= HEAVY * variance**2:
+    if not summary.kurtosis <= HEAVY or _is_discrete(ordered, summary, count):
         return None
 
     # The search sees a stage of mean 0 and variance 1, so a change of units changes nothing but units.
-    unit = math.sqrt(variance)
+    centre, unit, deviations = summary.mean, math.sqrt(summary.variance), summary.deviations
     clouds = clouds_of(ordered, means, deviations, weights)
     clouds = clouds._replace(forwards=(means - centre) / unit, deviations=deviations / unit)
     start = first_nodes(clouds, count, least)
@@ -61,39 +61,34 @@ def solve_on_a_line(
     if (cells := descent.run()) is None:
         return None
     nodes = np.minimum(np.maximum(centre + unit * descent.nodes, lower), upper)
-    transitions = corrected(nodes, cells.transitions(), means, weights, within)
-    if transitions is None or not _holds(nodes, transitions, means, weights, least, max(size, deviations.min() / 2)):
+    transitions = corrected(nodes, cells.shares, means, weights, summary.within)
+    if transitions is None or not _holds(nodes, transitions, means, weights, least, max(size, narrowest)):
         return None
 
-    chosen = draw_patterns(values, weights, transitions, patterns, random()) if patterns else np.empty((count, 0), int)
+    chosen = np.empty((count, 0), np.int64)
+    if patterns:
+        chosen = draw_patterns(values, weights, transitions, patterns, random())
     found = {
         "nodes": nodes[:, None],
         "transitions": transitions,
-        "added": np.array([[weights @ (summary.variances * (cells.squeezes**-2 - 1))]]),
+        "added": np.array([[weights @ (deviations**2 * (cells.squeezes**-2 - 1))]]),
         "chosen": chosen,
-        "scale": np.array([[variance]]),
-        "distortion": np.array(nearest_node_distortion(ordered, weights, nodes) / variance),
+        "scale": np.array([[summary.variance]]),
+        "distortion": np.array(nearest_node_distortion(ordered, weights, nodes) / summary.variance),
     }
-    return {name: torch.from_numpy(array) for name, array in found.items()}
+    # Copies are aligned as a checkpoint's tensors are, so later stages round alike whether this was solved or loaded.
+    return {name: torch.from_numpy(array).clone() for name, array in found.items()}
 
 
 def _inner_bounds(ordered: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
     """Those that `matched.py` poses."""
-    least, most = max(ordered[:, 0].min(), lower), min(ordered[:, -1].max(), upper)
+    least, most = max(float(ordered[:, 0].min()), lower), min(float(ordered[:, -1].max()), upper)
     return least - BOUND_ROOM * (least - lower), most + BOUND_ROOM * (upper - most)
 
 
 def _is_discrete(ordered: np.ndarray, summary: Summary, count: int) -> bool:
     enough = _VALUES_PER_NODE * count
-    return bool(summary.distinct.min() < _FEWEST_VALUES) or (
-        summary.distinct.max() < enough and len(np.unique(ordered)) < enough
-    )
-
-
-def _fourth_moment(summary: Summary, offsets: np.ndarray, weights: np.ndarray) -> float:
-    """Of all the samples about the stage's mean, from which the forwards have these `offsets`."""
-    mixed = 4 * summary.third_moments + offsets * (6 * summary.variances + offsets * offsets)
-    return float(weights @ (summary.fourth_moments + offsets * mixed))
+    return summary.fewest_values < _FEWEST_VALUES or (summary.most_values < enough and len(np.unique(ordered)) < enough)
 
 
 def _holds(
@@ -101,7 +96,7 @@ def _holds(
 ) -> bool:
     """The test of `stage/problem.py`, and that the nodes are distinct and none is too rare."""
     return bool(
-        np.abs(transitions @ nodes - forwards).max() <= TOLERANCE / 10 * size
+        np.abs(transitions @ nodes - forwards).max() <= _FORWARD_TOLERANCE * size
         and np.abs(transitions.sum(1) - 1).max() <= _ROW_TOLERANCE
         and transitions.min() >= 0
         and (weights @ transitions).min() > least
