@@ -26,6 +26,7 @@ from torchlattice.stage.problem import Problem
 from torchlattice.stage.solvers import Aims, Solver, exact_solution
 
 _GAP_WORTH_A_RETRY = 0.02  # of the variance; the correction closes a smaller one unless the start was a bad one
+_CLOSED_GAP = 1e-4  # a few times what the correction aims at, since cutting arcs follows it
 NEGLIGIBLE_ARC = 2.5e-5  # under what a draft keeps, so that the correction may shrink an arc without losing it
 _MOBILITY = 0.3  # how readily the correction moves nodes, against changing transitions; 1 would share the work evenly
 _GOAL_TOLERANCE = 2e-5  # of the variance: far under the samples' own error
@@ -75,6 +76,13 @@ class StageTask:
             stage = min(stage, fresh, key=self._variance_gap)
         return stage
 
+    def completed(self, nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs, Tensor] | None:
+        """A draft on the body, corrected, with the numbers of the nodes that stay; None if it then misses an aim."""
+        if (found := self._corrected(self.body.leave(nodes), transitions)) is None:
+            return None
+        rarest = float(found[1].reached(self.problem.weights).min())
+        return found if rarest >= self.min_probability and self._gap_of(*found[:2]) < _CLOSED_GAP else None
+
     def _attempt(
         self,
         framed: FramedProblem,
@@ -102,13 +110,14 @@ class StageTask:
         return Stage(nodes, transitions, now_added, partial(draft.plan, kept))
 
     def _variance_gap(self, stage: Stage | None) -> float:
+        return math.inf if stage is None else self._gap_of(stage.nodes, stage.transitions)
+
+    def _gap_of(self, nodes: Tensor, transitions: Arcs) -> float:
         """How far the body's covariance is from the model's, in its metric."""
-        if stage is None:
-            return math.inf
         if not self.matches_variance:
             return 0.0
         root = self.body.problem.metric_root
-        reached = covariance(self.body.enter(stage.nodes), stage.transitions.reached(self.problem.weights))
+        reached = covariance(self.body.enter(nodes), transitions.reached(self.problem.weights))
         return float((root.T @ (reached - self.body.covariance) @ root).abs().max())
 
     def _corrected(self, nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs, Tensor] | None:

@@ -84,9 +84,6 @@ class Settings:
         least = self.least_probability(count)
         return max(int(_MOST_RESERVED / least), min(count, dim + 1)) if count * least > _MOST_RESERVED else count
 
-    def leaves_lines_to_intervals(self, device: torch.device) -> bool:
-        return self.construction.matches_variance and self.solver.leaves_lines_to_intervals(device)
-
     @cached_property
     def key(self) -> str:
         """What a stage depends on besides its problem. Users' checkpoints are named by this text, so it must stay."""
@@ -113,6 +110,11 @@ class Stages:
         self._lower = lower.clamp_min(settings.construction.floor)
         self._upper = upper
         self._settings = settings
+        self._by_intervals = (
+            len(root) == 1
+            and settings.construction.matches_variance
+            and settings.solver.leaves_lines_to_intervals(root.device)
+        )
         self._require_inside(root)
         self.nodes = [root[None]]
         self.probabilities = root.new_ones(1)  # of the last stage's nodes
@@ -181,7 +183,7 @@ class Stages:
         settings, weights = self._settings, self.probabilities
         count = settings.counts[stage - 1]
         line = None
-        if len(lower) == 1 and settings.leaves_lines_to_intervals(samples.device):
+        if self._by_intervals:
             line = outside_autograd(self._on_a_line, stage, samples, forwards, weights, lower, self._upper, patterns)
         if line is not None:
             nodes, self._added, chosen = line["nodes"], line["added"], line["chosen"]
@@ -260,7 +262,7 @@ class Stages:
 
         settings = self._settings
         count, least = settings.affordable(stage, 1), settings.least_probability(settings.counts[stage - 1])
-        if count < FEWEST_NODES:
+        if count < FEWEST_NODES:  # so that the checkpoint is not asked in vain
             return None
         random = partial(random_source, settings.seed, _SOLVING_STREAM, stage)
         bounds = lower.item(), upper.item()
@@ -340,16 +342,25 @@ class Stages:
         settings, problem = self._settings, task.problem
         count = settings.affordable(stage, len(plain.scale))
 
-        def solve() -> dict[str, Tensor]:
+        def search() -> _Solved:
             random = random_source(settings.seed, _SOLVING_STREAM, stage)
+            if task.body.compression is not None and self._by_intervals:
+                from torchlattice.construction.line.compressed import solve_compressed
+
+                if (line := solve_compressed(task, count, patterns, random)) is not None:
+                    return _Solved(*line)
             arguments = settings.solver, count, added, random, weights
             found = task.solve(*arguments) or replace(task, body=plain).solve(*arguments)
             assert found is not None
             chosen = found.nodes.new_zeros(len(found.nodes), 0, dtype=torch.int64)
             if patterns:
                 chosen = draw_patterns(problem, found.nodes, found.plan(), patterns, random)
+            return _Solved(found.nodes, found.transitions, found.added, chosen)
+
+        def solve() -> dict[str, Tensor]:
+            found = search()
             arcs = found.transitions.compact() if found.nodes.is_cpu else found.transitions
-            parts = {"nodes": found.nodes, "transitions": arcs.chances, "added": found.added, "chosen": chosen}
+            parts = {"nodes": found.nodes, "transitions": arcs.chances, "added": found.added, "chosen": found.chosen}
             return parts if arcs.targets is None else parts | {"targets": arcs.targets}
 
         if settings.checkpoint is None:

@@ -1,5 +1,7 @@
 """Whole lattices in one variable: what the interval path holds, and what it leaves to the general one."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -103,16 +105,23 @@ def test_distortion_and_variance_are_those_of_the_general_path(process):
     [
         (Steps([1.0], lambda values, noise: values + (noise.uniform(1) - 0.5).sign()), {}),
         (Steps([1.0], lambda values, noise: values), {}),
-        (tl.GeometricBrownian(100.0, 1.2, dt=1.0), {}),
         (hourly(), {"nodes": 3}),
         (hourly(), {"construction": "means"}),
         (hourly(), {"solver": GENERAL}),
     ],
-    ids=["discrete", "constant", "heavy tails", "three nodes", "means", "torch kernel"],
+    ids=["discrete", "constant", "three nodes", "means", "torch kernel"],
 )
 def test_what_does_not_suit_intervals_takes_the_general_path(process, settings, general_stages):
     assert_sound(tl.build(process, 2, **{"nodes": 10} | settings))
     assert len(general_stages) == 2
+
+
+def test_heavy_tails_are_compressed_and_solved_by_intervals(general_stages):
+    lattice = tl.build(tl.GeometricBrownian(100.0, 1.0, dt=1.0), 3, 20)
+    assert_sound(lattice)
+    assert not general_stages and "too heavy" in lattice.notes[0]
+    call = tl.european(lattice, lambda x, t: (x[:, 0] - 100).relu(), discount=1.0)
+    assert float(call) == pytest.approx(100 * math.erf(math.sqrt(3 / 8)), rel=0.01)
 
 
 def test_asking_for_a_gradient_leaves_the_lattice_as_it_is():

@@ -12,6 +12,7 @@ Newton's method minimises the weighted sum of these values over the nodes, plus 
 
 A stage that does not suit this, or that misses an aim, is left to `one_stage.py`. From the top down:
 
+    compressed  a stage with heavy tails
     stage       the way in: which stages suit, and the check of the result
     patterns    choosing the samples that a hidden state goes on from
     correction  cutting negligible arcs, and making the forwards and the stage's variance exact

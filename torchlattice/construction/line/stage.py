@@ -35,11 +35,15 @@ def solve_on_a_line(
     least: float,
     patterns: int,
     random: Callable[[], np.random.Generator],
+    heaviest: float = HEAVY,
 ) -> dict[str, Tensor] | None:
     """A stage of `count` nodes, none of them rarer than `least`; or None, if the general path must solve it.
 
-    The samples (K, L, 1) have the forwards (K, 1) as their means. The result has the tensors that `Stages` keeps.
+    The samples (K, L, 1) have the forwards (K, 1) as their means, and a kurtosis under `heaviest`. The result has the
+    tensors that `Stages` keeps.
     """
+    if count < FEWEST_NODES:
+        return None
     values, means = samples.numpy()[..., 0], np.ascontiguousarray(forwards.numpy()[:, 0])
     weights = probabilities.numpy() / probabilities.numpy().sum()
     ordered = np.sort(np.ascontiguousarray(values))
@@ -49,7 +53,7 @@ def solve_on_a_line(
     size = max(-lowest, highest)
     if not (lower < lowest and highest < upper and narrowest > max(_LEAST_DEVIATION * size, _TINY)):
         return None
-    if not summary.kurtosis <= HEAVY or _is_discrete(ordered, summary, count):
+    if not summary.kurtosis < heaviest or _is_discrete(ordered, summary, count):
         return None
 
     # The search sees a stage of mean 0 and variance 1, so a change of units changes nothing but units.
