@@ -137,6 +137,10 @@ def scaling_plot(table: pd.DataFrame) -> Figure:
     for panel in panels.flat[len(presets) :]:
         panel.remove()
     for panel, (name, rows) in zip(panels.flat, presets, strict=False):
+        panel.set_title(name)
+        if (rows["method"] == "round_trip").all():
+            _plot_peaks(panel, rows)
+            continue
         label = rows["method"]
         if rows["setting"].nunique() > 1:
             label = label + ", " + rows["setting"]
@@ -155,9 +159,18 @@ def scaling_plot(table: pd.DataFrame) -> Figure:
             for bars in panel.containers:
                 panel.bar_label(bars, fmt="{:.2g}", fontsize="small")
             panel.margins(y=0.4)
-        panel.set_title(name)
         panel.legend(fontsize="small", frameon=False, ncols=1 if is_line else 3 if label.str.len().max() < 9 else 2)
     return figure
+
+
+def _plot_peaks(panel: Any, rows: pd.DataFrame) -> None:
+    peaks = rows.set_index("case").filter(like="_peak_mb").drop(columns="gpu_peak_mb", errors="ignore")
+    peaks.columns = peaks.columns.str.removesuffix("_peak_mb")
+    peaks.T.plot.bar(ax=panel, rot=0, ylabel="peak memory so far, MB")
+    for bars in panel.containers:
+        panel.bar_label(bars, fmt="{:.0f}", fontsize="small")
+    panel.margins(y=0.4)
+    panel.legend(fontsize="small", frameon=False)
 
 
 if __name__ == "__main__":
