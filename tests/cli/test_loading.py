@@ -7,8 +7,8 @@ import pytest
 
 from torchlattice.cli.loading import lasting_imports
 
-SLOW_TO_LOAD = {"arch", "statsmodels", "scipy.signal", "cvxpy", "highspy", "sklearn", "sympy", "torch._dynamo"}
-SLOW_TO_LOAD |= {"matplotlib.pyplot", "holidays", "openpyxl", "transformers"}
+SLOW_TO_LOAD = {"arch", "statsmodels", "scipy.signal", "scipy.stats", "cvxpy", "highspy", "sympy", "torch._dynamo"}
+SLOW_TO_LOAD |= {"matplotlib.pyplot", "sklearn", "holidays", "openpyxl", "transformers"}
 
 
 def loaded_by(commands, folder):
@@ -22,7 +22,7 @@ def loaded_by(commands, folder):
 
 
 def test_the_default_job_loads_no_large_library_that_it_does_not_need(tmp_path):
-    statuses, modules = loaded_by(["steps=1 nodes=8 data.columns=[sp500]"], tmp_path)
+    statuses, modules = loaded_by(["steps=1 nodes=8"], tmp_path)
     assert statuses == "0" and {"torch", "matplotlib"} <= modules
     assert not modules & SLOW_TO_LOAD
 
