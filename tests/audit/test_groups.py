@@ -8,6 +8,7 @@ from hypothesis import given, settings, strategies
 
 import torchlattice as tl
 from tests.lattice.examples import random_lattice
+from torchlattice.audit.verdicts import model_warnings
 from torchlattice.lattice import groups
 
 
@@ -37,3 +38,12 @@ def test_a_fault_deep_in_a_long_lattice_is_placed():
     findings = tl.check(lattice)
     assert "stage 217, node 2," in findings.problems[0]
     assert (findings.row_error > 1e-9).nonzero().tolist() == [[217]]
+
+
+def test_the_noise_of_few_paths_is_no_warning():
+    lattice = random_lattice(dim=1)
+    model = tl.check(lattice, tl.MeanReverting(0.0, 1.0, 2.0, dt=0.1), paths=200).model
+    gaps = torch.full_like(model.std_error, 0.06)
+    model = replace(model, std_error=gaps, body_std_error=gaps)
+    assert "+6.0% off" in model_warnings(["x"], model, paths=20_000)[0]
+    assert not model_warnings(["x"], model, paths=2_000)

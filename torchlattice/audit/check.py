@@ -111,7 +111,7 @@ def check_with_paths(
     if forwards is None and "invalid" not in findings.verdicts:
         findings = _with_means(findings, built, checked, fresh, seed)
     further = further_batches(process, fresh, seed) if paths is None else ()
-    return with_model(findings, compare(nodes, reach, names, fresh, further, book), lattice), fresh
+    return with_model(findings, compare(nodes, reach, names, fresh, further, book), lattice, count), fresh
 
 
 def _audit(
@@ -210,10 +210,12 @@ def _with_means(findings: Findings, built: Built, process: CheckedProcess, paths
     return replace(findings, verdicts=verdicts, problems=findings.problems + list(missed.values()))
 
 
-def with_model(findings: Findings, model: ModelErrors, lattice: Lattice) -> Findings:
+def with_model(findings: Findings, model: ModelErrors, lattice: Lattice, paths: int = 0) -> Findings:
+    """Add the comparison and its warnings, which allow for the noise of the default number of paths, or of more."""
+    paths = max(paths, path_count(lattice.steps, len(lattice.names)))
     widths = [len(stage) for stage in lattice.nodes]
     # More nodes do not mend a lattice of another model.
-    warnings = model_warnings(findings.names, model) + price_warnings(model, widths, advise=findings.ok)
+    warnings = model_warnings(findings.names, model, paths) + price_warnings(model, widths, advise=findings.ok)
     return replace(findings, model=model, warnings=findings.warnings + warnings)
 
 

@@ -20,6 +20,7 @@ from torchlattice.processes.protocol import OWN_MEAN
 # Errors against the model that earn a warning. Both are well above the sampling error of the fresh paths.
 STD_WARNING = 0.05  # relative
 CORRELATION_WARNING = 0.1
+_SIGNIFICANT = 5  # standard errors; a very long lattice gets few paths, and has thousands of chances of a large gap
 RISKLESS_SHARE = 0.05  # of a stage's probability; the outermost nodes of any lattice have little risk left
 _AIM = 2 / 3  # of a price's limit: the error for which nodes are advised, with room since the advice is rough
 UNTESTED = "untested"
@@ -107,13 +108,14 @@ def _repeated(nodes: ByNode) -> ByNode:
     return nodes.holding(torch.from_numpy(repeated).to(nodes.values.device))
 
 
-def model_warnings(names: list[str], model: ModelErrors) -> list[str]:
+def model_warnings(names: list[str], model: ModelErrors, paths: int) -> list[str]:
     """A gap must show in the body too: far tails are beyond the nodes, and a sample tells their variance poorly."""
     warnings = []
+    least = max(STD_WARNING, _SIGNIFICANT / math.sqrt(2 * paths))
     sizes = torch.minimum(model.std_error.abs(), model.body_std_error.abs())
     for name, errors, size in zip(names, model.std_error.T, sizes.T, strict=True):
         step = int(size.argmax())
-        if size[step] > STD_WARNING:
+        if size[step] > least:
             warnings.append(
                 f"At stage {step + 1}, the standard deviation of {name!r} is {errors[step]:+.1%} off the model's."
             )
