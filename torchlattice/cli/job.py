@@ -25,6 +25,8 @@ from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
 from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
+from torchlattice.lattice.sparse import arc_count
+from torchlattice.lattice.transitions import arcs_of
 from torchlattice.processes.fresh import fresh_paths
 
 
@@ -69,7 +71,7 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
         say(f"Left from an earlier job, and not of this lattice: {', '.join(map(shown, earlier))}")
     return {
         "total_nodes": sum(map(len, lattice.nodes)),
-        "arcs": sum(int(transitions.count_nonzero()) for transitions in lattice.transitions),
+        "arcs": sum(map(arc_count, arcs_of(lattice.transitions))),
         "distortion": float(model.distortion.mean()),
         "forward_error": float(findings.forward_error.max()),
         "std_error": float(model.std_error[-1].abs().max()),
