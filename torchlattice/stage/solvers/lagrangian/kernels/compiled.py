@@ -256,11 +256,11 @@ def _solve_parent(parent: int, problem: int, given: Any, held: Held, lists: List
     length = promised = 0.0
     fraction = 1.0
     for attempt in range(passes + 1):
-        drift, allowance = 0.0, 1.0
+        drift, care = scatter, 1.0
         for a in range(dim):
             drift += (shift[a] - lists.shifts[parent, a] - moved[a]) ** 2
-            allowance += (lists.shifts[parent, a] / LONG_SHIFT) ** 2
-        stale = not scatter + drift / allowance < dim * MOST_DRIFT**2
+            care += (shift[a] / LONG_SHIFT) ** 2
+        stale = not drift * care < dim * MOST_DRIFT**2
         if stale:
             lists.made[parent], scatter = trial, 0.0
             for a in range(dim):

@@ -20,7 +20,7 @@ Array = np.ndarray
 # In the search's frame, where a cell's radius is about 1 in each direction.
 SKIN = 0.7
 MOST_DRIFT = 0.25  # the root mean square move of the members against the samples, per direction, that the skin allows
-LONG_SHIFT = 8.0  # past this the skin grows with the shift, and so may the shift's own drift
+LONG_SHIFT = 3.0  # past this, the drift allowed shrinks: a parent on the hull turns on every small move of its nodes
 LIFE = 32  # trials of the nodes, after which a list is renewed anyway: it cannot see an outsider coming
 _ROOM_PER_SAMPLE = 2  # members; only the root's few samples to a node come near that
 
