@@ -30,7 +30,7 @@ from torchlattice.construction.variance import model_covariance
 from torchlattice.errors import ConvergenceError, InputError, LatticeError
 from torchlattice.inputs import random_source
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.neighbours.search import nearest
+from torchlattice.neighbours.search import roughly_nearest
 from torchlattice.precision import full_precision
 from torchlattice.stage.problem import Problem, require_feasible, within_bounds
 from torchlattice.stage.solvers import Solver
@@ -397,5 +397,5 @@ def _nearest_node_distortion(problem: Problem, nodes: Tensor) -> float:
     """The mean squared distance from the samples to their nearest nodes. Unlike (3), it ignores the forwards."""
     count = max(_DISTORTION_SAMPLES // len(problem.samples), _DISTORTION_SAMPLES_EACH)
     samples = (problem.samples[:, :count] - nodes[0]) @ problem.metric_root
-    distances = nearest(samples.flatten(0, 1), (nodes - nodes[0]) @ problem.metric_root)[0]
+    distances = roughly_nearest(samples.flatten(0, 1), (nodes - nodes[0]) @ problem.metric_root)[0]
     return float(problem.weights @ distances.view(len(samples), -1).mean(1))

@@ -28,7 +28,7 @@ from torchlattice.neighbours.simd import (
 Array = np.ndarray
 LEAF = 2 * LANES
 MOST_NEAR = 32  # nodes that one search returns; a further one gets too little of the sample to count
-REACH = 7.0  # temperatures; a node that much further than the nearest gets a share under 0.001
+_REACH = 8.0  # temperatures; a node that much further than the nearest would get a share under 0.0004
 _FEW_LEAVES = 6  # up to here, measuring the boxes costs more than it saves
 _ROUNDING = 2e-6  # of a cost, in float32
 _NARROWING = 0.7  # of the margin, while too many nodes are within it
@@ -143,19 +143,19 @@ def _measure_leaves(table: Array, finder: Finder, opened: int) -> float:
 
 
 @inlined
-def _margin(cost: float, temperature: float, skin: float) -> float:
+def _margin(cost: float, reach: float, skin: float) -> float:
     """A move of the sample or of a node changes a cost in proportion to the distance, and so does the skin."""
-    return REACH * temperature + skin * (1 + np.sqrt(abs(cost))) + _ROUNDING * abs(cost)
+    return reach + skin * (1 + np.sqrt(abs(cost))) + _ROUNDING * abs(cost)
 
 
 @inlined
-def find_near(table: Array, boxes: Array, finder: Finder, temperature: float, skin: float) -> int:
-    """List the places of the nodes that share the finder's point, or might after a move. Return how many, >= 1."""
+def find_near(table: Array, boxes: Array, finder: Finder, reach: float, skin: float) -> int:
+    """List the places of the nodes that cost within `reach` of the least, or might after a move. Return how many."""
     opened = leaves = table.shape[1] // LEAF
     if leaves > _FEW_LEAVES:
         finder.opened[0] = min(_measure_boxes(boxes, finder), leaves - 1)
         cost = _measure_leaves(table, finder, 1)
-        limit, opened = spread(cost + _margin(cost, temperature, skin)), 0
+        limit, opened = spread(cost + _margin(cost, reach, skin)), 0
         for first in range(0, leaves, LANES):
             bits = at_most(load(finder.bounds, first), limit)
             while bits:
@@ -163,7 +163,7 @@ def find_near(table: Array, boxes: Array, finder: Finder, temperature: float, sk
                 opened += 1
                 bits &= bits - 1
     cost = _measure_leaves(table, finder, opened)
-    margin = _margin(cost, temperature, skin)
+    margin = _margin(cost, reach, skin)
     found = finder.places[0] = 0  # which stands if the costs are not numbers
     for _ in range(_NARROWINGS):
         limit, found = add(spread(cost), spread(margin)), 0
@@ -199,7 +199,9 @@ def share_points(points: Array, nodes: Array, temperature: float, leaves: Leaves
             finder.point[a] = points[row, a]
         for rank in range(width):
             index[rank], share[rank] = 0, np.inf
-        for slot in range(find_near(table, boxes, finder, temperature, 0.0)):  # sorted by insertion, on exact costs
+        for slot in range(
+            find_near(table, boxes, finder, _REACH * temperature, 0.0)
+        ):  # sorted by insertion, on exact costs
             place = finder.places[slot]
             cost = np.float64(table[dim, place])
             for a in range(dim):

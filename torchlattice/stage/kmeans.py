@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.linalg import TINY, rows_of
-from torchlattice.neighbours.search import nearest
+from torchlattice.neighbours.search import roughly_nearest
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.problem import Problem
 from torchlattice.sums import group_sums, running_sum
@@ -60,7 +60,7 @@ def kmeans_plus_plus(points: Tensor, count: int, random: np.random.Generator) ->
 
 def _draws_in_cells(points: Tensor, seeds: Tensor, random: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Per seed, the sum of its points' squared distances, and the number of a point drawn in proportion to those."""
-    distances, cells = nearest(points, seeds)
+    distances, cells = roughly_nearest(points, seeds)
     costs = group_sums(distances[..., None], cells, seeds.shape[-2])[..., 0]
     lots = distances / torch.from_numpy(random.exponential(size=points.shape[-2])).to(points.device)
     wins = lots == torch.zeros_like(costs).scatter_reduce(-1, cells, lots, "amax").gather(-1, cells)
@@ -93,7 +93,7 @@ def lloyd(points: Tensor, nodes: Tensor, iterations: int) -> Tensor:
     """Lloyd's method: move each node to the mean of the points that are nearest to it."""
     counted = torch.nn.functional.pad(points, (0, 1), value=1.0)
     for _ in range(iterations):
-        sums = group_sums(counted, nearest(points, nodes)[1], nodes.shape[-2])
+        sums = group_sums(counted, roughly_nearest(points, nodes)[1], nodes.shape[-2])
         nodes = torch.where(sums[..., -1:] > 0, sums[..., :-1] / sums[..., -1:], nodes)
     return nodes
 

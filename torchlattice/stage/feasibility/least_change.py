@@ -17,10 +17,13 @@ from torch import Tensor
 
 from torchlattice.arcs import Arcs
 from torchlattice.linalg import identity
+from torchlattice.transforms import is_transformed
 
 _LINEAR_TILT = 0.2  # a factor on an arc is linear in its tilt down to this, and then bends so as to stay positive
 _VANISHED_ARC = 1e-8  # an arc that is being driven out would never quite reach zero, so it is cut here
 MOST_FACTORED = 2600  # constraints; past this, conjugate gradients take less memory than a Cholesky factor
+_QUICKLY_FACTORED = 600  # past this a CPU tries them first, for about as long as the factor would take
+_FEW_CG_ITERATIONS = 60
 _WEIGHT_FLOOR = 0.1  # of an equal share, added to each weight, or a rare parent would be tilted out of all shape
 _MASS_FLOOR = 1e-4  # the same for a node, which would otherwise move for free
 _RIDGE = 1e-13  # of the diagonal: the constraints are dependent whenever there are more parents than nodes
@@ -84,7 +87,11 @@ class LeastChange:
     def solve(self, effects: Tensor) -> Tensor:
         """The multipliers y for `effects`: K r on the expected successors, then q on the features' means."""
         if effects.shape[-1] > MOST_FACTORED:
-            return self._conjugate_gradients(effects)
+            return self._conjugate_gradients(effects, _CG_ITERATIONS)[0]
+        if effects.shape[-1] > _QUICKLY_FACTORED and effects.ndim == 1 and effects.is_cpu and not is_transformed():
+            solution, converged = self._conjugate_gradients(effects, _FEW_CG_ITERATIONS)
+            if converged:
+                return solution
         return torch.cholesky_solve(effects[..., None], self._factor)[..., 0]
 
     def change(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
@@ -151,8 +158,8 @@ class LeastChange:
             ridge = _RIDGE_GROWTH * ridge * (failed > 0)[..., None]
         return factor
 
-    def _conjugate_gradients(self, effects: Tensor) -> Tensor:
-        """Solve without forming the matrix, preconditioned by each parent's own block."""
+    def _conjugate_gradients(self, effects: Tensor, iterations: int) -> tuple[Tensor, bool]:
+        """Solve without forming the matrix, preconditioned by each parent's own block. Say whether that converged."""
         arcs, (parents, rank) = self._transitions, self._expected.shape
         split = parents * rank
         moving = (arcs.with_chances(arcs.chances.square()) @ self._compliance)[:, None, None] * identity(rank, effects)
@@ -174,7 +181,7 @@ class LeastChange:
         residual = effects
         direction = precondition(effects)
         first = size = float(residual @ direction)
-        for _ in range(_CG_ITERATIONS):
+        for _ in range(iterations):
             image = product(direction)
             curvature = float(direction @ image)
             if size <= _CG_REDUCTION * first or curvature <= 0:
@@ -184,4 +191,4 @@ class LeastChange:
             guess = precondition(residual)
             size, last = float(residual @ guess), size
             direction = guess + size / last * direction
-        return solution
+        return solution, size <= _CG_REDUCTION * first

@@ -1,7 +1,7 @@
 """The default solver's schedules: every round that it runs, and what the round is for.
 
-    for `quantize`   SPREAD, ENCLOSE, ARRANGE, FIT, COOL, TIGHTEN while needed, FREEZE, BALANCE
-    if it is small   SPREAD, ENCLOSE, ARRANGE, FIT, COOL, FREEZE, TIGHTEN while needed, SHARPEN, BALANCE
+    for `quantize`   SPREAD, ENCLOSE, ARRANGE, FIT, TIGHTEN while needed, FREEZE, BALANCE
+    if it is small   SPREAD, ENCLOSE, ARRANGE, FIT, FREEZE, TIGHTEN while needed, SHARPEN, BALANCE
     for a lattice    the five QUICK rounds, and QUICK_FIT again while needed
 
 A given start skips the rounds that spread and enclose. A round's numbers are in units in which the distortion per
@@ -50,11 +50,10 @@ ENCLOSE = Round(temperature=0.5,   proximal=0.1,    iterations=25, tolerance=1e-
 # Settle which node lies where. The local optimum is chosen by the end of this round.
 ARRANGE = Round(temperature=0.25,  proximal=0.03,   iterations=25, tolerance=1e-4, samples_per_node=500)
 # Fit all samples, and not only the first ones.
-FIT     = Round(temperature=0.12,  proximal=0.01,   iterations=20, tolerance=5e-5)
-# Take out the heat's pull towards the centre, in two steps. A small problem can afford a third.
-COOL    = Round(temperature=0.06,  proximal=0.005,  iterations=12, tolerance=5e-5)
-FREEZE  = Round(temperature=0.03,  proximal=0.002,  iterations=8,  tolerance=5e-5)
-SHARPEN = Round(temperature=0.01,  proximal=0.001,  iterations=20, tolerance=1e-5)
+FIT     = Round(temperature=0.12,  proximal=0.01,   iterations=20, tolerance=5e-5, window=2)
+# Take out the heat's pull towards the centre. A small problem can afford a second step.
+FREEZE  = Round(temperature=0.04,  proximal=0.003,  iterations=8,  tolerance=5e-5, window=2)
+SHARPEN = Round(temperature=0.015, proximal=0.001,  iterations=8,  tolerance=2e-5, window=2)
 # Repeated, with a higher penalty each time, while a forward or bound is far from holding. Rare, far parents need it.
 # It goes back to FIT's temperature, since the nodes have some way to move.
 TIGHTEN = Round(temperature=0.12,  proximal=0.005,  iterations=40, tolerance=1e-5)
@@ -132,7 +131,7 @@ def for_temperature(has_start: bool, temperature: float) -> Schedule:
 
 
 def _cooling(has_start: bool) -> list[Round]:
-    return [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, COOL, FREEZE]
+    return [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, FREEZE]
 
 
 def _ending_exactly(*rounds: Round) -> Schedule:

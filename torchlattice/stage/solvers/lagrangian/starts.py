@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.linalg import rows_of, weighted
-from torchlattice.neighbours.search import nearest
+from torchlattice.neighbours.search import roughly_nearest
 from torchlattice.stage.batches import chosen
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.feasibility.enclosing import require_enough_nodes
@@ -63,7 +63,7 @@ def begin_search(
         nodes = _first_nodes(framed, points, count, random)
         if start is not None:
             nodes = _extended(framed.frame.enter(start), nodes, count)
-    factors = _unit_factors(framed, nearest(points, nodes)[0].mean(-1))
+    factors = _unit_factors(framed, roughly_nearest(points, nodes)[0].mean(-1))
     frame, rows = framed.frame.rescaled(factors), factors[..., None, :]
     centred = (framed.samples - framed.forwards[..., None, :]) * rows[..., None, :]
     return Search(frame, centred, framed.forwards * rows, weights, nodes * rows, make_kernel)
@@ -138,7 +138,7 @@ def _first_nodes(framed: FramedProblem, points: Tensor, count: int, random: np.r
     forwards = forwards if count >= forwards.shape[-2] else kmeans_plus_plus(forwards, count, random)
     one, other = (lloyd(points, seeds, _LLOYD_ITERATIONS) for seeds in (nodes, _extended(forwards, nodes, count)))
     fresh = _points_for(count, framed.samples, weights, random)
-    better = nearest(fresh, other)[0].mean(-1) < nearest(fresh, one)[0].mean(-1)
+    better = roughly_nearest(fresh, other)[0].mean(-1) < roughly_nearest(fresh, one)[0].mean(-1)
     return chosen(better, other, one) if better.ndim else other if bool(better) else one
 
 
@@ -148,7 +148,7 @@ def _distinct(points: Tensor) -> Tensor:
 
 def _extended(nodes: Tensor, spare: Tensor, count: int) -> Tensor:
     """Add the spare nodes that are farthest from these, up to `count` in all."""
-    distances = nearest(spare, nodes)[0]
+    distances = roughly_nearest(spare, nodes)[0]
     useful = distances.shape[-1] if distances.ndim > 1 else int((distances > 0).sum())
     return torch.cat([nodes, rows_of(spare, distances.topk(min(count - nodes.shape[-2], useful)).indices)], -2)
 

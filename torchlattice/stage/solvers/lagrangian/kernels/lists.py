@@ -18,9 +18,10 @@ from torchlattice.neighbours.simd import LANES
 
 Array = np.ndarray
 # In the search's frame, where a cell's radius is about 1 in each direction.
+_REACH = 5.0  # temperatures, besides the skin
 SKIN = 0.7
 MOST_DRIFT = 0.25  # the root mean square move of the members against the samples, per direction, that the skin allows
-LONG_SHIFT = 3.0  # past this, the drift allowed shrinks: a parent on the hull turns on every small move of its nodes
+LONG_SHIFT = 6.0  # past this, the drift allowed shrinks: a parent on the hull turns on every small move of its nodes
 LIFE = 32  # trials of the nodes, after which a list is renewed anyway: it cannot see an outsider coming
 _ROOM_PER_SAMPLE = 2  # members; only the root's few samples to a node come near that
 
@@ -91,7 +92,7 @@ def renew(
     for sample in range(count):
         for a in range(len(origin)):
             finder.point[a] = origin[a] + rows[sample, a]
-        near = find_near(table, boxes, finder, temperature, SKIN)
+        near = find_near(table, boxes, finder, _REACH * temperature, SKIN)
         if room < nodes and size + near + count - sample > room:  # leave each later sample room for its nearest
             for slot in range(1, near):
                 if finder.costs[finder.places[slot]] < finder.costs[finder.places[0]]:
