@@ -16,7 +16,7 @@ from torchlattice.sums import group_sums, running_sum
 _POINTS_PER_NODE = 300
 _LLOYD_ITERATIONS = 30
 # Seeds are drawn one by one up to here, and then many at once: one in each of this share of the cells, the costliest.
-_GREEDY_SEEDS = 16
+_GREEDY_SEEDS = 8
 _SPLIT_CELLS = 0.4
 _EXHAUSTED = 1e-22  # of the first sum of squared distances; what is left under this is rounding
 _SAME_POINT = 1e-12  # points that differ by less than this share of their size are one point

@@ -14,7 +14,7 @@ from torchlattice.stage.solution import History
 from torchlattice.stage.solvers.lagrangian.annealing import Annealing
 from torchlattice.stage.solvers.lagrangian.kernels.base import MakeKernel
 from torchlattice.stage.solvers.lagrangian.schedules import Schedule
-from torchlattice.stage.solvers.lagrangian.starts import Start, begin_search, first_guess
+from torchlattice.stage.solvers.lagrangian.starts import Start, begin_search, rival_guess
 
 
 class Runner(NamedTuple):
@@ -37,7 +37,7 @@ def runners(
     first = begun(starts[0])
     rivals = [first.annealing]
     for start in starts[1:]:
-        if start.races and len(nodes := first_guess(framed, count, start.random)) == len(first.annealing.search.nodes):
+        if start.races and len(nodes := rival_guess(framed, count, start.random)) == len(first.annealing.search.nodes):
             search = first.annealing.search.moved_to(nodes)  # one frame and one subsample, so that values compare
             rivals.append(Annealing(framed.problem, search, start.random, history=history))
     opening, rest = first.schedule.split()

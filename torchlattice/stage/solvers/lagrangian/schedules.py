@@ -1,7 +1,7 @@
 """The default solver's schedules: every round that it runs, and what the round is for.
 
     for `quantize`   SPREAD, ENCLOSE, ARRANGE, FIT, TIGHTEN while needed, FREEZE, BALANCE
-    if it is small   SPREAD, ENCLOSE, ARRANGE, FIT, FREEZE, TIGHTEN while needed, SHARPEN, BALANCE
+    if it is small   RACE, ENCLOSE, ARRANGE, FIT, FREEZE, TIGHTEN while needed, SHARPEN, BALANCE
     for a lattice    the five QUICK rounds, and QUICK_FIT again while needed
 
 A given start skips the rounds that spread and enclose. A round's numbers are in units in which the distortion per
@@ -45,6 +45,8 @@ LAST = GIVEN = math.nan  # filled in when a schedule is made
 # For `quantize`, which wants the least distortion.
 # Spread the nodes over the samples as k-means would, nearly ignoring the forwards.
 SPREAD  = Round(temperature=0.8,   proximal=1.0,    iterations=25, tolerance=3e-4, samples_per_node=150)
+# The same for a small problem, whose starts are ranked by it. With more heat and more of the forwards, it tells more.
+RACE    = Round(temperature=1.0,   proximal=0.5,    iterations=25, tolerance=7e-5, samples_per_node=150, window=2)
 # Let the forwards draw the outer nodes outwards, while the heat still lets nodes pass each other.
 ENCLOSE = Round(temperature=0.5,   proximal=0.1,    iterations=25, tolerance=1e-4, samples_per_node=250)
 # Settle which node lies where. The local optimum is chosen by the end of this round.
@@ -109,7 +111,7 @@ def for_quantize(has_start: bool, small: bool) -> Schedule:
             each._replace(iterations=2 * each.iterations, tolerance=each.tolerance / 4, window=_QUICK_WINDOW)
             for each in rounds
         ]
-        rounds.append(SHARPEN)
+        rounds = [*(rounds if has_start else [RACE, *rounds[1:]]), SHARPEN]
     return _ending_exactly(*rounds)
 
 

@@ -21,12 +21,13 @@ from torchlattice.stage.solvers.lagrangian.search import Search
 _SMALL = 1_000_000  # under this, more steps in each round
 _PAIRS_FOR_STARTS = 1_200_000  # as many starts as fit into this,
 _MOST_STARTS = 6  # up to here, where further ones seldom win
-_PAIRS_FOR_RACING = 600_000  # the same for those that race, which are all that an easy problem gets
+_PAIRS_FOR_RACING = 480_000  # the same for those that race, which are all that an easy problem gets
 _MOST_RACING = 4
 _FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and further starts are quenched
 
 # A start is chosen on a subsample: so many points a node, and some more so that few nodes still meet the tails.
 _POINTS_PER_NODE = 40
+_POINTS_PER_RIVAL_NODE = 10
 _EXTRA_POINTS = 500
 _DENSITY_POINTS_PER_NODE = 400  # on a line, where the start is nearly the answer
 _VALUES_PER_NODE = 4  # with fewer distinct ones, samples are taken for discrete
@@ -100,6 +101,14 @@ def first_guess(framed: FramedProblem, count: int, random: np.random.Generator) 
     """The nodes that `begin_search` takes without a start, in the user's units."""
     points = _points_for(count, framed.samples, framed.problem.weights, random)
     return framed.frame.leave(_first_nodes(framed, points, count, random))
+
+
+def rival_guess(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
+    """A start for a race. It needs no polish and no judging, since the race does both."""
+    if framed.frame.rank == 1:
+        return first_guess(framed, count, random)
+    points = subsample(framed.samples, framed.problem.weights, _POINTS_PER_RIVAL_NODE * count + _EXTRA_POINTS, random)
+    return framed.frame.leave(kmeans_plus_plus(points, count, random))
 
 
 def random_samples(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
