@@ -36,7 +36,7 @@ class Noise:
 
     def _unit(self, columns: int) -> Tensor:
         bits = self._bits(whole_number(columns, "The number of noise columns", 0))
-        return torch.from_numpy((bits + 0.5) * 2.0**-32).to(self._device)
+        return torch.from_numpy(np.add(bits, 0.5, order="C") * 2.0**-32).to(self._device)
 
     def _bits(self, columns: int) -> np.ndarray:
         return self._random.integers(2**32, size=(self._rows, columns), dtype=np.uint32)
@@ -57,7 +57,9 @@ class SobolNoise(Noise):
             return super()._bits(columns)
         table = _sobol((self._group - 1).bit_length(), 1 << (self._used - 1).bit_length())
         shifts = self._random.integers(2**32, size=(self._rows // self._group, 1, columns), dtype=np.uint32)
-        return (table[: self._group, first : self._used] ^ shifts).reshape(self._rows, columns)
+        # Column by column, since NumPy is slow along a short last axis.
+        points = table.T[first : self._used, None, : self._group]
+        return np.bitwise_xor(points, shifts.transpose(2, 0, 1), order="C").reshape(columns, self._rows).T
 
 
 class StratifiedNoise(Noise):
@@ -81,4 +83,5 @@ def _sobol(log_points: int, columns: int) -> np.ndarray:
             return torch.quasirandom.SobolEngine(columns).draw(2**log_points, dtype=like.dtype).numpy()
 
     # The engine cannot run under `torch.func`.
-    return (outside_autograd(draw, torch.zeros((), dtype=torch.float64, device=CPU)) * 2.0**32).astype(np.uint32)
+    points = outside_autograd(draw, torch.zeros((), dtype=torch.float64, device=CPU))
+    return (points * 2.0**32).astype(np.uint32, order="F")

@@ -22,7 +22,7 @@ from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.principal_components import Components, principal_components
 from torchlattice.processes.market.forward_rules import ForwardRules
-from torchlattice.processes.models.arima_garch_step import ComponentSimulator, Floors
+from torchlattice.processes.models.arima_garch_step import ComponentSimulator, Floors, Shocks
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
 
@@ -129,28 +129,35 @@ class ArimaGarch:
         return self._market.forwards(values, t, values)
 
     def step(self, values: Tensor, hidden: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        logs = values.new_tensor(self._logs).bool()
-        loadings = values.new_tensor(self._parts.loadings)
+        # The samples go on the last axis, since torch is slow along a short one.
+        values, hidden = values.T.contiguous(), hidden.permute(1, 2, 0).contiguous()
+        loadings = values.new_tensor(self._parts.loadings.T)
         expected, memory = self._simulator.expected(self._levels(values), hidden)
-        drift = expected.T @ loadings + values.new_tensor(self._parts.drift * self._schedule.rows)
+        drift = loadings @ expected + values.new_tensor(self._parts.drift[:, None] * self._schedule.rows)
         # A market rule replaces the model's drift, so that paths and lattice follow the same forwards.
-        centre = self._market.forwards(values, t, _moved(values, drift, logs))
+        centre = self._market.forwards(values.T, t, self._moved(values, drift).T).T.contiguous()
+        if self._floors:
+            shocks, change = self._above_floors(centre, loadings, hidden, noise)
+        else:
+            shocks = self._simulator.shocks(hidden, noise)
+            change = loadings @ shocks.change
+        convex = values.new_tensor(self._logs & [rule != OWN_MEAN for rule in self.rules])[:, None]
+        stepped = self._moved(centre, change - (convex * loadings**2 / 2) @ shocks.change_variance)
+        stepped = stepped.clamp(values.new_tensor(self.lower)[:, None], values.new_tensor(self.upper)[:, None])
+        hidden = torch.cat([shocks.variance[:, None], self._levels(stepped)[:, None], memory + shocks.memory], 1)
+        return stepped.T.contiguous(), hidden.permute(2, 0, 1)
 
-        variance = hidden[:, :, 0].T.detach().clone(memory_format=torch.contiguous_format)
-        base = centre.T.contiguous()
-        change = values.new_zeros(values.T.shape)
-        total_variance = torch.zeros_like(variance)
-        for innovation, its_variance in self._simulator.innovations(variance, memory, noise):
-            shock = loadings.T @ innovation
-            change = change + (shock * self._floors.shares(base + change, shock) if self._floors else shock)
-            total_variance += its_variance
-        has_rule = values.new_tensor([rule != OWN_MEAN for rule in self.rules])
-        convexity = logs * has_rule * (total_variance.T @ loadings**2) / 2
-        stepped = _moved(centre, change.T - convexity, logs)
-        stepped = stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
-        return stepped, torch.cat(
-            [variance.T[:, :, None], self._levels(stepped)[:, :, None], memory.permute(2, 0, 1)], 2
-        )
+    def _above_floors(self, centre: Tensor, loadings: Tensor, hidden: Tensor, noise: Noise) -> tuple[Shocks, Tensor]:
+        """The components' shocks, and the change (d, N) from `centre` when each substep fades near the floors."""
+        change = torch.zeros_like(centre)
+
+        def add(innovation: Tensor) -> None:
+            nonlocal change
+            shock = loadings @ innovation
+            change = change + shock * self._floors.shares(centre + change, shock)
+
+        shocks = self._simulator.shocks(hidden, noise, add)
+        return shocks, change
 
     def _replay(
         self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
@@ -158,11 +165,11 @@ class ArimaGarch:
         fitted = _thinned(sample)
         rows = fitted.index.searchsorted(sample.index[origins], "right") - 1
         values = torch.from_numpy(sample.values[origins])
-        levels = self._levels(torch.from_numpy(fitted.values[: rows[-1] + 1].copy())).numpy()
+        levels = self._levels(torch.from_numpy(fitted.values[: rows[-1] + 1].T.copy())).numpy()
         hidden = self._simulator.start.expand(len(origins), -1, -1).clone()
-        hidden[:, :, 1] = self._levels(values)
+        hidden[:, :, 1] = self._levels(values.T).T
         for index, (arima, garch) in enumerate(zip(self._means, self._variances, strict=True)):
-            shocks, memory = arima.follow(levels[:, index], rows)
+            shocks, memory = arima.follow(levels[index], rows)
             size = math.sqrt(np.mean(arima.residuals**2)) or 1.0
             hidden[:, index, 0] = torch.from_numpy(variance_path(shocks / size, garch.alpha, garch.beta)[rows])
             hidden[:, index, 2 : 2 + memory.shape[1]] = torch.from_numpy(memory)
@@ -172,20 +179,20 @@ class ArimaGarch:
             yield values
 
     def _levels(self, values: Tensor) -> Tensor:
-        """The components (N, c), counted from today."""
-        logs = values.new_tensor(self._logs).bool()
-        start = values.new_tensor(self._start)
-        ratios = values / torch.where(logs, start, 1.0)
-        return torch.where(logs, ratios.clamp(min=1e-300).log(), values - start) @ values.new_tensor(
-            self._parts.weights
-        )
+        """The components (c, N) of `values` (d, N), counted from today."""
+        changes = [
+            (row / start).clamp(min=1e-300).log() if in_logs else row - start
+            for row, start, in_logs in zip(values, self._start.tolist(), self._logs, strict=True)
+        ]
+        return values.new_tensor(self._parts.weights.T) @ torch.stack(changes)
+
+    def _moved(self, values: Tensor, changes: Tensor) -> Tensor:
+        """`values` (d, N) after `changes`, which for a price are in its log."""
+        rows = zip(values, changes, self._logs, strict=True)
+        return torch.stack([row * change.exp() if in_logs else row + change for row, change, in_logs in rows])
 
     def __repr__(self) -> str:
         return f"ArimaGarch(names={self.names}, components={len(self._parts.shares)}, step='{self._schedule.period}')"
-
-
-def _moved(values: Tensor, change: Tensor, logs: Tensor) -> Tensor:
-    return torch.where(logs, values * (change * logs).exp(), values + change)
 
 
 def _whole_numbers(value: Any, name: str) -> tuple[int, ...]:

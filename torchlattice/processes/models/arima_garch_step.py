@@ -1,33 +1,51 @@
-"""Simulating one lattice step of `ArimaGarch`, in torch.
+"""Simulating one lattice step of `ArimaGarch`.
 
 A step spans several rows of the history, such as the 21 trading days of a month, and each is simulated as a substep.
 `ComponentSimulator` does that for the principal components. `Floors` scales down the shocks of a variable that comes
 near its floor.
+
+The components' shocks depend only on the noise, which is drawn on the CPU, and on their own variance. They have no
+gradient, so one compiled loop makes them for every device. All that depends on the variables' values is in torch.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.inputs import CPU
+from torchlattice.autograd import as_array
+from torchlattice.compiled import cached
 from torchlattice.processes.fitting.arima import Arima
 from torchlattice.processes.fitting.garch import GRID, MOST_VARIANCE, Garch
 from torchlattice.processes.market.columns import UNITS, Column
 from torchlattice.processes.market.yield_curve import YieldCurve
+from torchlattice.processes.models.quick_normals import quick_normals
 from torchlattice.processes.noise import Noise
+from torchlattice.transforms import uncompiled
 
 RATE_MARGIN = 0.01  # a rate's floor is this far below zero, or below the lowest rate seen
 LEAST_SHARE = 0.05  # of a shock, so that no node is riskless
+
+_MOST_SCORE, _CELLS_PER_SCORE = float(GRID[-1]), float(1 / (GRID[1] - GRID[0]))
+
+
+class Shocks(NamedTuple):
+    """What the shocks of one step come to, for each of c components and N samples."""
+
+    change: Tensor  # (c, N)
+    change_variance: Tensor  # (c, N): the sum over the substeps, of the variance that each had when it began
+    memory: Tensor  # (c, size - 2, N), to be added to the expected memory
+    variance: Tensor  # (c, N), of the next shock
 
 
 class ComponentSimulator:
     """Steps the c principal components of N samples, each by its own ARIMA and GARCH models.
 
     The hidden state is (N, c, size): each component's variance, its level, and its recent changes and shocks.
+    The methods take it as (c, size, N).
     """
 
     def __init__(self, scores: np.ndarray, means: Sequence[Arima], variances: Sequence[Garch], rows: float) -> None:
@@ -50,57 +68,88 @@ class ComponentSimulator:
             for substep in reversed(range(substeps)):
                 responses[substep, index, :used], response = response, matrix @ response
         ahead[:, 0, 0] -= 1
-        self.start, self._ahead, self._responses = (torch.from_numpy(part) for part in (start, ahead, responses))
+        self.start, self._ahead, self._responses = torch.from_numpy(start), torch.from_numpy(ahead), responses
         moments = (responses * responses[:, :, :1]).sum(0)
         self._gains = torch.from_numpy(moments[:, 2:] / np.maximum(moments[:, :1], 1e-300))
-        table = np.array([garch.shocks() for garch in variances]).reshape(count, len(GRID))
-        self._table = torch.from_numpy(table.ravel())
-        self._slopes = torch.from_numpy(np.diff(table, append=table[:, -1:]).ravel())
-        self._alpha = torch.tensor([[garch.alpha] for garch in variances], dtype=torch.float64, device=CPU)
-        self._beta = torch.tensor([[garch.beta] for garch in variances], dtype=torch.float64, device=CPU)
+        self._table = np.array([garch.shocks() for garch in variances]).reshape(count, len(GRID))
+        self._slopes = np.diff(self._table, append=self._table[:, -1:])
+        self._weights = np.array([[garch.alpha, garch.beta] for garch in variances], dtype=float).reshape(count, 2)
 
     def expected(self, levels: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of the components' change (c, N), and of their next memory (c, size - 2, N).
 
-        A node's `levels` (N, c) differ from those that its hidden state came with. The memory takes that gap as it
+        A node's `levels` (c, N) differ from those that its hidden state came with. The memory takes that gap as it
         would take an innovation; otherwise a spike that is due to revert would stay, and the variance would grow.
         """
-        levels = levels[:, :, None]
-        memory = hidden[:, :, 2:] + self._gains.to(hidden.device) * (levels - hidden[:, :, 1:2])
-        state = torch.cat([levels, torch.ones_like(levels), memory], 2)
-        ahead = self._ahead.to(hidden.device) @ state.permute(1, 2, 0)
-        return ahead[:, 0], ahead[:, 2:].clone()
+        levels = levels[:, None]
+        memory = hidden[:, 2:] + self._gains.to(hidden.device)[:, :, None] * (levels - hidden[:, 1:2])
+        ahead = self._ahead.to(hidden.device) @ torch.cat([levels, torch.ones_like(levels), memory], 1)
+        return ahead[:, 0], ahead[:, 2:]
 
-    def innovations(self, variance: Tensor, memory: Tensor, noise: Noise) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield what each substep adds to the step's change, and the variance of that, both (c, N).
-
-        `variance` (c, N) and `memory` are brought up to date in place.
-        """
-        if len(variance) == 0:
-            return
-        device = variance.device
-        alpha, beta, table, slopes = (part.to(device) for part in (self._alpha, self._beta, self._table, self._slopes))
-        offsets = len(GRID) * torch.arange(len(variance), dtype=variance.dtype, device=device)[:, None] + len(GRID) // 2
-        for response, normal in zip(
-            self._responses.to(device), _brownian_bridge(noise, len(variance), self.substeps), strict=True
-        ):
-            position = normal.clamp_(GRID[0], GRID[-1]).mul_(1 / (GRID[1] - GRID[0])).add_(offsets).view(-1)
-            cell = position.int()
-            shock = table.index_select(0, cell).addcmul_(slopes.index_select(0, cell), position.frac_())
-            shock = shock.view_as(variance).mul_(variance.sqrt())
-            yield shock * response[:, :1], variance * response[:, :1] ** 2
-            memory.addcmul_(response[:, 2:, None], shock[:, None])
-            variance.mul_(beta).addcmul_(alpha, shock.square_()).add_(1 - alpha - beta).clamp_(max=MOST_VARIANCE)
+    @uncompiled
+    def shocks(self, hidden: Tensor, noise: Noise, each: Callable[[Tensor], None] | None = None) -> Shocks:
+        """Simulate the substeps. `each` is called with what each of them in turn adds to the change, (c, N)."""
+        count, size, rows = hidden.shape
+        variance = as_array(hidden[:, 0]).astype(np.float64, order="C")
+        sums = np.zeros((count, size, rows))
+        rest, draws = np.zeros((2, count, rows))
+        if count:
+            quick_normals(noise, rest)  # the normals' sum comes first, so that it gets the best Sobol columns
+            rest *= math.sqrt(self.substeps)
+            for left, response in zip(range(self.substeps, 0, -1), self._responses, strict=True):
+                if left > 1:
+                    quick_normals(noise, draws)
+                _substep(left, self._table, self._slopes, self._weights, response, rest, draws, variance, sums)
+                if each is not None:
+                    each(torch.from_numpy(draws * response[:, :1]).to(hidden.device))
+        totals, latest = (torch.from_numpy(part).to(hidden.device) for part in (sums, variance))
+        return Shocks(change=totals[:, 0], change_variance=totals[:, 1], memory=totals[:, 2:], variance=latest)
 
 
-def _brownian_bridge(noise: Noise, count: int, substeps: int) -> Iterator[Tensor]:
-    """Independent normals (count, N) for each substep. Their sum is drawn first, from the best Sobol columns."""
-    rest = noise.normal(count).T.contiguous() * math.sqrt(substeps)
-    for left in range(substeps, 1, -1):
-        normal = (rest / left).add_(noise.normal(count).T, alpha=math.sqrt(1 - 1 / left))
-        rest -= normal
-        yield normal
-    yield rest
+@cached
+def _substep(
+    left: int,
+    tables: np.ndarray,
+    slopes: np.ndarray,
+    weights: np.ndarray,
+    responses: np.ndarray,
+    rests: np.ndarray,
+    draws: np.ndarray,
+    variances: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Turn the normal `draws` (c, N) into shocks, in place, and bring `rests`, `variances` and `sums` up to date.
+
+    `rests` is the sum of the normal scores of the `left` substeps that remain, and a Brownian bridge takes this one's
+    score out of it. `sums` (c, size, N) holds the first three fields of `Shocks`. The loops are kept apart so that all
+    but the one that reads the table are vectorised.
+    """
+    share, spread = 1 / left, math.sqrt(1 - 1 / left)
+    for component in range(len(draws)):
+        rest, draw, variance = rests[component], draws[component], variances[component]
+        for row in range(len(draw)):
+            score = share * rest[row] + spread * draw[row]
+            rest[row] -= score
+            score = score if score > -_MOST_SCORE else -_MOST_SCORE  # NaN too, so that it stays within the table
+            score = score if score < _MOST_SCORE else _MOST_SCORE
+            draw[row] = (score + _MOST_SCORE) * _CELLS_PER_SCORE
+        table, slope = tables[component], slopes[component]
+        for row in range(len(draw)):
+            cell = np.uint32(draw[row])
+            draw[row] = table[cell] + slope[cell] * (draw[row] - cell)
+        alpha, beta, response = weights[component, 0], weights[component, 1], responses[component, 0]
+        change, change_variance = sums[component, 0], sums[component, 1]
+        for row in range(len(draw)):
+            before = variance[row]
+            draw[row] = shock = draw[row] * math.sqrt(before)
+            change[row] += response * shock
+            change_variance[row] += response * response * before
+            after = 1 - alpha - beta + alpha * shock * shock + beta * before
+            variance[row] = MOST_VARIANCE if after > MOST_VARIANCE else after
+        for lag in range(2, sums.shape[1]):
+            memory, response = sums[component, lag], responses[component, lag]
+            for row in range(len(draw)):
+                memory[row] += response * draw[row]
 
 
 class _Floor(NamedTuple):
