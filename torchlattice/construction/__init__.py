@@ -5,6 +5,7 @@ given_paths          from a user's array to paths that begin today, or to an err
 today, axes          what it asks: today's values beside the first step; which axis holds paths, steps and variables
 matched, paper       the constructions: "matched" and "means", and the paper's steps A-J
 stages               the loop that all of them share: pose a stage, solve it, attach its gradient, keep it
+posing, solving      from samples to a problem; from that to nodes, by the checkpoint, by intervals or by the solver
 line/                a stage in one variable, where cells are intervals; it leaves what does not suit it to the next
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node
 gradients            the derivatives of a stage
@@ -14,5 +15,6 @@ variance             variance matching
 bonds                under `forward: bond`, the rates' means and the correction that makes the bonds exact
 tails                compressing a variable whose variance lies too far out to be matched
 sampling             stepping a process from each node, and choosing the samples that its hidden state goes on from
+settings             what a construction is, and what all the stages of a build share
 sizes, checkpoint    how many nodes and samples a stage gets; finished stages on disk
 """

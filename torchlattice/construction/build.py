@@ -12,7 +12,8 @@ from torchlattice.construction.fitted import beside_its_history
 from torchlattice.construction.matched import MATCHED, MEANS
 from torchlattice.construction.paper import PAPER
 from torchlattice.construction.sampling import SAMPLING_STREAM, Sampler
-from torchlattice.construction.stages import Settings, Stages
+from torchlattice.construction.settings import Settings
+from torchlattice.construction.stages import Stages
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source, whole_number
 from torchlattice.lattice.lattice import Lattice

@@ -16,7 +16,8 @@ from torchlattice.construction import sizes
 from torchlattice.construction.given_paths import given_paths
 from torchlattice.construction.matched import MATCHED
 from torchlattice.construction.sampling import SAMPLING_STREAM
-from torchlattice.construction.stages import Settings, Stages
+from torchlattice.construction.settings import Settings
+from torchlattice.construction.stages import Stages
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_bound, random_source, require_finite, resolve_device, whole_number
 from torchlattice.lattice.lattice import WARNING, Lattice

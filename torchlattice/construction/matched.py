@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction.sampling import Clouds, Sampler
-from torchlattice.construction.stages import Construction, Stages
+from torchlattice.construction.settings import Construction
+from torchlattice.construction.stages import Stages
 from torchlattice.construction.tails import BOUND_ROOM
 from torchlattice.processes.protocol import move_mean
 from torchlattice.stage.problem import Problem, inverse_factor

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction.sampling import Sampler
-from torchlattice.construction.stages import Construction, Stages
+from torchlattice.construction.settings import Construction
+from torchlattice.construction.stages import Stages
 from torchlattice.stage.problem import Problem, make_problem
 
 

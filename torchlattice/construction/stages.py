@@ -1,11 +1,9 @@
 """The stage loop that `build` and `from_paths` share: each parent's samples go in, and a lattice comes out."""
 
-import math
-import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,93 +11,20 @@ from torch import Tensor
 from torchlattice.arcs import Arcs
 from torchlattice.autograd import first_order, outside_autograd, recomputed
 from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
-from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.construction.gradients import differentiable_stage, guarded
-from torchlattice.construction.one_stage import StageTask
-from torchlattice.construction.sampling import (
-    Clouds,
-    Sampler,
-    cloud_means,
-    draw_patterns,
-    fingerprint,
-    require_same_draw,
-)
+from torchlattice.construction.posing import Given, Posed, nearest_node_distortion, posed
+from torchlattice.construction.sampling import Clouds, fingerprint, require_same_draw
+from torchlattice.construction.settings import Settings
 from torchlattice.construction.shortfalls import Shortfalls
-from torchlattice.construction.tails import Body, Compression
-from torchlattice.construction.variance import model_covariance
+from torchlattice.construction.solving import Solved, by_the_solver, on_a_line
 from torchlattice.errors import ConvergenceError, InputError, LatticeError
-from torchlattice.inputs import random_source
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.neighbours.search import roughly_nearest
 from torchlattice.precision import full_precision
-from torchlattice.stage.problem import Problem, require_feasible, within_bounds
-from torchlattice.stage.solvers import Solver
+from torchlattice.stage.problem import within_bounds
 from torchlattice.threads import threads_for
 from torchlattice.transforms import is_transformed, uncompiled
 
-_SOLVING_STREAM = 3  # tells this random stream from the others of the same seed
-_MOST_RESERVED = 0.6  # of the probability, for the nodes' least shares; they need the rest in order to differ
 _MOST_KEPT = 500_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
-_DISTORTION_SAMPLES = 4096  # in all, and at least the next number of each parent, tell the distortion well enough
-_DISTORTION_SAMPLES_EACH = 32
-
-
-@dataclass(frozen=True)
-class Construction:
-    """What tells one construction from another."""
-
-    name: str
-    grow: Callable[[Sampler, "Stages"], None]  # adds all the stages of a process
-    # From the samples, forwards, parents' probabilities, model's covariance, two bounds and number of nodes:
-    # the stage problem, and the covariance that is its scale.
-    pose: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int], tuple[Problem, Tensor]]
-    matches_variance: bool
-    rarest: float  # the default least probability of a node, as a part of an equal share
-    floor: float = -math.inf  # a lower bound on every variable
-
-
-@dataclass(frozen=True)
-class Settings:
-    counts: list[int]  # the most nodes, for stages 1 and on
-    construction: Construction
-    solver: Solver
-    seed: int
-    min_probability: float | None = None
-    checkpoint: Checkpoint | None = None
-    progress: Callable[[int, int], None] | None = None
-
-    def __post_init__(self) -> None:
-        least = self.min_probability
-        if least is not None and not (isinstance(least, numbers.Real) and 0 <= least < 1):
-            raise InputError(f"min_probability must be a number from 0 to below 1, such as 1e-4; got {least!r}.")
-        if self.progress is not None and not callable(self.progress):
-            raise InputError(f"progress must be a function of (stage, steps); got {self.progress!r}.")
-
-    def least_probability(self, count: int) -> float:
-        return self.construction.rarest / count if self.min_probability is None else float(self.min_probability)
-
-    def affordable(self, stage: int, dim: int) -> int:
-        """The most nodes in a stage, given that each must have the least probability."""
-        count = self.counts[stage - 1]
-        least = self.least_probability(count)
-        return max(int(_MOST_RESERVED / least), min(count, dim + 1)) if count * least > _MOST_RESERVED else count
-
-    @cached_property
-    def key(self) -> str:
-        """What a stage depends on besides its problem. Users' checkpoints are named by this text, so it must stay."""
-        shown = repr(self.solver)
-        unshown = {name: value for name, value in vars(self.solver).items() if f"{name}=" not in shown}
-        return (
-            f"Settings(counts={self.counts!r}, construction={self.construction.name!r}, solver={shown}, "
-            f"seed={self.seed!r}, min_probability={self.min_probability!r}){unshown or ''}"
-        )
-
-
-class _Solved(NamedTuple):
-    nodes: Tensor
-    transitions: Arcs
-    added: Tensor  # the covariance, by the stretch
-    chosen: Tensor  # the patterns
 
 
 class Stages:
@@ -110,11 +35,7 @@ class Stages:
         self._lower = lower.clamp_min(settings.construction.floor)
         self._upper = upper
         self._settings = settings
-        self._by_intervals = (
-            len(root) == 1
-            and settings.construction.matches_variance
-            and settings.solver.leaves_lines_to_intervals(root.device)
-        )
+        self._by_intervals = settings.takes_intervals(len(root), root.device)
         self._require_inside(root)
         self.nodes = [root[None]]
         self.probabilities = root.new_ones(1)  # of the last stage's nodes
@@ -140,9 +61,10 @@ class Stages:
         `again` draws the same samples and forwards anew, so that a large stage's gradient need not keep them.
         """
         stage, lower = len(self.nodes), self._lower if lower is None else lower
+        given = Given(stage, samples, forwards, self.probabilities, lower, self._upper, patterns)
         try:
             with full_precision(samples.device), threads_for(samples, self._settings.counts[stage - 1]):
-                chosen = self._add(stage, samples, forwards, patterns, lower, targets, again)
+                chosen = self._add(given, targets, again)
         except LatticeError as error:
             raise type(error)(f"Stage {stage}: {error}") from None
         if self._settings.progress is not None:
@@ -170,210 +92,90 @@ class Stages:
             seed=settings.seed,
         )
 
-    def _add(
-        self,
-        stage: int,
-        samples: Tensor,
-        forwards: Tensor,
-        patterns: int,
-        lower: Tensor,
-        targets: BondTargets | None,
-        again: Callable[[], Clouds] | None,
-    ) -> Tensor:
-        settings, weights = self._settings, self.probabilities
-        count = settings.counts[stage - 1]
-        line = None
-        if self._by_intervals:
-            line = outside_autograd(self._on_a_line, stage, samples, forwards, weights, lower, self._upper, patterns)
-        if line is not None:
-            nodes, self._added, chosen = line["nodes"], line["added"], line["chosen"]
-            transitions = Arcs.of(line["transitions"]).compact()
-            scale, distortion = line["scale"], float(line["distortion"])
-            tracked = torch.is_grad_enabled() and any(each.requires_grad for each in (samples, forwards, weights))
-            if targets is None and not tracked:  # posing the problem in torch would take longer than solving it did
-                self._keep(nodes, transitions, forwards.clone(), scale, distortion)
-                return chosen
-        forwards = within_bounds(forwards, lower, self._upper, self._names)
-        task, plain, body = self._task(samples, forwards, weights, lower, self._upper, count)
-        if line is None:
-            nodes, transitions, self._added, chosen = self._solved(stage, task, plain, patterns)
-            scale = plain.scale
-        correction = None
+    def _add(self, given: Given, targets: BondTargets | None, again: Callable[[], Clouds] | None) -> Tensor:
+        line = outside_autograd(partial(on_a_line, settings=self._settings), given) if self._by_intervals else None
+        inputs = given.samples, given.forwards, given.weights
+        tracked = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
+        if line is not None and targets is None and not tracked:  # posing it would take longer than solving it did
+            return self._keep(line.solved, given.forwards.clone(), line.scale, line.distortion)
+
+        given = self._within_bounds(given)
+        stage = posed(given, self._settings)
+        solved, scale = (self._solved(given, stage, self._added), stage.plain.scale) if line is None else line[:2]
         if targets is not None:
-            bounded = replace(task.problem, lower=lower, upper=self._upper)
-            correction = BondCorrection(targets, bounded, plain.covariance, task.min_probability)
-            with torch.no_grad():
-                exact = correction.exact(nodes, transitions)
-                if exact is None:
-                    nodes, transitions, chosen = self._among_prices(stage, bounded, targets, patterns)
-                    exact = correction.exact(nodes, transitions)
-            if exact is None:
-                raise ConvergenceError(
-                    "No nodes were found that give every bond its forward price. Use more nodes or shorter steps, "
-                    "widen the rates' bounds, or use forward: curve."
-                )
-            order = exact[0][:, 0].argsort(stable=True)
-            nodes, transitions, chosen = exact[0][order], exact[1].only(order), chosen[order]
-            reached = replace(
-                plain.problem, forwards=transitions @ nodes + first_order(forwards), lower=lower, upper=self._upper
-            )
-            plain = plain._replace(problem=reached)
-        if line is None or targets is not None:
-            distortion = _nearest_node_distortion(task.problem, nodes)
-        self._shortfalls.observe(stage, nodes, transitions.reached(weights.detach()), task, distortion)
+            bounded = replace(stage.task.problem, lower=given.lower, upper=given.upper)
+            bonds = BondCorrection(targets, bounded, stage.plain.covariance, stage.task.min_probability)
+            solved = self._with_exact_bonds(given, solved, bonds, targets)
+        distortion = (
+            nearest_node_distortion(stage.task.problem, solved.nodes) if targets or not line else line.distortion
+        )
+        mass = solved.transitions.reached(given.weights.detach())
+        self._shortfalls.observe(given.stage, solved.nodes, mass, stage.task, distortion)
 
-        if torch.is_grad_enabled() and plain.covariance.requires_grad:
-            blur = (
-                distortion
-                if body.compression is None
-                else _nearest_node_distortion(task.body.problem, body.enter(nodes))
-            )
-            join = partial(differentiable_stage, floor=lower, nodes=nodes, transitions=transitions, distortion=blur)
-            if again is None or correction is not None or samples.numel() <= _MOST_KEPT or is_transformed():
-                nodes, transitions = join(replace(plain.problem, weights=weights), body)
-            else:
-                same = partial(self._joined_again, again, fingerprint(samples), weights, lower, count, join)
-                nodes, transitions, forwards = recomputed(same)
-            if correction is not None:
-                nodes, transitions = correction.differentiable(nodes, transitions)
-        self._keep(nodes, transitions, forwards if correction is None else transitions @ nodes, scale, distortion)
-        return chosen
+        forwards = given.forwards
+        if targets is not None:
+            if tracked:
+                reached = solved.transitions @ solved.nodes + first_order(forwards)
+                problem = replace(stage.plain.problem, forwards=reached, lower=given.lower, upper=given.upper)
+                stage = stage._replace(plain=stage.plain._replace(problem=problem))
+                nodes, arcs = bonds.differentiable(*_joined(given, stage, solved, distortion)[:2])
+                solved = solved._replace(nodes=nodes, transitions=arcs)
+            forwards = solved.transitions @ solved.nodes
+        elif tracked and again is not None and given.samples.numel() > _MOST_KEPT and not is_transformed():
+            solved, forwards = self._joined_lightly(given, again, solved, distortion)
+        elif tracked:
+            solved = _joined(given, stage, solved, distortion)
+        return self._keep(solved, forwards, scale, distortion)
 
-    def _keep(self, nodes: Tensor, transitions: Arcs, forwards: Tensor, scale: Tensor, distortion: float) -> None:
-        self.nodes.append(nodes)
-        self._transitions.append(transitions)
+    def _keep(self, solved: Solved, forwards: Tensor, scale: Tensor, distortion: float) -> Tensor:
+        self.nodes.append(solved.nodes)
+        self._transitions.append(solved.transitions)
         self._forwards.append(forwards)
         self.scale.append(scale)
         self._distortion.append(distortion)
-        self.probabilities = transitions.reached(self.probabilities)
+        self._added = solved.added
+        self.probabilities = solved.transitions.reached(self.probabilities)
+        return solved.chosen
 
-    def _on_a_line(
-        self,
-        stage: int,
-        samples: Tensor,
-        forwards: Tensor,
-        weights: Tensor,
-        lower: Tensor,
-        upper: Tensor,
-        patterns: int,
-    ) -> dict[str, Tensor] | None:
-        """A stage in one variable, from the checkpoint or solved now by intervals; None if those do not suit it."""
-        from torchlattice.construction.line.stage import FEWEST_NODES, solve_on_a_line  # Numba is slow to import
+    def _within_bounds(self, given: Given) -> Given:
+        return given._replace(forwards=within_bounds(given.forwards, given.lower, given.upper, self._names))
 
-        settings = self._settings
-        count, least = settings.affordable(stage, 1), settings.least_probability(settings.counts[stage - 1])
-        if count < FEWEST_NODES:  # so that the checkpoint is not asked in vain
-            return None
-        random = partial(random_source, settings.seed, _SOLVING_STREAM, stage)
-        bounds = lower.item(), upper.item()
-        solve = partial(solve_on_a_line, samples, forwards, weights, bounds, count, least, patterns, random)
-        if settings.checkpoint is None:
-            return solve()
-        inputs = (samples, forwards, weights, lower, upper)
-        found = settings.checkpoint.load_or_solve(stage, f"{settings.key} {patterns} intervals", inputs, solve)
-        if found is not None:
-            problem = Problem(samples, forwards, weights, found["scale"].rsqrt(), lower, upper)
-            require_feasible(problem, found["nodes"], found["transitions"], type(settings.solver).__name__)
-        return found
+    def _solved(self, given: Given, stage: Posed, added: Tensor) -> Solved:
+        return outside_autograd(partial(by_the_solver, settings=self._settings), given, stage.task, stage.plain, added)
 
-    def _joined_again(
-        self,
-        again: Callable[[], Clouds],
-        expected: Tensor,
-        weights: Tensor,
-        lower: Tensor,
-        count: int,
-        join: Callable[[Problem, Body], tuple[Tensor, Arcs]],
-    ) -> tuple[Tensor, Arcs, Tensor]:
-        """A solved stage's nodes, transitions and forwards, joined to the graph of its samples as drawn anew."""
-        with full_precision(weights.device):
-            samples, _, forwards, _ = again()
-            require_same_draw(fingerprint(samples), expected)
-            forwards = within_bounds(forwards, lower, self._upper, self._names)
-            _, plain, body = self._task(samples, forwards, weights, lower, self._upper, count)
-            return *join(replace(plain.problem, weights=weights), body), forwards
+    @torch.no_grad()
+    def _with_exact_bonds(self, given: Given, solved: Solved, bonds: BondCorrection, targets: BondTargets) -> Solved:
+        """If no small correction makes the bonds exact, solve the stage again with their prices in place of rates."""
+        if (exact := bonds.exact(solved.nodes, solved.transitions)) is None:
+            prices = PriceCoordinates(targets.bonds, given.lower, given.upper, given.weights @ given.forwards)
+            samples, forwards = prices.enter(given.samples), prices.of_prices(targets.prices)
+            given = given._replace(samples=samples, forwards=forwards, lower=prices.lower, upper=prices.upper)
+            given, nothing = self._within_bounds(given), torch.zeros_like(self._added)  # that is in other units
+            solved = self._solved(given, posed(given, self._settings), nothing)._replace(added=nothing)
+            exact = bonds.exact(prices.leave(solved.nodes), solved.transitions)
+        if exact is None:
+            raise ConvergenceError(
+                "No nodes were found that give every bond its forward price. Use more nodes or shorter steps, "
+                "widen the rates' bounds, or use forward: curve."
+            )
+        order = exact[0][:, 0].argsort(stable=True)
+        return Solved(exact[0][order], exact[1].only(order), solved.added, solved.chosen[order])
 
-    def _task(
-        self, samples: Tensor, forwards: Tensor, weights: Tensor, lower: Tensor, upper: Tensor, count: int
-    ) -> tuple[StageTask, Body, Body]:
-        """The task for the solver, and with their graphs the stage as it is and as the solver sees it."""
-        plain = body = self._posed(samples, forwards, weights, lower, upper, count)
-        matches = self._settings.construction.matches_variance
-        if matches and (compression := Compression.needed(samples.detach(), weights.detach())) is not None:
-            compressed = compression(samples)
-            means = cloud_means(compressed)
-            least, most = compression(lower), compression(upper)
-            means = means.detach().clamp(least, most) + first_order(means)
-            body = self._posed(compressed, means, weights, least, most, count)._replace(compression=compression)
-        least_probability = self._settings.least_probability(count)
-        return StageTask(plain.problem.detach(), body.detach(), matches, least_probability), plain, body
+    def _joined_lightly(
+        self, given: Given, again: Callable[[], Clouds], solved: Solved, distortion: float
+    ) -> tuple[Solved, Tensor]:
+        """`_joined`, and the forwards, on a graph that holds no samples: the backward pass draws them again."""
+        expected = fingerprint(given.samples)
+        emptied = given._replace(samples=expected, forwards=given.forwards.detach())
 
-    def _among_prices(
-        self, stage: int, problem: Problem, targets: BondTargets, patterns: int
-    ) -> tuple[Tensor, Arcs, Tensor]:
-        """Solve a stage with bonds' prices in place of rates. Return the nodes as quotes, transitions and patterns."""
-        prices = PriceCoordinates(targets.bonds, problem.lower, problem.upper, problem.weights @ problem.forwards)
-        forwards = within_bounds(prices.of_prices(targets.prices), prices.lower, prices.upper, self._names)
-        count = self._settings.counts[stage - 1]
-        task, plain, _ = self._task(
-            prices.enter(problem.samples), forwards, self.probabilities, prices.lower, prices.upper, count
-        )
-        self._added = torch.zeros_like(self._added)  # it is in other units
-        nodes, transitions, _, chosen = self._solved(stage, task, plain, patterns)
-        return prices.leave(nodes), transitions, chosen
+        def join() -> tuple[Solved, Tensor]:
+            with full_precision(expected.device):
+                samples, _, forwards, _ = again()
+                require_same_draw(fingerprint(samples), expected)
+                drawn = self._within_bounds(emptied._replace(samples=samples, forwards=forwards))
+                return _joined(drawn, posed(drawn, self._settings), solved, distortion), drawn.forwards
 
-    def _posed(
-        self, samples: Tensor, forwards: Tensor, weights: Tensor, lower: Tensor, upper: Tensor, count: int
-    ) -> Body:
-        variance = model_covariance(samples, forwards, weights)
-        if not bool(variance.isfinite().all()):
-            raise InputError("The samples are too large to have a variance. Check that the process does not explode.")
-        pose = self._settings.construction.pose
-        problem, scale = pose(samples, forwards, weights, variance, lower, upper, count)
-        return Body(problem, variance, scale)
-
-    def _solved(self, stage: int, task: StageTask, plain: Body, patterns: int) -> _Solved:
-        return outside_autograd(self._solve_or_load, stage, task, plain, patterns, self._added, self.probabilities)
-
-    def _solve_or_load(
-        self, stage: int, task: StageTask, plain: Body, patterns: int, added: Tensor, weights: Tensor
-    ) -> _Solved:
-        """From the checkpoint, or solved now."""
-        settings, problem = self._settings, task.problem
-        count = settings.affordable(stage, len(plain.scale))
-
-        def search() -> _Solved:
-            random = random_source(settings.seed, _SOLVING_STREAM, stage)
-            if task.body.compression is not None and self._by_intervals:
-                from torchlattice.construction.line.compressed import solve_compressed
-
-                if (line := solve_compressed(task, count, patterns, random)) is not None:
-                    return _Solved(*line)
-            arguments = settings.solver, count, added, random, weights
-            found = task.solve(*arguments) or replace(task, body=plain).solve(*arguments)
-            assert found is not None
-            chosen = found.nodes.new_zeros(len(found.nodes), 0, dtype=torch.int64)
-            if patterns:
-                chosen = draw_patterns(problem, found.nodes, found.plan(), patterns, random)
-            return _Solved(found.nodes, found.transitions, found.added, chosen)
-
-        def solve() -> dict[str, Tensor]:
-            found = search()
-            arcs = found.transitions.compact() if found.nodes.is_cpu else found.transitions
-            parts = {"nodes": found.nodes, "transitions": arcs.chances, "added": found.added, "chosen": found.chosen}
-            return parts if arcs.targets is None else parts | {"targets": arcs.targets}
-
-        if settings.checkpoint is None:
-            result = solve()
-        else:
-            inputs = (problem.samples, problem.forwards, problem.weights, problem.lower, problem.upper, added)
-            key = f"{settings.key} {patterns}" + ("" if task.body.compression is None else " compressed")
-            result = settings.checkpoint.load_or_solve(stage, key, inputs, solve)
-        # Fresh copies have one memory layout, so later stages round alike whether these were solved or loaded.
-        parts = {name: part.clone(memory_format=torch.contiguous_format) for name, part in result.items()}
-        arcs = Arcs(parts["transitions"], parts.get("targets"), len(parts["nodes"]))
-        require_feasible(problem, parts["nodes"], arcs, type(settings.solver).__name__)
-        return _Solved(parts["nodes"], arcs, parts["added"], parts["chosen"])
+        return recomputed(join)
 
     def _require_inside(self, root: Tensor) -> None:
         lower, upper = self._lower.tolist(), self._upper.tolist()
@@ -393,9 +195,10 @@ class Stages:
                 )
 
 
-def _nearest_node_distortion(problem: Problem, nodes: Tensor) -> float:
-    """The mean squared distance from the samples to their nearest nodes. Unlike (3), it ignores the forwards."""
-    count = max(_DISTORTION_SAMPLES // len(problem.samples), _DISTORTION_SAMPLES_EACH)
-    samples = (problem.samples[:, :count] - nodes[0]) @ problem.metric_root
-    distances = roughly_nearest(samples.flatten(0, 1), (nodes - nodes[0]) @ problem.metric_root)[0]
-    return float(problem.weights @ distances.view(len(samples), -1).mean(1))
+def _joined(given: Given, stage: Posed, solved: Solved, distortion: float) -> Solved:
+    """The same stage, joined to the autograd graph of what it was made from."""
+    if stage.body.compression is not None:
+        distortion = nearest_node_distortion(stage.task.body.problem, stage.body.enter(solved.nodes))
+    problem = replace(stage.plain.problem, weights=given.weights)
+    nodes, arcs = differentiable_stage(problem, stage.body, given.lower, solved.nodes, solved.transitions, distortion)
+    return solved._replace(nodes=nodes, transitions=arcs)
