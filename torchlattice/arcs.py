@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlattice.linalg import weighted
 from torchlattice.sums import group_sums
-from torchlattice.transforms import is_transformed
+from torchlattice.transforms import is_plain
 
 MOST_DENSE = 100_000  # entries of a matrix; up to here its products are quicker than looking arcs up
 
@@ -154,7 +154,8 @@ class Arcs:
     def _is_plain(self, values: Tensor) -> bool:
         """Whether SciPy may take a product, which it does ten times as fast and with no copy for each arc."""
         tracked = torch.is_grad_enabled() and (values.requires_grad or self.chances.requires_grad)
-        return values.is_cpu and values.dtype == self.chances.dtype and not tracked and not is_transformed()
+        suits = values.is_cpu and values.dtype == self.chances.dtype
+        return suits and not tracked and is_plain(values) and is_plain(self.chances)
 
     def _in_scipy(self) -> Any:
         from scipy.sparse import csr_array

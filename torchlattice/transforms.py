@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchlattice.errors import LatticeError
 
@@ -29,6 +30,12 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether no derivative but the backward one is being taken, so that the tensor may pass through NumPy."""
+    mapped = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(tensor)
+    return not mapped and unpack_dual(tensor).tangent is None
 
 
 def refuse_vmap(value: Tensor, name: str) -> None:

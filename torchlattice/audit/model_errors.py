@@ -18,7 +18,7 @@ from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor
 from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.groups import alike, at_ranks, in_order, stacked
-from torchlattice.lattice.neighbours import nearest_of
+from torchlattice.neighbours.search import nearest
 from torchlattice.processes.fresh import fresh_stages
 
 DISTORTION_PATHS = 4000  # distances cost paths x nodes, and their mean settles long before the tails do
@@ -179,5 +179,5 @@ def _squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
         ordered = nodes.sort(2).values
         found = ordered.gather(2, torch.searchsorted((ordered[..., :-1] + ordered[..., 1:]) / 2, points))
     else:
-        found = torch.stack([own[:, nearest_of(each.T, own.T)] for each, own in zip(points, nodes, strict=True)])
+        found = torch.stack([own[:, nearest(each.T, own.T)[1]] for each, own in zip(points, nodes, strict=True)])
     return (points - found).square_().sum(1).masked_fill_(nodes.isnan().any(2).any(1, keepdim=True), torch.nan)

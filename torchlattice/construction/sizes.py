@@ -1,5 +1,6 @@
 """How many nodes and samples each stage gets."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -83,8 +84,12 @@ def sample_counts(samples: Any, nodes: list[int], dim: int, doublings: int) -> l
     if samples is not None:
         return per_step(samples, "samples", len(nodes))
     usual = _SAMPLES_ON_A_LINE if dim == 1 else _SAMPLES
-    parents = [1, *nodes[:-1]]
-    return [usual << min(max(round(np.log2(n / k)), 0), doublings) for k, n in zip(parents, nodes, strict=True)]
+
+    def count(growth: float) -> int:
+        most = doublings + max(round(math.log2(growth / usual)), 0)  # or thousands of nodes would get few samples each
+        return usual << min(max(round(math.log2(growth)), 0), most)
+
+    return [count(n / k) for k, n in zip([1, *nodes[:-1]], nodes, strict=True)]
 
 
 def require_within_limits(nodes: list[int], samples: list[int], dim: int) -> None:

@@ -33,11 +33,11 @@ class OnALine(NamedTuple):
 
 def on_a_line(given: Given, settings: Settings) -> OnALine | None:
     """A stage in one variable, by intervals; or None if those do not suit it."""
-    from torchlattice.construction.line.stage import FEWEST_NODES, solve_on_a_line  # Numba is slow to import
+    from torchlattice.construction.line.stage import FEWEST_NODES, MOST_NODES, solve_on_a_line  # slow to load
 
     stage, samples, forwards, weights, lower, upper, patterns = given
     count, least = settings.affordable(stage, 1), settings.least_probability(settings.counts[stage - 1])
-    if count < FEWEST_NODES:  # so that the checkpoint is not asked in vain
+    if not FEWEST_NODES <= count <= MOST_NODES:  # so that the checkpoint is not asked in vain
         return None
     bounds, random = (lower.item(), upper.item()), partial(settings.random, stage)
     solve = partial(solve_on_a_line, samples, forwards, weights, bounds, count, least, patterns, random)

@@ -19,12 +19,14 @@ from torchlattice.construction.shortfalls import Shortfalls
 from torchlattice.construction.solving import Solved, by_the_solver, on_a_line
 from torchlattice.errors import ConvergenceError, InputError, LatticeError
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.memory import release_freed_memory
 from torchlattice.precision import full_precision
 from torchlattice.stage.problem import within_bounds
 from torchlattice.threads import threads_for
 from torchlattice.transforms import is_transformed, uncompiled
 
 _MOST_KEPT = 500_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
+_MOST_UNRELEASED = 2_000_000  # the same; they leave some 50 MB behind
 
 
 class Stages:
@@ -45,6 +47,7 @@ class Stages:
         self._distortion: list[float] = []
         self._added = root.new_zeros(len(root), len(root))  # by the last stage's stretch
         self._shortfalls = Shortfalls(self._names)
+        self._unreleased = 0  # values of samples, since freed memory was last handed back
 
     @uncompiled
     def add(
@@ -67,6 +70,10 @@ class Stages:
                 chosen = self._add(given, targets, again)
         except LatticeError as error:
             raise type(error)(f"Stage {stage}: {error}") from None
+        self._unreleased += samples.numel()
+        if self._unreleased > _MOST_UNRELEASED:
+            self._unreleased = 0
+            release_freed_memory()
         if self._settings.progress is not None:
             self._settings.progress(stage, len(self._settings.counts))
         return chosen
@@ -169,6 +176,7 @@ class Stages:
         emptied = given._replace(samples=expected, forwards=given.forwards.detach())
 
         def join() -> tuple[Solved, Tensor]:
+            release_freed_memory()
             with full_precision(expected.device):
                 samples, _, forwards, _ = again()
                 require_same_draw(fingerprint(samples), expected)

@@ -16,8 +16,8 @@ from torchlattice.autograd import first_order
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.lattice.neighbours import spacing
 from torchlattice.linalg import covariance, matrix_power
+from torchlattice.neighbours.search import squared_spacing
 from torchlattice.processes.noise import SobolNoise
 from torchlattice.transforms import is_transformed
 
@@ -53,7 +53,7 @@ def cell_moves(lattice: Lattice, t: int, payoff: Callable[[Tensor], Tensor]) -> 
     if len(back) < 2:
         return None
     points, moves = (placed.detach() - mean) @ into, first_order(placed) @ into
-    gaps = spacing(points).clamp_min(_FLAT)
+    gaps = squared_spacing(points).sqrt().clamp_min(_FLAT)
     share = min(_CLOUD_VARIANCE * float((2 * mass @ gaps.log()).exp()), _MOST_CLOUD_SHARE)
 
     # The clouds' centres are drawn in towards the mean, so that the whole keeps the stage's covariance (Liu and West).

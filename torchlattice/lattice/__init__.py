@@ -10,7 +10,6 @@ one stage to those of the next.
     products.py     products with such a step, and their derivatives
     context.py      the history and the model that it may carry for its report
     paths.py        draws paths through it, and finds the nodes nearest to given paths
-    neighbours.py   the search for those nodes, where they are many
     groups.py       takes the stages of a long lattice many at a time
     moments.py      its means, covariances and quantiles at each stage
     rates.py        its discount factors and bonds, if it has interest rates

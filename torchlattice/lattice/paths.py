@@ -13,8 +13,8 @@ from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
 from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
-from torchlattice.lattice.neighbours import nearest_of
 from torchlattice.linalg import identity
+from torchlattice.neighbours.search import nearest
 
 BLOCK = 1 << 20  # entries of a paths x arcs array held at once
 MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
@@ -92,7 +92,7 @@ def nearest_nodes(points: Tensor, nodes: Tensor, root: Tensor) -> Tensor:
         return first[torch.bucketize(points[:, 0].contiguous(), (levels[:-1] + levels[1:]) / 2)]
     root = root.to(points.device)
     centre = nodes.mean(0)  # an expanded square would lose digits far from the origin
-    return nearest_of((points - centre) @ root, (nodes - centre) @ root)
+    return nearest((points - centre) @ root, (nodes - centre) @ root)[1]
 
 
 def standardising_root(nodes: Tensor, probabilities: Tensor) -> Tensor:

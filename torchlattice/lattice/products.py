@@ -11,10 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchlattice.arcs import Arcs
-from torchlattice.transforms import is_transformed
+from torchlattice.transforms import is_plain
 
 _BLOCK = 1 << 20  # entries of an arcs x columns array held at once
 
@@ -31,12 +30,6 @@ class LeanArcs(Arcs):
 
     def sent(self, values: Tensor) -> Tensor:
         return _product(self, values, transposed=True)
-
-
-def is_plain(tensor: Tensor) -> bool:
-    """Whether no derivative but the backward one is being taken, so that the tensor may pass through NumPy."""
-    mapped = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(tensor)
-    return not mapped and unpack_dual(tensor).tangent is None
 
 
 def stand_in_for(arcs: Arcs) -> Tensor | None:

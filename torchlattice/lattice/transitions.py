@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchlattice.arcs import Arcs
 from torchlattice.autograd import outside_autograd
-from torchlattice.lattice.products import LeanArcs, is_plain, stand_in_for
+from torchlattice.lattice.products import LeanArcs, stand_in_for
 from torchlattice.lattice.sparse import in_best_form, is_large, matrix_of
+from torchlattice.transforms import is_plain
 
 
 class SparseStep:

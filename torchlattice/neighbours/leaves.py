@@ -154,6 +154,7 @@ def find_near(table: Array, boxes: Array, finder: Finder, reach: float, skin: fl
     opened = leaves = table.shape[1] // LEAF
     if leaves > _FEW_LEAVES:
         finder.opened[0] = min(_measure_boxes(boxes, finder), leaves - 1)
+        finder.bounds[finder.opened[0]] = -np.inf  # rounding must not shut the very leaf that set the limit
         cost = _measure_leaves(table, finder, 1)
         limit, opened = spread(cost + _margin(cost, reach, skin)), 0
         for first in range(0, leaves, LANES):

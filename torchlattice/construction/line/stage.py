@@ -17,6 +17,7 @@ from torchlattice.construction.tails import BOUND_ROOM, HEAVY
 from torchlattice.stage.problem import TOLERANCE
 
 FEWEST_NODES = 4  # fewer leave the parents no freedom in their variances
+MOST_NODES = 700  # the Newton step is dense, and with more nodes the general path is quicker
 _FEWEST_VALUES = 16  # different ones in a cloud; with fewer it is discrete, and the nodes belong on its values
 _VALUES_PER_NODE = 4  # likewise, in all clouds together
 _LEAST_DEVIATION = 1e-9  # of the largest forward; a narrower cloud is mostly rounding
