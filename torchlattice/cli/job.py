@@ -85,7 +85,9 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     steps = sizes.checked_steps(steps)
     if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
         nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
-        sizes.require_within_limits(nodes, sizes.sample_counts(settings["samples"], nodes, 1, doublings=0), 1)
+        sizes.require_within_limits(
+            nodes, sizes.sample_counts(settings["samples"], nodes, 1, doublings=0), 1, sparse=True
+        )
     process = job_inputs.make_process(settings, steps, say)
     options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
     checkpoint = folder / job_output.CHECKPOINT

@@ -67,7 +67,7 @@ def build(
     model = CheckedProcess(process, device, random_source(seed, SAMPLING_STREAM, 0))
     counts = sizes.node_counts(nodes, budget, steps, lambda: fresh_paths(process, steps, _BUDGET_PATHS, seed, device))
     draws = sizes.sample_counts(samples, counts, len(model.start), solver.sample_doublings)
-    sizes.require_within_limits(counts, draws, len(model.start))
+    sizes.require_within_limits(counts, draws, len(model.start), solver.runs_compiled(model.device))
 
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     settings = Settings(counts, _CONSTRUCTIONS[construction], solver, seed, min_probability, saved, progress)

@@ -65,9 +65,10 @@ def from_paths(
     lower = as_bound(lower, "lower", dim, -math.inf, paths.device)
     upper = as_bound(upper, "upper", dim, math.inf, paths.device)
     counts = sizes.node_counts(nodes, budget, steps, lambda: paths[:_BUDGET_PATHS])
-    sizes.require_within_limits(counts, [max(min(2 * total, _MOST) // k, _FEWEST) for k in (1, *counts[:-1])], dim)
+    solver, draws = checked_solver(solver), [max(min(2 * total, _MOST) // k, _FEWEST) for k in (1, *counts[:-1])]
+    sizes.require_within_limits(counts, draws, dim, solver.runs_compiled(paths.device))
     root = _mean(paths[:, 0])
-    settings = Settings(counts, MATCHED, checked_solver(solver), seed, progress=progress)
+    settings = Settings(counts, MATCHED, solver, seed, progress=progress)
     stages = Stages(root, names, lower, upper, settings)
 
     # A variable that is positive on every path is taken for a price: it moves by factors, and stays positive.

@@ -43,7 +43,7 @@ def _clouds(sampler: Sampler, t: int, parents: Tensor, probabilities: Tensor, fl
 
 
 def _clouds_again(before: Sampler, *given: Any) -> Clouds:
-    return _clouds(copy(before), *given)
+    return _clouds(before.replica(), *given)
 
 
 def _pose(

@@ -5,6 +5,8 @@ hidden state together are what the paper calls a pattern. Each node goes on from
 samples that were assigned to it.
 """
 
+from copy import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,10 @@ class Clouds(NamedTuple):
     means: Tensor  # (K, d)
     forwards: Tensor  # (K, d): the market's, or the means for the variables that have none
     targets: BondTargets | None = None  # under `forward: bond`, where `forwards` are only near the rates' means
+
+
+class OtherSamplesError(InputError):
+    """A process that was stepped again from the same state gave other samples."""
 
 
 class Sampler:
@@ -76,6 +82,16 @@ class Sampler:
         means = convex_means(bonds, samples, forwards, self.process.lower, self.process.upper)
         return Clouds(samples + (means - forwards)[:, None], means, means, BondTargets(bonds, bonds.prices(forwards)))
 
+    def replica(self) -> "Sampler":
+        """One that takes the same next step, even if the user has since given the process other attributes."""
+        other = copy(self)
+        other.process = self._frozen
+        return other
+
+    @cached_property
+    def _frozen(self) -> CheckedProcess:
+        return self.process.snapshot()
+
     def _probe(self, t: int, parents: Tensor, values: Tensor) -> Tensor:
         """Step a few patterns that are cut off from the earlier stages, so that only the parameters are left."""
         values = values[:_PROBE_ROWS].detach()
@@ -103,9 +119,9 @@ def fingerprint(samples: Tensor) -> Tensor:
 
 def require_same_draw(found: Tensor, expected: Tensor) -> None:
     if not torch.allclose(found, expected, rtol=_SAME_DRAW, atol=_SAME_DRAW * float(expected.abs().mean())):
-        raise InputError(
-            "The gradient of so large a lattice steps the process again, and it gave other samples. Draw only from "
-            "`noise` or from torch, and change the process only after the backward pass."
+        raise OtherSamplesError(
+            "The gradient of so large a lattice steps the process again, and it gave other samples. Change the "
+            "process's parameters or mode only after the backward pass."
         )
 
 

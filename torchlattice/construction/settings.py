@@ -65,7 +65,7 @@ class Settings:
 
     def takes_intervals(self, dim: int, device: torch.device) -> bool:
         """Whether stages may be solved by `line/`."""
-        return dim == 1 and self.construction.matches_variance and self.solver.leaves_lines_to_intervals(device)
+        return dim == 1 and self.construction.matches_variance and self.solver.runs_compiled(device)
 
     @cached_property
     def key(self) -> str:

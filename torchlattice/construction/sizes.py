@@ -14,10 +14,11 @@ from torchlattice.inputs import whole_number
 from torchlattice.linalg import TINY
 
 DEFAULT_NODES = 50
-MAX_STEPS = 20_000
-MAX_NODES = 5_000  # in one stage
+MAX_STEPS = 50_000  # a year of quarter-hours has 35,040
+MAX_NODES = 20_000  # in one stage
+MAX_DENSE_NODES = 5_000  # the same, for a solver that measures every distance
 MAX_STAGE_VALUES = 100_000_000  # parents x samples x variables: 0.8 GB, held a few times over
-MAX_ARCS = 200_000_000  # in all transition matrices: 1.6 GB
+MAX_ARCS = 200_000_000  # in all steps: 1.6 GB as matrices, and half as much again as lists
 MAX_SAMPLES = 2_000_000_000  # steps x nodes x samples
 
 _SAMPLES_ON_A_LINE = 256  # per parent, by default. Powers of 2, in which Sobol points are even
@@ -92,17 +93,25 @@ def sample_counts(samples: Any, nodes: list[int], dim: int, doublings: int) -> l
     return [count(n / k) for k, n in zip([1, *nodes[:-1]], nodes, strict=True)]
 
 
-def require_within_limits(nodes: list[int], samples: list[int], dim: int) -> None:
+def require_within_limits(nodes: list[int], samples: list[int], dim: int, sparse: bool) -> None:
+    """A `sparse` solver lists each parent's arcs, which are hardly more than its samples."""
     parents = [1, *nodes[:-1]]
     drawn = [k * count for k, count in zip(parents, samples, strict=True)]
+    reached = map(min, nodes, samples) if sparse else nodes
+    arcs = sum(k * n for k, n in zip(parents, reached, strict=True))
     for what, size, limit in (
         ("nodes in one stage", max(nodes), MAX_NODES),
         ("nodes x samples x variables in one stage", max(drawn) * dim, MAX_STAGE_VALUES),
         ("steps x nodes x samples", sum(drawn), MAX_SAMPLES),
-        ("steps x nodes x nodes", sum(k * n for k, n in zip(parents, nodes, strict=True)), MAX_ARCS),
+        ("steps x nodes x the nodes that each may reach", arcs, MAX_ARCS),
     ):
         if size > limit:
             raise InputError(
                 f"This lattice is too large: {what} is {size:,}, and the limit is {limit:,}. "
                 "Use fewer steps, nodes or samples."
             )
+    if not sparse and max(nodes) > MAX_DENSE_NODES:
+        raise InputError(
+            f"This lattice is too large for its solver and device: a stage has {max(nodes):,} nodes, and the limit is "
+            f"{MAX_DENSE_NODES:,}. Use fewer, or the default solver on the CPU, which takes {MAX_NODES:,}."
+        )

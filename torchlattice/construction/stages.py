@@ -13,7 +13,7 @@ from torchlattice.autograd import first_order, outside_autograd, recomputed
 from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
 from torchlattice.construction.gradients import differentiable_stage, guarded
 from torchlattice.construction.posing import Given, Posed, nearest_node_distortion, posed
-from torchlattice.construction.sampling import Clouds, fingerprint, require_same_draw
+from torchlattice.construction.sampling import Clouds, OtherSamplesError, fingerprint, require_same_draw
 from torchlattice.construction.settings import Settings
 from torchlattice.construction.shortfalls import Shortfalls
 from torchlattice.construction.solving import Solved, by_the_solver, on_a_line
@@ -25,7 +25,7 @@ from torchlattice.stage.problem import within_bounds
 from torchlattice.threads import threads_for
 from torchlattice.transforms import is_transformed, uncompiled
 
-_MOST_KEPT = 500_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
+_MOST_KEPT = 1_000_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
 _MOST_UNRELEASED = 2_000_000  # the same; they leave some 50 MB behind
 
 
@@ -128,10 +128,9 @@ class Stages:
                 nodes, arcs = bonds.differentiable(*_joined(given, stage, solved, distortion)[:2])
                 solved = solved._replace(nodes=nodes, transitions=arcs)
             forwards = solved.transitions @ solved.nodes
-        elif tracked and again is not None and given.samples.numel() > _MOST_KEPT and not is_transformed():
-            solved, forwards = self._joined_lightly(given, again, solved, distortion)
         elif tracked:
-            solved = _joined(given, stage, solved, distortion)
+            light = None if again is None else self._joined_lightly(given, again, solved, distortion)
+            solved, forwards = light or (_joined(given, stage, solved, distortion), forwards)
         return self._keep(solved, forwards, scale, distortion)
 
     def _keep(self, solved: Solved, forwards: Tensor, scale: Tensor, distortion: float) -> Tensor:
@@ -170,8 +169,13 @@ class Stages:
 
     def _joined_lightly(
         self, given: Given, again: Callable[[], Clouds], solved: Solved, distortion: float
-    ) -> tuple[Solved, Tensor]:
-        """`_joined`, and the forwards, on a graph that holds no samples: the backward pass draws them again."""
+    ) -> tuple[Solved, Tensor] | None:
+        """`_joined`, and the forwards, on a graph that holds no samples: the backward pass draws them again.
+
+        None if the samples are few, or the process does not repeat its draws.
+        """
+        if given.samples.numel() <= _MOST_KEPT or is_transformed():
+            return None
         expected = fingerprint(given.samples)
         emptied = given._replace(samples=expected, forwards=given.forwards.detach())
 
@@ -183,7 +187,10 @@ class Stages:
                 drawn = self._within_bounds(emptied._replace(samples=samples, forwards=forwards))
                 return _joined(drawn, posed(drawn, self._settings), solved, distortion), drawn.forwards
 
-        return recomputed(join)
+        try:
+            return recomputed(join)
+        except OtherSamplesError:
+            return None
 
     def _require_inside(self, root: Tensor) -> None:
         lower, upper = self._lower.tolist(), self._upper.tolist()

@@ -6,7 +6,8 @@ import threading
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from copy import copy
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -191,6 +192,14 @@ class CheckedProcess:
         self.ruled = [self._rule is not None and rule != OWN_MEAN for rule in self.rules]  # by `forwards`
         market = getattr(process, "_market", None)  # a `RateMarket`, which only the package's models have
         self.market: Any = market if getattr(market, "has_rates", False) else None
+
+    def snapshot(self) -> "CheckedProcess":
+        """The same process, on a shallow copy of the user's object where that can be made."""
+        other = copy(self)
+        with suppress(Exception):
+            other._process = frozen = copy(self._process)
+            other._rule, other._curve = self._rule and frozen.forwards, self._curve and frozen.stage_means
+        return other
 
     def forwards(self, values: Tensor, t: int, own_mean: Tensor) -> Tensor:
         """The market forwards from stage `t`, and `own_mean` for the variables that have none."""

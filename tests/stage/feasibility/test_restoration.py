@@ -3,7 +3,9 @@ import pytest
 import torch
 
 from tests.stage.kinds import array, assert_feasible, problem_of, tensor
+from torchlattice.arcs import Arcs
 from torchlattice.stage.feasibility import least_change
+from torchlattice.stage.feasibility.least_change import Features, LeastChange
 from torchlattice.stage.feasibility.restoration import restore
 
 
@@ -34,3 +36,19 @@ def test_a_node_on_a_bound_may_leave_it():
 def test_what_cannot_be_restored_is_not_returned():
     problem = problem_of({"samples": np.array([[[0.0]], [[1.0]]])})
     assert restore(problem, tensor([[0.5]]), tensor([[1.0], [1.0]])) is None
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_conjugate_gradients_take_the_step_that_the_factor_does(monkeypatch, listed):
+    random = np.random.default_rng(0)
+    nodes, weights = tensor(random.normal(size=(30, 2))), tensor(random.dirichlet([3] * 12))
+    arcs = Arcs.of(tensor(random.dirichlet([0.3] * 30, 12))).pruned(0.01)
+    features = Features(nodes.square(), 2 * nodes.diag_embed())
+    effects, steps = tensor(random.normal(size=26)), []
+    for most in (100, 10):
+        monkeypatch.setattr(least_change, "MOST_FACTORED", most)
+        given = Arcs.from_rows(*arcs.rows(), 30) if listed and steps else arcs
+        system = LeastChange(nodes, given, weights, torch.ones(30).double(), None, features, 1e-6)
+        tilts, moves = system.change(system.solve(effects))
+        steps.append((given.with_chances(given.chances * tilts).dense(), moves))
+    torch.testing.assert_close(*steps, rtol=1e-4, atol=1e-5)

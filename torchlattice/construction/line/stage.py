@@ -43,7 +43,7 @@ def solve_on_a_line(
     The samples (K, L, 1) have the forwards (K, 1) as their means, and a kurtosis under `heaviest`. The result has the
     tensors that `Stages` keeps.
     """
-    if count < FEWEST_NODES:
+    if not FEWEST_NODES <= count <= MOST_NODES:
         return None
     values, means = samples.numpy()[..., 0], np.ascontiguousarray(forwards.numpy()[:, 0])
     weights = probabilities.numpy() / probabilities.numpy().sum()

@@ -132,8 +132,8 @@ class Solver(ABC):
         """
         return iter(())
 
-    def leaves_lines_to_intervals(self, device: torch.device) -> bool:
-        """Whether a lattice's stage in one variable may be solved by its own compiled path, without `drafts`."""
+    def runs_compiled(self, device: torch.device) -> bool:
+        """Whether its drafts list their arcs when large, and a stage in one variable may be solved by intervals."""
         return False
 
     def drafts(

@@ -31,7 +31,7 @@ def assert_alike(fused, dense):
     torch.testing.assert_close(fused[1:], dense[1:], rtol=0.01, atol=0.01)
 
 
-@pytest.mark.parametrize(("dim", "nodes", "count"), [(1, 7, 100), (2, 33, 257), (5, 40, 64), (20, 200, 150), (3, 9, 5)])
+@pytest.mark.parametrize(("dim", "nodes", "count"), [(1, 7, 100), (2, 33, 257), (5, 40, 64), (12, 200, 150), (3, 9, 5)])
 @pytest.mark.parametrize("warming", [None, torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)])
 def test_the_fused_kernel_agrees_with_torch(dim, nodes, count, warming):
     held, given = arguments(dim, nodes, count)

@@ -95,7 +95,7 @@ class AugmentedLagrangian(Solver):
         if all(getattr(type(self), name) is getattr(AugmentedLagrangian, name) for name in ("solve", "solve_smoothed")):
             yield from solve_together(batch, nodes, temperature, random, self._kernel(batch.samples.device))
 
-    def leaves_lines_to_intervals(self, device: torch.device) -> bool:
+    def runs_compiled(self, device: torch.device) -> bool:
         """Wherever the fused kernel would run."""
         return type(self).solve is AugmentedLagrangian.solve and self._can_fuse(device) and self.kernel != "torch"
 
