@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from hydra._internal.hydra import Hydra
 from hypothesis import given, settings, strategies
 
 from torchlattice.cli.application import compose_settings
@@ -53,3 +54,22 @@ def test_the_command_line_overrules_the_job_file_which_overrules_the_defaults(tm
 def test_a_job_file_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "job.yaml").write_bytes("data:\r\n  path: курс.csv\r\n".encode(encoding))
     assert compose_settings([str(tmp_path / "job.yaml")])["data"]["path"] == "курс.csv"
+
+
+def test_plain_settings_are_composed_once(command, small, monkeypatch):
+    modes, compose = [], Hydra.compose_config
+
+    def counted(self, *arguments, **keywords):
+        modes.append(keywords["run_mode"].name)
+        return compose(self, *arguments, **keywords)
+
+    monkeypatch.setattr(Hydra, "compose_config", counted)
+    assert command(*small).status == 0 and modes == ["RUN"]
+
+
+@pytest.mark.parametrize("source", ["hydra.mode=MULTIRUN", "sweep.yaml"])
+def test_a_sweep_may_be_asked_for_by_hydras_mode(command, small, tmp_path, monkeypatch, source):
+    (tmp_path / "sweep.yaml").write_text("hydra: {mode: MULTIRUN}")
+    sweeps = []
+    monkeypatch.setattr(Hydra, "multirun", lambda self, **keywords: sweeps.append(keywords["overrides"]))
+    assert command(source, *small).status == 0 and len(sweeps) == 1

@@ -7,13 +7,14 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager, suppress
+from contextlib import AbstractContextManager, chdir, contextmanager, nullcontext, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import cast
 from unittest.mock import patch
 
 import hydra
+from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -57,7 +58,8 @@ def run_application(arguments: list[str]) -> int:
     command_line = ["torchlattice", *parsed.flags, *parsed.overrides]
     with hydra_errors(), patch.object(sys, "argv", command_line), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
         try:
-            application()
+            with _composing_once(parsed):
+                application()
         except SweepEnded as end:
             if end.error is None:
                 return 1
@@ -65,6 +67,13 @@ def run_application(arguments: list[str]) -> int:
         if failures:
             raise failures[0]
     return 0
+
+
+def _composing_once(parsed: Arguments) -> AbstractContextManager[object]:
+    """Hydra composes the config a first time only to read `hydra.mode`. Skip that if nothing can have set the key."""
+    if parsed.flags or any(override.startswith(("+", "~", "hydra")) for override in parsed.overrides):
+        return nullcontext()
+    return patch.object(Hydra, "get_mode", lambda *_, **__: None, create=True)
 
 
 def _run(settings: config.Settings, folder: Path, command: str) -> None:
