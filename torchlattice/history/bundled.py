@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from datetime import date
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def riskfree_rate(date: str | date | None = None) -> float:
     return 12 * math.log1p(float(known.iloc[-1]) / 1200)
 
 
+@cache
 def _riskfree() -> pd.Series:
     """Return percent a year, from arch's percent a month."""
     return 12 * _load("frenchdata", "RF", "%Y%m")

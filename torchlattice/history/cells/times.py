@@ -37,6 +37,8 @@ def written_time(clock: re.Match[str]) -> WrittenTime:
 
 def time_of_day(cell: Cell) -> WrittenTime | None:
     """Read a cell that holds a time alone, or a span of two."""
+    if not isinstance(cell, str):  # a stored number, which is slow to write out and has no colon
+        return None
     start = SPAN.split(text(cell).casefold(), maxsplit=1)[0]
     clock = CLOCK.fullmatch(re.sub(r"(?<=^\d\d:\d\d)\s*-\s*\d\d:\d\d$|(?<=^\d:\d\d)-\d\d?:\d\d$", "", start).strip())
     return written_time(clock) if clock else None
