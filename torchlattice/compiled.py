@@ -1,8 +1,11 @@
 """The decorators of the loops that Numba compiles. Those loops release the GIL, and allocate nothing."""
 
+from contextlib import suppress
 from typing import Any
+from unittest.mock import patch
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 # Without reference counts (_nrt), which are atomic and cost more than a short loop's arithmetic.
@@ -22,10 +25,21 @@ def inlined(function: Any) -> Any:
 
 def cached(function: Any) -> Any:
     """For a function that Python calls. It is compiled once, and kept on disk."""
-    try:
-        return numba.njit(**_OPTIONS, cache=True)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # nowhere to write the cache
+        dispatcher._cache = _QuickCache(function)
+    return dispatcher
+
+
+class _QuickCache(FunctionCache):
+    """What `cache=True` gives, but a loop is loaded without first setting up the compiler, which takes 0.3 s.
+
+    Of that setup, finished code could need only the allocator, which these loops do without. Compiling does it anyway.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with patch.object(context, "refresh", lambda: None):  # Numba holds its compiler's lock meanwhile
+            return super().load_overload(signature, context)
 
 
 def _next_ticket(typing: Any, counter: Any) -> Any:
