@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from torchlattice.stage.solvers.lagrangian.compiled_lbfgs import CompiledMemory
+from torchlattice.stage.solvers.lagrangian.kernels import lists
 from torchlattice.stage.solvers.lagrangian.kernels.base import Clouds, Terms
 from torchlattice.stage.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.stage.solvers.lagrangian.kernels.fused import FusedKernel
@@ -41,15 +42,20 @@ def test_the_fused_kernel_agrees_with_torch(dim, nodes, count, warming):
 
 
 def test_a_large_step_is_listed_and_agrees_too():
-    held, given = arguments(6, 700, 40, parents=150)
-    fused = FusedKernel(*held).solve(*given)
-    assert fused.transitions.chances.shape[1] <= 2 * 40 + 32
+    held, given = arguments(6, 700, 400, parents=150)
     given = (*given[:3], given[3]._replace(temperatures=given[3].temperatures / 10))
-    held, _ = arguments(6, 700, 400, parents=150)
     fused, dense = FusedKernel(*held).solve(*given), EXACT(*held).solve(*given)
     assert fused.transitions.targets is not None
     assert (fused.transitions.dense() - dense.transitions.dense()).abs().sum(1).mean() < 0.005  # a sample in 400
     torch.testing.assert_close(fused.gradient, dense.gradient, rtol=0, atol=2e-4)
+
+
+def test_a_parent_whose_room_runs_out_still_assigns_every_sample(monkeypatch):
+    monkeypatch.setattr(lists, "_LEAST_ROOM", 0)
+    held, given = arguments(6, 700, 40)
+    matrix = FusedKernel(*held).solve(*given).transitions.dense()
+    assert 40 < matrix.count_nonzero(1).min() <= matrix.count_nonzero(1).max() <= 80
+    torch.testing.assert_close(matrix.sum(1), torch.ones(3).double(), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("move", [0.05, 2.0])

@@ -22,6 +22,7 @@ From the top down:
 
     solver       `AugmentedLagrangian`: what it does for `quantize`, for a temperature and for a lattice
     batch        the same for a batch of problems at once, for `Quantizer`
+    race         which of a small problem's starts are followed to their ends
     finish       making the search's end exact, for `quantize`
     annealing    the one loop over rounds, and how it goes on when a problem is hard
     newton       the float64 polish at a temperature
@@ -30,6 +31,6 @@ From the top down:
     search       one round: descent on the nodes, then the update of the multipliers
     descent      that descent, for one problem and for a batch
     function     what it minimises
-    lbfgs        the quasi-Newton direction
+    lbfgs        the quasi-Newton direction; `compiled_lbfgs` is the same beside the compiled kernel
     kernels/     the inner maximum over the shifts, in torch or compiled; nearly all the time goes here
 """

@@ -23,7 +23,9 @@ SKIN = 0.7
 MOST_DRIFT = 0.25  # the root mean square move of the members against the samples, per direction, that the skin allows
 LONG_SHIFT = 6.0  # past this, the drift allowed shrinks: a parent on the hull turns on every small move of its nodes
 LIFE = 32  # trials of the nodes, after which a list is renewed anyway: it cannot see an outsider coming
-_ROOM_PER_SAMPLE = 2  # members; only the root's few samples to a node come near that
+# A parent has room for so many members, and some more for each sample. Past that, a sample lists its nearest node alone.
+_LEAST_ROOM = 512
+_ROOM_PER_SAMPLE = 2
 
 
 class Lists(NamedTuple):
@@ -50,7 +52,7 @@ class Lister(NamedTuple):
 
 def lists_for(parents: int, samples: int, dim: int, nodes: int) -> Lists:
     blocks = -(-samples // LANES)
-    room = min(nodes, _ROOM_PER_SAMPLE * samples + MOST_NEAR, np.iinfo(np.uint16).max)
+    room = min(nodes, _ROOM_PER_SAMPLE * samples + _LEAST_ROOM, np.iinfo(np.uint16).max)
     return Lists(
         np.zeros(parents, np.int64),
         np.zeros((parents, dim)),
