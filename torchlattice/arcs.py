@@ -122,6 +122,8 @@ class Arcs:
 
     def merged(self, into: Tensor, count: int) -> "Arcs":
         """The arcs to `count` nodes, when node i becomes node `into[i]`. Listed ones must be on the CPU."""
+        if self.targets is None and self.chances.is_cpu and self.count * count > MOST_DENSE:
+            return Arcs.of(self.chances.new_zeros(self.shape[0], count).index_add_(1, into, self.chances))
         if self.targets is None:  # a product adds in one order on CUDA
             return Arcs.of(self.chances @ (into[:, None] == torch.arange(count, device=into.device)).double())
         matrix = Arcs(self.chances.clone(), into.int()[self.targets], count)._in_scipy()

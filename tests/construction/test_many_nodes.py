@@ -124,3 +124,10 @@ def test_a_wide_build_with_a_hidden_state_resumes_and_does_not_depend_on_the_thr
 def test_a_size_past_a_limit_is_refused_before_any_step(sizes, reason):
     with pytest.raises(tl.InputError, match=reason):
         tl.build(Steps([0.0, 0.0], lambda values, noise: pytest.fail("stepped")), **sizes)
+
+
+@pytest.mark.parametrize(("dim", "nodes"), [(1, 600), (2, 3000)])
+def test_the_first_stage_keeps_its_rare_nodes(dim, nodes):
+    lattice = tl.build(tl.GeometricBrownian([100.0] * dim, 0.2, dt=0.1), 1, nodes, samples=2**16)
+    assert len(lattice.nodes[1]) > 0.99 * nodes
+    assert 0.01 / nodes <= lattice.probabilities[1].min() < 1e-4

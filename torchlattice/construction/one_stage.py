@@ -22,7 +22,7 @@ from torchlattice.neighbours.search import several_nearest
 from torchlattice.stage.coordinates import Frame, FramedProblem
 from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.problem import Problem
+from torchlattice.stage.problem import Problem, arc_scale
 from torchlattice.stage.solvers import Aims, Solver, exact_solution
 
 _GAP_WORTH_A_RETRY = 0.02  # of the variance; the correction closes a smaller one unless the start was a bad one
@@ -144,15 +144,16 @@ class StageTask:
 
     def _restored(self, nodes: Tensor, transitions: Arcs) -> tuple[Tensor, Arcs] | None:
         """Exact forwards, with the further aims if that works, and else without."""
+        negligible = NEGLIGIBLE_ARC * arc_scale(*transitions.shape)
         if self.matches_variance or self.min_probability > 0:
             restoration = Restoration(self.problem, nodes, transitions, _MOBILITY)
             mass = transitions.reached(self.problem.weights)
             body = self.body if self.matches_variance else None
             goal = MomentGoal(restoration.frame, restoration.nodes, mass, body, self.min_probability)
             restoration.approach(goal, _GOAL_TOLERANCE, _GOAL_STEPS)
-            if (restored := restoration.finish(NEGLIGIBLE_ARC)) is not None:
+            if (restored := restoration.finish(negligible)) is not None:
                 return restored
-        return Restoration(self.problem, nodes, transitions).finish(NEGLIGIBLE_ARC)
+        return Restoration(self.problem, nodes, transitions).finish(negligible)
 
 
 def _start_from_forwards(body: Body, weights: Tensor) -> Tensor | None:

@@ -47,6 +47,7 @@ from torchlattice.stage.plan import Plan
 TOLERANCE = 1e-11  # every returned solution holds its forwards to this share of each variable's size
 _ROW_TOLERANCE = 1e-12  # and its rows of transitions sum to 1 within this
 _BOUND_ROUNDING = 1e-14  # a forward past a bound by this share of it was meant to be on it
+_USUAL_ARCS = 50  # of a parent
 _ASYMMETRY = 1e-6  # allowed in a scale matrix, as a correlation: a covariance computed in float32 has as much
 
 
@@ -107,6 +108,11 @@ def problems_of(batch: Problem, rows: Tensor | slice | int) -> Problem:
 def residuals(problem: Problem, nodes: Tensor, transitions: Tensor | Arcs) -> Tensor:
     """`Problem.residual` for each problem, left on the device."""
     return ((transitions @ nodes - problem.forwards).detach().abs() / problem.size[..., None, :]).amax((-2, -1))
+
+
+def arc_scale(parents: int, nodes: int) -> float:
+    """The factor on what counts as a negligible arc. From few parents to thousands of nodes, every arc is small."""
+    return min(_USUAL_ARCS * parents / nodes, 1.0)
 
 
 def recentred_samples(problem: Problem) -> Tensor:

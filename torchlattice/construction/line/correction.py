@@ -8,6 +8,7 @@ import numpy as np
 
 from torchlattice.compiled import cached, inner
 from torchlattice.construction.one_stage import NEGLIGIBLE_ARC
+from torchlattice.stage.problem import arc_scale
 
 _STEEPEST = 5.0  # no arc changes by more than this many times the share by which the variances do
 _LARGEST_TILT = 0.5  # a correction that needs more is no small one
@@ -19,7 +20,8 @@ def corrected(
 ) -> np.ndarray | None:
     """Transitions under which the mean of the parents' variances is `within`; None if none are close to these."""
     changes = np.zeros_like(transitions)
-    variance, response = _hold_forwards(nodes, transitions, forwards, weights, changes)
+    negligible = NEGLIGIBLE_ARC * arc_scale(*transitions.shape)
+    variance, response = _hold_forwards(nodes, transitions, forwards, weights, negligible, changes)
     if not abs(within - variance) * _STEEPEST < _LARGEST_TILT * response:
         return None
     return transitions + (within - variance) / response * changes
@@ -27,7 +29,12 @@ def corrected(
 
 @cached
 def _hold_forwards(
-    nodes: np.ndarray, transitions: np.ndarray, forwards: np.ndarray, weights: np.ndarray, changes: np.ndarray
+    nodes: np.ndarray,
+    transitions: np.ndarray,
+    forwards: np.ndarray,
+    weights: np.ndarray,
+    negligible: float,
+    changes: np.ndarray,
 ) -> tuple[float, float]:
     """Correct the transitions, and fill `changes` with ones that raise the variances alike and keep the forwards.
 
@@ -35,7 +42,7 @@ def _hold_forwards(
     """
     variance = response = 0.0
     for k in range(len(forwards)):
-        _hold_forward(nodes, transitions[k], forwards[k])
+        _hold_forward(nodes, transitions[k], forwards[k], negligible)
         own, added = _widen(nodes, transitions[k], forwards[k], changes[k])
         variance += weights[k] * own
         response += weights[k] * added
@@ -43,9 +50,9 @@ def _hold_forwards(
 
 
 @inner
-def _hold_forward(nodes: np.ndarray, row: np.ndarray, forward: float) -> None:
+def _hold_forward(nodes: np.ndarray, row: np.ndarray, forward: float, usual: float) -> None:
     """Cut the negligible arcs, unless the forward needs them, and tilt the rest in proportion to their nodes."""
-    for negligible in (NEGLIGIBLE_ARC, 0.0):
+    for negligible in (usual, 0.0):
         total = mean = variance = 0.0
         for i in range(len(nodes)):
             if row[i] > negligible:

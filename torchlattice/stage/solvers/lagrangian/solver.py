@@ -14,7 +14,7 @@ from torchlattice.errors import InputError
 from torchlattice.precision import has_full_float32
 from torchlattice.stage.coordinates import FramedProblem
 from torchlattice.stage.plan import Plan
-from torchlattice.stage.problem import TOLERANCE, Problem, is_inside
+from torchlattice.stage.problem import TOLERANCE, Problem, arc_scale, is_inside
 from torchlattice.stage.solution import History, Solution, make_solution, start_nodes
 from torchlattice.stage.solvers.base import Aims, Draft, Solver
 from torchlattice.stage.solvers.exact import exact_solution
@@ -114,7 +114,8 @@ class AugmentedLagrangian(Solver):
         def plan(ending: Ending, kept: Tensor) -> Plan:
             return search.plan(search.samples, ending.numbers[kept], ending.temperature, _LATTICE_PLAN_WIDTH)
 
-        for ending in annealing.endings(schedules.for_lattice(has_start=start is not None), NEGLIGIBLE_ARC):
+        negligible = NEGLIGIBLE_ARC * arc_scale(len(problem.forwards), nodes)
+        for ending in annealing.endings(schedules.for_lattice(has_start=start is not None), negligible):
             yield Draft(ending.nodes, ending.transitions, partial(plan, ending), stretch)
         yield Draft.of(self._fallback(problem, search), stretch)
 

@@ -23,7 +23,7 @@ SKIN = 0.7
 MOST_DRIFT = 0.25  # the root mean square move of the members against the samples, per direction, that the skin allows
 LONG_SHIFT = 6.0  # past this, the drift allowed shrinks: a parent on the hull turns on every small move of its nodes
 LIFE = 32  # trials of the nodes, after which a list is renewed anyway: it cannot see an outsider coming
-# A parent has room for so many members, and some more for each sample. Past that, a sample lists its nearest node alone.
+# A parent has room for so many members, and more for each sample. Past that, a sample lists its nearest node alone.
 _LEAST_ROOM = 512
 _ROOM_PER_SAMPLE = 2
 
