@@ -4,6 +4,7 @@ A parent reaches few of the nodes when there are many, so a K x n matrix would b
 with the square of the nodes. Formulas that are written with these methods serve a small step and a large one alike.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,12 @@ from torch import Tensor
 
 from torchlattice.linalg import weighted
 from torchlattice.sums import group_sums
+from torchlattice.threads import in_parts
 from torchlattice.transforms import is_plain
 
 MOST_DENSE = 100_000  # entries of a matrix; up to here its products are quicker than looking arcs up
+_MOST_TERMS_UNSHARED = 1_000_000  # of a product; with fewer, waking a thread costs more than it saves
+_PARTS = 2  # more would add SciPy's overhead to every product, on any number of threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +90,10 @@ class Arcs:
             return self.chances @ values
         columns = values.reshape(self.count, values.shape[1:].numel())
         if self._is_plain(values):
-            expected = torch.from_numpy(self._in_scipy() @ columns.detach().numpy())
+            array = columns.detach().numpy()
+            expected = torch.from_numpy(
+                np.concatenate(self._in_parts(lambda rows: self._in_scipy(rows) @ array, array))
+            )
         else:
             expected = (self.chances[:, None] @ self.seen(columns))[:, 0]
         return expected.view(len(expected), *values.shape[1:])
@@ -96,7 +103,8 @@ class Arcs:
         if self.targets is None:
             return self.chances.mT @ values
         if self._is_plain(values):
-            return torch.from_numpy(self._in_scipy().T @ values.detach().numpy())
+            array = values.detach().numpy()
+            return torch.from_numpy(sum(self._in_parts(lambda rows: self._in_scipy(rows).T @ array[rows], array)))
         flows = (self.chances[..., None] * values[:, None]).flatten(0, 1)
         return group_sums(flows, self.targets.flatten().long(), self.count)
 
@@ -159,9 +167,14 @@ class Arcs:
         suits = values.is_cpu and values.dtype == self.chances.dtype
         return suits and not tracked and is_plain(values) and is_plain(self.chances)
 
-    def _in_scipy(self) -> Any:
+    def _in_parts(self, work: Callable[[slice], Any], values: np.ndarray) -> list[Any]:
+        is_large = self.chances.numel() * values.shape[1] > _MOST_TERMS_UNSHARED
+        return in_parts(work, self.shape[0], _PARTS if is_large else 1)
+
+    def _in_scipy(self, rows: slice = slice(None)) -> Any:
         from scipy.sparse import csr_array
 
         assert self.targets is not None
-        starts = np.arange(0, self.targets.numel() + 1, self.targets.shape[1], dtype=np.int32)
-        return csr_array((self.chances.detach().numpy().ravel(), self.targets.numpy().ravel(), starts), self.shape)
+        chances, targets = self.chances.detach().numpy()[rows], self.targets.numpy()[rows]
+        starts = np.arange(0, targets.size + 1, targets.shape[1], dtype=np.int32)
+        return csr_array((chances.ravel(), targets.ravel(), starts), (len(targets), self.count))

@@ -4,12 +4,15 @@ import ctypes
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import lru_cache
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+Result = TypeVar("Result")
 
 _LARGE = 10**8  # sample-node-variable triples; from here on, torch's operations are large enough to gain from threads
 _THREAD_CALLS = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
@@ -17,18 +20,20 @@ _available: ContextVar[int | None] = ContextVar("available", default=None)
 
 
 def available_threads() -> int:
-    """The threads that the user allows, even while `threads_for` holds torch to one."""
+    """The threads that the user allows, even while torch is held to one."""
     return _available.get() or torch.get_num_threads()
 
 
-@contextmanager
-def threads_for(samples: Tensor, nodes: int) -> Iterator[None]:
-    """Leave the threads to the kernel, unless the problem is large.
+def threads_for(samples: Tensor, nodes: int) -> AbstractContextManager[None]:
+    """Leave the threads to the kernel, unless the problem is so large that torch's own operations gain from them."""
+    return torch_on_one_thread() if samples.is_cpu and samples.numel() * nodes < _LARGE else nullcontext()
 
-    Torch's part is then many tiny operations. Its threads only slow them, and spin on the cores that the kernel needs.
-    """
+
+@contextmanager
+def torch_on_one_thread() -> Iterator[None]:
+    """For many small operations. Torch's threads only slow those, and spin on the cores that the kernel needs."""
     threads = torch.get_num_threads()
-    if threads == 1 or not samples.is_cpu or samples.numel() * nodes >= _LARGE:
+    if threads == 1:
         yield
         return
     token = _available.set(threads)
@@ -61,6 +66,19 @@ def on_threads(run: Callable[[int], None], threads: int) -> None:
     run(0)
     for other in others:
         other.result()
+
+
+def in_parts(work: Callable[[slice], Result], count: int, parts: int) -> list[Result]:
+    """Call `work` on so many runs of `count` rows, in threads. The runs do not depend on how many threads there are."""
+    results: dict[int, Result] = {}
+    turns = iter(range(parts))
+
+    def run(_: int) -> None:
+        for part in turns:
+            results[part] = work(slice(part * count // parts, (part + 1) * count // parts))
+
+    on_threads(run, min(available_threads(), parts))
+    return [results[part] for part in range(parts)]
 
 
 @lru_cache(maxsize=1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlattice.autograd import as_array
 from torchlattice.linalg import pairs_per_block, rows_of
-from torchlattice.threads import available_threads, on_threads
+from torchlattice.threads import in_parts
 
 _FEWEST_FOR_A_TREE = 512  # nodes; with fewer, a matrix product is as quick as SciPy's tree
 _NODES_PER_ORTHANT = 16  # and that visits most of the nodes unless they are this many times 2^d
@@ -80,13 +80,11 @@ def shared(points: Tensor, nodes: Tensor, charges: Tensor, temperature: float, w
     leaves.place_nodes(placed[None], charged, tree)
     index = np.empty((len(rows), min(width, len(placed))), np.int64)
     share = np.empty(index.shape)
-    threads = min(available_threads(), max(len(rows) // POINTS_PER_THREAD, 1))
 
-    def run(thread: int) -> None:
-        mine = slice(thread * len(rows) // threads, (thread + 1) * len(rows) // threads)
+    def run(mine: slice) -> None:
         leaves.share_points(rows[mine], placed, temperature, tree, leaves.finder_for(tree), (index[mine], share[mine]))
 
-    on_threads(run, threads)
+    in_parts(run, len(rows), max(len(rows) // POINTS_PER_THREAD, 1))
     return torch.from_numpy(index), torch.from_numpy(share)
 
 

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchlattice.arcs import Arcs
 from torchlattice.linalg import identity
+from torchlattice.threads import torch_on_one_thread
 from torchlattice.transforms import is_transformed
 
 _LINEAR_TILT = 0.2  # a factor on an arc is linear in its tilt down to this, and then bends so as to stay positive
@@ -158,6 +159,7 @@ class LeastChange:
             ridge = _RIDGE_GROWTH * ridge * (failed > 0)[..., None]
         return factor
 
+    @torch_on_one_thread()
     def _conjugate_gradients(self, effects: Tensor, iterations: int) -> tuple[Tensor, bool]:
         """Solve without forming the matrix, preconditioned by each parent's own block. Say whether that converged."""
         arcs, (parents, rank) = self._transitions, self._expected.shape

@@ -8,6 +8,7 @@ Three kinds of constraint have multipliers here.
   widens the node's cell.
 """
 
+from contextlib import nullcontext
 from copy import copy
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchlattice.stage.solvers.lagrangian.descent import descend, descend_toget
 from torchlattice.stage.solvers.lagrangian.function import Lagrangian, Penalty
 from torchlattice.stage.solvers.lagrangian.kernels.base import Clouds, InnerSolution, Kernel, MakeKernel, Terms
 from torchlattice.stage.solvers.lagrangian.schedules import Round
+from torchlattice.threads import torch_on_one_thread
 
 # Lengths are in the search's frame, where a cell's radius is about 1 in each direction.
 _LEAST_WEIGHT = 1e-3  # of an equal share; a parent of no weight still has its forward to hold
@@ -101,7 +103,8 @@ class Search:
         """Minimise over the nodes, then update the multipliers. In a batch, `only` some problems' nodes may move."""
         function = self._function(round_)
         if self.nodes.ndim == 2:
-            point = descend(function, self.nodes, self.shifts, round_)
+            with torch_on_one_thread() if self.kernel.is_compiled else nullcontext():
+                point = descend(function, self.nodes, self.shifts, round_)
         else:
             going = torch.ones_like(self.mass[:, 0], dtype=torch.bool) if only is None else only
             point = descend_together(function, self.nodes, self.shifts, round_, going)

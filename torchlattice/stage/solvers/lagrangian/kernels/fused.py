@@ -30,7 +30,7 @@ from torchlattice.stage.solvers.lagrangian.kernels.base import (
 )
 from torchlattice.stage.solvers.lagrangian.kernels.compiled import Held, Work, solve_parents
 from torchlattice.stage.solvers.lagrangian.kernels.lists import LIFE, lister_for, lists_for
-from torchlattice.threads import available_threads, on_threads
+from torchlattice.threads import available_threads, in_parts, on_threads
 
 _MOST_GROUPS = 32  # enough to even out the parents' costs
 
@@ -114,8 +114,14 @@ class FusedKernel(Kernel):
             return Arcs.of(torch.from_numpy(chances.reshape(*parents, self.nodes)))
         sizes = self._lists.sizes
         width = sizes.max()
-        listed = np.where(np.arange(width) < sizes[:, None], chances[:, :width], 0.0)
-        return Arcs(torch.from_numpy(listed), torch.from_numpy(self._lists.members[:, :width].copy()), self.nodes)
+        listed, targets = np.zeros((len(sizes), width)), np.empty((len(sizes), width), np.int32)
+
+        def copy(rows: slice) -> None:
+            np.copyto(listed[rows], chances[rows, :width], where=np.arange(width) < sizes[rows, None])
+            targets[rows] = self._lists.members[rows, :width]
+
+        in_parts(copy, len(sizes), len(self._scratch))
+        return Arcs(torch.from_numpy(listed), torch.from_numpy(targets), self.nodes)
 
     @staticmethod
     def plan(samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> Plan:
