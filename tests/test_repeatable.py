@@ -29,9 +29,8 @@ class Shuffled(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.overloadpacket.__name__.rstrip("_"), kwargs or {}
         if args and isinstance(args[0], torch.Tensor) and args[0].is_floating_point():
-            assert name not in ("index_reduce", "scatter_reduce", "put") and not (
-                name == "index_put" and args[3:] == (True,)
-            )
+            assert name not in ("index_reduce", "put") and not (name == "index_put" and args[3:] == (True,))
+            assert name != "scatter_reduce" or args[4] in ("amax", "amin")  # which no order changes
             if name in ("index_add", "scatter_add"):
                 target, axis, index, terms = args[:4]
                 order = torch.randperm(terms.shape[axis], generator=self.random)

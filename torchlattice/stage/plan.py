@@ -6,11 +6,13 @@ each sample among its nearest nodes in proportion to exp(-distance^2 / temperatu
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from torchlattice.linalg import TINY, pairs_per_block, rows_of
+from torchlattice.nested import each_tensor
 from torchlattice.sums import group_sums
 
 _LEAST_EXPONENT = -200  # keeps shares clear of denormal numbers, which are slow
@@ -73,6 +75,10 @@ class Plan:
 
     def costs(self, samples: Tensor, nodes: Tensor) -> Tensor:
         """(1/L) sum_ji g_kji |sample_kj - node_i|^2, (..., K)."""
+        parents = max(pairs_per_block(samples.device) // samples.shape[-2:].numel(), 1)  # at a time
+        if samples.ndim == 3 and parents < len(samples):
+            runs = (slice(first, first + parents) for first in range(0, len(samples), parents))
+            return torch.cat([each_tensor(itemgetter(run), self).costs(samples[run], nodes) for run in runs])
         shares, total = self.share, samples.new_zeros(())
         if self.kept is not None and self.redirected is not None:
             shares = shares * self.kept.gather(-1, self.index.flatten(-2)).view_as(shares)
