@@ -111,3 +111,12 @@ def test_the_compiled_memory_gives_the_same_directions():
         step = torch.from_numpy(random.normal(size=(5, 3)))
         change = step * torch.from_numpy(random.uniform(0.5, 2, size=(5, 3)))
         memories = [memory.with_pair(step, change) for memory in memories]
+
+
+@pytest.mark.parametrize("wild", [1e25, np.inf, np.nan])
+@pytest.mark.parametrize("count", [3, 300])
+def test_a_wild_trial_has_no_low_value_and_harms_no_later_one(wild, count):
+    held, (nodes, *rest) = arguments(2, count, 100)
+    kernel = FusedKernel(*held)
+    assert not kernel.solve(nodes + wild, *rest).value < 1e20
+    assert_alike(kernel.solve(nodes, *rest), FusedKernel(*held).solve(nodes, *rest))

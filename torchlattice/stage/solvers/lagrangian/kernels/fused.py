@@ -103,7 +103,7 @@ class FusedKernel(Kernel):
 
     def _work(self) -> Work:
         _, blocks, dim, _ = self._lists.blocks.shape
-        members, slots = self._lists.members.shape[1] + 1, blocks * min(MOST_NEAR, self.nodes)
+        members, slots = self._lists.members.shape[1] + 1, blocks * MOST_NEAR
         pairs, shares = _floats(slots, dim + 2, LANES, zeroed=False), _floats(slots, LANES, zeroed=False)
         lanes = _floats(2 * dim, LANES), _floats(dim * dim, LANES)
         sums = _floats(members, self._held.rows.shape[2]), _floats(members)

@@ -52,7 +52,7 @@ class Lister(NamedTuple):
 
 def lists_for(parents: int, samples: int, dim: int, nodes: int) -> Lists:
     blocks = -(-samples // LANES)
-    room = min(nodes, _ROOM_PER_SAMPLE * samples + _LEAST_ROOM, np.iinfo(np.uint16).max)
+    room = min(nodes, _ROOM_PER_SAMPLE * samples + _LEAST_ROOM)
     return Lists(
         np.zeros(parents, np.int64),
         np.zeros((parents, dim)),
@@ -61,12 +61,16 @@ def lists_for(parents: int, samples: int, dim: int, nodes: int) -> Lists:
         np.zeros((parents, blocks * LANES), np.uint32),
         np.zeros((parents, blocks, dim, LANES), np.float32),
         np.zeros((parents, blocks), np.uint8),
-        np.empty((parents, blocks * LANES * MOST_NEAR), np.uint16),
+        np.empty((parents, blocks * LANES * MOST_NEAR), _entry_type(nodes)),
     )
 
 
+def _entry_type(nodes: int) -> type:
+    return np.uint16 if nodes <= np.iinfo(np.uint16).max else np.uint32
+
+
 def lister_for(samples: int, nodes: int) -> Lister:
-    found = np.empty(samples * MOST_NEAR, np.uint16)
+    found = np.empty(samples * MOST_NEAR, _entry_type(nodes))
     return Lister(
         np.full(nodes, -1, np.int32), np.zeros(samples + 1, np.uint32), found, np.zeros(MOST_NEAR + 1, np.int64)
     )
