@@ -29,7 +29,7 @@ from torchlattice.neighbours.simd import (
     unless_under,
 )
 from torchlattice.stage.solvers.lagrangian.kernels.base import LONGEST_CUT, RADIUS_GROWTH, SHORTEST_CUT
-from torchlattice.stage.solvers.lagrangian.kernels.lists import LIFE, LONG_SHIFT, MOST_DRIFT, Lists, renew
+from torchlattice.stage.solvers.lagrangian.kernels.lists import LIFE, LONG_SHIFT, Lists, renew
 
 Array = np.ndarray
 _FAINT = 2e-5  # a smaller share is none, so that no arc is made of such alone
@@ -236,16 +236,11 @@ def _newton(response: Array, proximal: float, error: Array, factor: Array, step:
 @inner
 def _solve_parent(parent: int, problem: int, given: Any, held: Held, lists: Lists, scratch: Any, results: Any) -> None:
     """Newton's method on one shift. The lists are renewed whenever the nodes and the shift have drifted too far."""
-    trial, leaves, charges, previous, proximals, temperatures, tolerances, radii, passes = given
+    trial, leaves, charges, previous, proximals, temperatures, tolerances, radii, passes, skin = given
     finder, lister, work = scratch
     shift, values, response = results[0][parent], results[1], results[2][parent]
-    error, step, base, moved, origin = (
-        work.vectors[0],
-        work.vectors[1],
-        work.vectors[2],
-        work.vectors[3],
-        work.vectors[4],
-    )
+    error, step, base = work.vectors[0], work.vectors[1], work.vectors[2]
+    moved, origin = work.vectors[3], work.vectors[4]
     nodes, forward, rows = held.past[trial % LIFE, problem], held.forwards[parent], held.rows[parent]
     proximal, temperature, radius = proximals[parent], temperatures[parent], radii[parent]
     dim, count = len(shift), len(rows)
@@ -260,13 +255,13 @@ def _solve_parent(parent: int, problem: int, given: Any, held: Held, lists: List
         for a in range(dim):
             drift += (shift[a] - lists.shifts[parent, a] - moved[a]) ** 2
             care += (shift[a] / LONG_SHIFT) ** 2
-        stale = not drift * care < dim * MOST_DRIFT**2
+        stale = not drift * care < dim * skin.drift**2
         if stale:
             lists.made[parent], scatter = trial, 0.0
             for a in range(dim):
                 lists.shifts[parent, a], origin[a], moved[a] = shift[a], forward[a] + shift[a], 0.0
             own = leaves.numbers[problem], leaves.table[problem], leaves.boxes[problem]
-            renew(parent, rows, origin, temperature, own, lists, finder, lister)
+            renew(parent, rows, origin, temperature, skin.thickness, own, lists, finder, lister)
         if stale or not attempt:
             _look_up(parent, nodes, forward, charges, lists, work)
         for a in range(dim):

@@ -29,7 +29,14 @@ from torchlattice.stage.solvers.lagrangian.kernels.base import (
     Terms,
 )
 from torchlattice.stage.solvers.lagrangian.kernels.compiled import Held, Work, solve_parents
-from torchlattice.stage.solvers.lagrangian.kernels.lists import LIFE, lister_for, lists_for
+from torchlattice.stage.solvers.lagrangian.kernels.lists import (
+    LIFE,
+    MOST_LISTED_WHOLE,
+    USUAL_SKIN,
+    WHOLE_SKIN,
+    lister_for,
+    lists_for,
+)
 from torchlattice.threads import available_threads, in_parts, on_threads
 
 _MOST_GROUPS = 32  # enough to even out the parents' costs
@@ -96,7 +103,9 @@ class FusedKernel(Kernel):
         self._leaves = leaves_for(nodes)
         warming = np.ones(len(self._held.rows)) if terms.warming is None else _flat(terms.warming)
         given = _flat(charges), _flat(terms.previous, nodes.shape[2]), *map(_flat, terms[1:4])
-        self._given = self._leaves, *given, FIRST_RADIUS * warming, PASSES if terms.warming is None else WARMED_PASSES
+        is_hard = terms.warming is not None
+        skin = WHOLE_SKIN if is_hard and self.nodes <= MOST_LISTED_WHOLE else USUAL_SKIN
+        self._given = self._leaves, *given, FIRST_RADIUS * warming, WARMED_PASSES if is_hard else PASSES, skin
         while len(self._scratch) < min(available_threads(), self._groups):
             lister = lister_for(self._held.rows.shape[1], self.nodes)
             self._scratch.append((finder_for(self._leaves), lister, self._work()))

@@ -19,13 +19,22 @@ from torchlattice.neighbours.simd import LANES
 Array = np.ndarray
 # In the search's frame, where a cell's radius is about 1 in each direction.
 _REACH = 5.0  # temperatures, besides the skin
-SKIN = 0.7
-MOST_DRIFT = 0.25  # the root mean square move of the members against the samples, per direction, that the skin allows
 LONG_SHIFT = 6.0  # past this, the drift allowed shrinks: a parent on the hull turns on every small move of its nodes
 LIFE = 32  # trials of the nodes, after which a list is renewed anyway: it cannot see an outsider coming
 # A parent has room for so many members, and more for each sample. Past that, a sample lists its nearest node alone.
 _LEAST_ROOM = 512
 _ROOM_PER_SAMPLE = 2
+
+
+class Skin(NamedTuple):
+    thickness: float
+    drift: float  # the root mean square move of the members against the samples, per direction, that it allows
+
+
+USUAL_SKIN = Skin(0.7, 0.25)
+# A hard problem would renew its lists at nearly every pass. With few nodes, it is quicker to list them all.
+WHOLE_SKIN = Skin(1e18, np.inf)
+MOST_LISTED_WHOLE = 12
 
 
 class Lists(NamedTuple):
@@ -82,6 +91,7 @@ def renew(
     rows: Array,
     origin: Array,
     temperature: float,
+    skin: float,
     leaves: tuple,
     lists: Lists,
     finder: Finder,
@@ -98,7 +108,7 @@ def renew(
     for sample in range(count):
         for a in range(len(origin)):
             finder.point[a] = origin[a] + rows[sample, a]
-        near = find_near(table, boxes, finder, _REACH * temperature, SKIN)
+        near = find_near(table, boxes, finder, _REACH * temperature, skin)
         if room < nodes and size + near + count - sample > room:  # leave each later sample room for its nearest
             for slot in range(1, near):
                 if finder.costs[finder.places[slot]] < finder.costs[finder.places[0]]:
