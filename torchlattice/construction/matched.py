@@ -16,6 +16,7 @@ from torchlattice.construction.sampling import Clouds, Sampler
 from torchlattice.construction.settings import Construction
 from torchlattice.construction.stages import Stages
 from torchlattice.construction.tails import BOUND_ROOM
+from torchlattice.linalg import in_blocks
 from torchlattice.processes.protocol import move_mean
 from torchlattice.stage.problem import Problem, inverse_factor
 
@@ -38,7 +39,7 @@ def _grow(sampler: Sampler, stages: Stages) -> None:
 
 def _clouds(sampler: Sampler, t: int, parents: Tensor, probabilities: Tensor, floor: Tensor | None) -> Clouds:
     clouds = sampler.step(t, parents, probabilities)
-    moved = move_mean(clouds.samples, clouds.means[:, None], clouds.forwards[:, None], floor)
+    moved = in_blocks(partial(move_mean, lower=floor), clouds.samples, clouds.means[:, None], clouds.forwards[:, None])
     return clouds._replace(samples=moved)
 
 

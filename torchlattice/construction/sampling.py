@@ -16,6 +16,7 @@ from torch import Tensor
 from torchlattice.construction.bonds import BondTargets, convex_means
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source
+from torchlattice.linalg import in_blocks
 from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
 from torchlattice.stage.plan import Plan
 from torchlattice.stage.problem import Problem
@@ -109,7 +110,7 @@ class Sampler:
 
 def cloud_means(samples: Tensor) -> Tensor:
     """Each parent's mean (K, d), exact for a constant variable."""
-    return samples[:, 0] + (samples - samples[:, :1]).mean(1)
+    return in_blocks(lambda clouds: clouds[:, 0] + (clouds - clouds[:, :1]).mean(1), samples)
 
 
 def fingerprint(samples: Tensor) -> Tensor:

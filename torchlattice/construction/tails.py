@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlattice.linalg import in_blocks
 from torchlattice.stage.problem import Problem
 from torchlattice.sums import running_sum
 
@@ -35,10 +36,12 @@ class Compression:
     @staticmethod
     def needed(samples: Tensor, weights: Tensor) -> "Compression | None":
         """The compression for a stage's samples (K, L, d), or None if no variable has heavy tails."""
-        offsets = samples - samples[0, 0]  # exactly zero for a constant variable
-        squares = (offsets - weights @ offsets.mean(1)).square()
-        variance = weights @ squares.mean(1)
-        heavy = weights @ (squares / variance).square().mean(1) > HEAVY
+        first = samples[0, 0]  # offsets from it are exactly zero for a constant variable
+        mean = first + weights @ in_blocks(lambda clouds: (clouds - first).mean(1), samples)
+        variance = weights @ in_blocks(lambda clouds: (clouds - mean).square().mean(1), samples)
+        heavy = (
+            weights @ in_blocks(lambda clouds: ((clouds - mean).square() / variance).square().mean(1), samples) > HEAVY
+        )
         if not bool(heavy.any()):
             return None
         ordered, order = samples.flatten(0, 1).T.contiguous().sort(1)

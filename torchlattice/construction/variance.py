@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlattice.arcs import Arcs
 from torchlattice.construction.tails import Body
-from torchlattice.linalg import covariance, identity, matrix_power, transport
+from torchlattice.linalg import covariance, identity, in_blocks, matrix_power, transport, weighted
 from torchlattice.stage.coordinates import Frame
 from torchlattice.stage.feasibility.least_change import Features, indicators_of
 
@@ -34,10 +34,13 @@ _MASS_WEIGHT = 0.1  # of a relative error in a rare node's probability, against 
 
 def model_covariance(samples: Tensor, forwards: Tensor, weights: Tensor) -> Tensor:
     """The next stage's covariance under the model: that of the forwards, plus the mean of the parents' own."""
+    return covariance(forwards, weights) + weighted(weights, in_blocks(_own_covariances, samples))
+
+
+def _own_covariances(samples: Tensor) -> Tensor:
     offsets = samples - samples[:, :1]  # exactly zero for a constant variable
     offsets = offsets - offsets.mean(1, keepdim=True)
-    within = (offsets * weights[:, None, None]).flatten(0, 1).T @ offsets.flatten(0, 1) / samples.shape[1]
-    return covariance(forwards, weights) + within
+    return offsets.mT @ offsets / samples.shape[1]
 
 
 class Stretch:
@@ -64,8 +67,8 @@ class Stretch:
     def added(self) -> Tensor:
         return self._frame.back.T @ self._added @ self._frame.back
 
-    def samples(self) -> Tensor:
-        return self._centred @ (self._matrix * self._own_factors.sqrt()[:, None, None])
+    def samples(self, count: int | None = None) -> Tensor:
+        return self._centred[:, :count] @ (self._matrix * self._own_factors.sqrt()[:, None, None])
 
     def update(self, nodes: Tensor, transitions: Arcs) -> Tensor:
         """Add the covariance that the nodes lack, and return that as a share of what they should have."""

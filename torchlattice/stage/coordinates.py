@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import TINY, identity, weighted
+from torchlattice.linalg import TINY, identity, pairs_per_block, weighted
 from torchlattice.stage.problem import Problem, recentred_samples
 
 _FLAT = 5e-13  # a direction with less spread, as a share of the variables' sizes, is rounding
@@ -146,8 +146,12 @@ def _spreads(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     first = problem.forwards[..., :1, :]
     centre = first + weighted(problem.weights, problem.forwards - first)[..., None, :]
     size = problem.size[..., None, :]
-    scaled = torch.cat([(rows - centre) / (size * rows.shape[-2] ** 0.5) for rows in (points, problem.forwards)], -2)
-    # QR keeps the small directions, which squaring into a covariance would lose.
+
+    # QR keeps the small directions, which squaring into a covariance would lose. Many points go in runs, for the cache.
+    runs = points.split(max(pairs_per_block(points.device) // points.shape[-1], 1), -2)
+    parts = ((run - centre) / (size * points.shape[-2] ** 0.5) for run in runs)
+    factors = parts if len(runs) == 1 else (torch.linalg.qr(part, mode="r").R for part in parts)
+    scaled = torch.cat([*factors, (problem.forwards - centre) / (size * problem.forwards.shape[-2] ** 0.5)], -2)
     _, spread, axes = torch.linalg.svd(torch.linalg.qr(scaled, mode="r").R, full_matrices=False)
     return centre, spread, axes * scaled.any(-2, keepdim=True)
 

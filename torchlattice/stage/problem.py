@@ -41,7 +41,7 @@ from torch import Tensor
 from torchlattice.arcs import Arcs
 from torchlattice.errors import ConvergenceError, InfeasibleError, InputError
 from torchlattice.inputs import as_bound, as_tensor, per_variable, require_finite
-from torchlattice.linalg import identity, weighted
+from torchlattice.linalg import identity, in_blocks, weighted
 from torchlattice.stage.plan import Plan
 
 TOLERANCE = 1e-11  # every returned solution holds its forwards to this share of each variable's size
@@ -79,7 +79,10 @@ class Problem:
     def size(self) -> Tensor:
         """What forward errors are measured against: per variable, the largest forward or the samples' spread."""
         forwards = self.forwards.detach()
-        spread = (self.samples.detach() - forwards[..., None, :]).abs().mean((-3, -2))
+        gaps = in_blocks(
+            lambda clouds, means: (clouds - means[..., None, :]).abs().mean(-2), self.samples.detach(), forwards
+        )
+        spread = gaps.mean(-2)
         size = torch.maximum(forwards.abs().amax(-2), spread)
         return torch.where(size > 0, size, 1.0)
 

@@ -36,8 +36,8 @@ class SampleStretch(Protocol):
     def added(self) -> Tensor:
         """The covariance that the stretch adds, (d, d), in the user's units."""
 
-    def samples(self) -> Tensor:
-        """The samples to solve for now, (K, L, r), in the frame and centred on their forwards."""
+    def samples(self, count: int | None = None) -> Tensor:
+        """The samples to solve for now, (K, L, r), or the first `count`: in the frame, and centred on the forwards."""
 
     def update(self, nodes: Tensor, transitions: Arcs) -> Tensor:
         """Learn from nodes in the frame, and return the share of the variance that they lack."""

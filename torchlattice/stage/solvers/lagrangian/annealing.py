@@ -126,7 +126,7 @@ class Annealing:
             if self._rarest < _AIMED_MASS * self._min_probability or search.is_charged:
                 search.update_charges(_AIMED_MASS * self._min_probability)
         if self._stretch is not None:
-            search.samples = self._stretch.samples()
+            search.samples = self._stretch.samples(search.samples_for(round_))
         search.run(round_, only)
         if self._stretch is not None:  # updated between rounds, the stretch costs no solve of its own
             gap = self._stretch.update(search.nodes, search.inner.transitions)

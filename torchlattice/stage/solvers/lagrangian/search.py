@@ -86,6 +86,7 @@ class Search:
         self._penalty_factors = torch.ones_like(nodes[..., :1])
         self._ample_mass: float | None = None
         self._make_kernel = make_kernel
+        self._all_samples = samples.shape[-2]
         self._loaded = 0, samples  # how many of which samples the kernel holds
 
         variances = weighted(self.weights, samples.square().mean(-2) + forwards.square())
@@ -203,15 +204,19 @@ class Search:
         penalty = Penalty(self.frame.bounds, stiffness, self._bound_multipliers / stiffness)
         return Lagrangian(self.kernel, terms, penalty, tolerance, self.charges, self._ample_mass)
 
+    def samples_for(self, round_: Round) -> int:
+        """How many of each parent's samples the round uses."""
+        wanted = max(round_.samples_per_node * len(self.charges) * self._share, _FEWEST_SAMPLES)
+        if wanted > _NEARLY_ALL * self._all_samples:
+            return self._all_samples
+        return 1 << round(np.log2(wanted))  # Sobol points are even in powers of 2
+
     def _load(self, round_: Round) -> None:
         """Hand the kernel as many samples as the round wants."""
-        count = self.samples.shape[-2]
-        wanted = max(round_.samples_per_node * len(self.charges) * self._share, _FEWEST_SAMPLES)
-        if wanted <= _NEARLY_ALL * count:
-            count = 1 << round(np.log2(wanted))  # Sobol points are even in powers of 2
+        count = self.samples_for(round_)
         if count != self._loaded[0] or self._loaded[1] is not self.samples:
             samples = self.samples[..., :count, :]
-            centred = samples - samples.mean(-2, keepdim=True)
+            centred = samples if count == self._all_samples else samples - samples.mean(-2, keepdim=True)
             if count == self._loaded[0]:
                 self.kernel.stretch(centred)
             else:

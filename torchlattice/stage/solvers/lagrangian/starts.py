@@ -66,7 +66,7 @@ def begin_search(
             nodes = _extended(framed.frame.enter(start), nodes, count)
     factors = _unit_factors(framed, roughly_nearest(points, nodes)[0].mean(-1))
     frame, rows = framed.frame.rescaled(factors), factors[..., None, :]
-    centred = (framed.samples - framed.forwards[..., None, :]) * rows[..., None, :]
+    centred = (framed.samples - framed.forwards[..., None, :]).mul_(rows[..., None, :])
     return Search(frame, centred, framed.forwards * rows, weights, nodes * rows, make_kernel)
 
 

@@ -236,7 +236,7 @@ def _newton(response: Array, proximal: float, error: Array, factor: Array, step:
 @inner
 def _solve_parent(parent: int, problem: int, given: Any, held: Held, lists: Lists, scratch: Any, results: Any) -> None:
     """Newton's method on one shift. The lists are renewed whenever the nodes and the shift have drifted too far."""
-    trial, leaves, charges, previous, proximals, temperatures, tolerances, radii, passes, skin = given
+    trial, charges, leaves, previous, proximals, temperatures, tolerances, radii, passes, skin = given
     finder, lister, work = scratch
     shift, values, response = results[0][parent], results[1], results[2][parent]
     error, step, base = work.vectors[0], work.vectors[1], work.vectors[2]

@@ -62,12 +62,13 @@ class FusedKernel(Kernel):
         self._groups = min(max(parents * count // POINTS_PER_THREAD, 1), parents, _MOST_GROUPS)
         self._scratch: list[Any] = []
         self._trial = 0
+        self._charges = clouds.samples.new_zeros(nodes)
         self.stretch(clouds.samples)
 
     def stretch(self, samples: Tensor) -> None:
         self.clouds = self.clouds._replace(samples=samples)
         torch.from_numpy(self._held.rows)[..., : samples.shape[-1]] = samples.flatten(0, -3)
-        self._round: tuple[Any, Any] = None, None
+        self._terms: Terms | None = None  # of the round that the lists were made in
 
     def part(self, rows: Tensor) -> "FusedKernel":
         return FusedKernel(self.clouds.part(rows), self.nodes)
@@ -77,15 +78,17 @@ class FusedKernel(Kernel):
         self._trial += 1
         placed = self._held.past[self._trial % LIFE]
         placed[:] = nodes.numpy()
-        if self._round[0] is not terms or self._round[1] is not charges:
-            self._begin_round(placed, charges, terms)
-        place_nodes(placed, self._given[1], self._leaves)
+        if terms is not self._terms:
+            self._begin_round(placed, terms)
+        if charges is not self._charges:
+            self._take_charges(charges)
+        place_nodes(placed, _flat(charges), self._leaves)
         found, values = shifts.numpy().copy(), np.empty(shifts.shape[:-1])
         response = np.empty((*shifts.shape, dim))
         totals = np.zeros((self._groups, self._problems, count, dim + 2))  # the gradient, the mass and the cost
         chances = np.empty((values.size, self._lists.members.shape[1] if self._lists_arcs else count))
         results = found.reshape(-1, dim), values.reshape(-1), response.reshape(-1, dim, dim), chances, totals
-        tickets, given = np.zeros(1, np.int64), (self._trial, *self._given)
+        tickets, given = np.zeros(1, np.int64), (self._trial, _flat(charges), *self._given)
 
         def run(thread: int) -> None:
             solve_parents(tickets, given, self._held, self._lists, self._scratch[thread], results, self._lists_arcs)
@@ -96,19 +99,25 @@ class FusedKernel(Kernel):
         parts = found, value, sums[..., :dim].copy(), sums[..., dim], sums[..., dim + 1], response
         return InnerSolution(self._arcs(chances, shifts.shape[:-1]), *map(torch.from_numpy, parts))
 
-    def _begin_round(self, nodes: np.ndarray, charges: Tensor, terms: Terms) -> None:
+    def _begin_round(self, nodes: np.ndarray, terms: Terms) -> None:
         """Each round begins with fresh lists. Keeping them longer costs half a percent of the distortion."""
-        self._round = terms, charges
+        self._terms = terms
         self._lists.made[:] = self._trial - LIFE
         self._leaves = leaves_for(nodes)
         warming = np.ones(len(self._held.rows)) if terms.warming is None else _flat(terms.warming)
-        given = _flat(charges), _flat(terms.previous, nodes.shape[2]), *map(_flat, terms[1:4])
+        given = _flat(terms.previous, nodes.shape[2]), *map(_flat, terms[1:4])
         is_hard = terms.warming is not None
         skin = WHOLE_SKIN if is_hard and self.nodes <= MOST_LISTED_WHOLE else USUAL_SKIN
         self._given = self._leaves, *given, FIRST_RADIUS * warming, WARMED_PASSES if is_hard else PASSES, skin
         while len(self._scratch) < min(available_threads(), self._groups):
             lister = lister_for(self._held.rows.shape[1], self.nodes)
             self._scratch.append((finder_for(self._leaves), lister, self._work()))
+
+    def _take_charges(self, charges: Tensor) -> None:
+        """Within a round a charge is only ever cancelled, which outdates just the lists that have its node."""
+        changed, self._charges = (charges != self._charges).numpy(), charges
+        members = self._lists.members[:, : self._lists.sizes.max()]
+        self._lists.made[changed[members].any(1)] = self._trial - LIFE
 
     def _work(self) -> Work:
         _, blocks, dim, _ = self._lists.blocks.shape

@@ -79,7 +79,7 @@ def _entry_type(nodes: int) -> type:
 
 
 def lister_for(samples: int, nodes: int) -> Lister:
-    found = np.empty(samples * MOST_NEAR, _entry_type(nodes))
+    found: Array = np.empty(samples * MOST_NEAR, _entry_type(nodes))
     return Lister(
         np.full(nodes, -1, np.int32), np.zeros(samples + 1, np.uint32), found, np.zeros(MOST_NEAR + 1, np.int64)
     )
