@@ -31,6 +31,7 @@ MOST_NEAR = 32  # nodes that one search returns; a further one gets too little o
 _REACH = 8.0  # temperatures; a node that much further than the nearest would get a share under 0.0004
 _FEW_LEAVES = 6  # up to here, measuring the boxes costs more than it saves
 _ROUNDING = 2e-6  # of a cost, in float32
+_WORD = 64
 _NARROWING = 0.7  # of the margin, while too many nodes are within it
 _NARROWINGS = 60
 
@@ -157,8 +158,10 @@ def find_near(table: Array, boxes: Array, finder: Finder, reach: float, skin: fl
         finder.bounds[finder.opened[0]] = -np.inf  # rounding must not shut the very leaf that set the limit
         cost = _measure_leaves(table, finder, 1)
         limit, opened = spread(cost + _margin(cost, reach, skin)), 0
-        for first in range(0, leaves, LANES):
-            bits = at_most(load(finder.bounds, first), limit)
+        for first in range(0, leaves, _WORD):  # a word of bits at a time, since each loop's end is a missed branch
+            bits = 0
+            for part in range(first, min(first + _WORD, leaves), LANES):
+                bits |= at_most(load(finder.bounds, part), limit) << part - first
             while bits:
                 finder.opened[opened] = min(first + lowest_bit(bits), leaves - 1)
                 opened += 1

@@ -97,9 +97,10 @@ STRICTLY_LOOSE = 0.01
 FURTHER_TIGHTENINGS = 6
 TIGHTENINGS_AFTER_RESTART = 8
 _STRAGGLERS = 0.25  # at a temperature they lose nothing, since Newton's method finishes every problem
-_QUICK_WINDOW = (
-    2  # a third step would cost up to a sixth more work, for a few hundredths of a percent of the distortion
-)
+_QUICK_WINDOW = 2  # a third step would cost up to a sixth more work, for under 0.1% of the distortion
+# Among many nodes a few are always still settling, which keeps a round going for under 0.1% of the distortion.
+_MANY_NODES = 400
+_SHARE_OF_STEPS = 0.6
 _QUICK_FITS = 3  # after the first
 
 
@@ -119,9 +120,10 @@ def for_quench() -> Schedule:
     return _ending_exactly(*(each._replace(window=_QUICK_WINDOW) for each in QUENCH[:-1]), QUENCH[-1])
 
 
-def for_lattice(has_start: bool) -> Schedule:
+def for_lattice(has_start: bool, nodes: int) -> Schedule:
     opening = (*([] if has_start else [QUICK_SPREAD, QUICK_ENCLOSE]), QUICK_ARRANGE, QUICK_MATCH, QUICK_FIT)
-    opening = tuple(each._replace(window=_QUICK_WINDOW) for each in opening)
+    share = _SHARE_OF_STEPS if nodes > _MANY_NODES else 1
+    opening = tuple(each._replace(window=_QUICK_WINDOW, iterations=round(share * each.iterations)) for each in opening)
     return Schedule(opening, opening[-1]._replace(relocates=False), _QUICK_FITS)
 
 

@@ -115,7 +115,7 @@ class AugmentedLagrangian(Solver):
             return search.plan(search.samples, ending.numbers[kept], ending.temperature, _LATTICE_PLAN_WIDTH)
 
         negligible = NEGLIGIBLE_ARC * arc_scale(len(problem.forwards), nodes)
-        for ending in annealing.endings(schedules.for_lattice(has_start=start is not None), negligible):
+        for ending in annealing.endings(schedules.for_lattice(start is not None, nodes), negligible):
             yield Draft(ending.nodes, ending.transitions, partial(plan, ending), stretch)
         yield Draft.of(self._fallback(problem, search), stretch)
 
