@@ -30,6 +30,8 @@ _SHORTEST_BACKTRACK = 0.1  # of the step, however bad the trial was
 _LONGEST_BACKTRACK = 0.5
 _VALUE_NOISE = 0.1  # of the round's tolerance: the inner maximum is no more exact
 _LEAST_SLOPE = 0.01  # of that noise; a step that promises less is not tried, which saves a small problem 7% of its work
+_MANY_NODES = 150
+_WILD_STEP = 0.4  # of the median node, per direction; a sound one is a tenth of a cell's radius or so
 _HASTY_TRIES = 4  # at one trial's inner maximum, each from the last; then the kernel is left to converge
 _FIRST_TRIES = 3  # in a batch, at a round's first point, where the shifts have furthest to go
 _TRIALS_PER_STEP = 1.25  # in a batch, where it is the trials that are counted
@@ -54,7 +56,11 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
         point = here.point
         if iteration % _PRECONDITIONER_LIFE == 0:
             model = function.model(point)
-        better = _line_search(function, here, model.limited(memory.direction(point.gradient, model.blocks)))
+        direction = memory.direction(point.gradient, model.blocks)
+        if not memory.is_empty and _is_wild(direction):
+            memory = _empty_memory(function, nodes)
+            direction = memory.direction(point.gradient, model.blocks)
+        better = _line_search(function, here, model.limited(direction))
         if better is None:
             if memory.is_empty:
                 break
@@ -71,6 +77,12 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
         if len(gains) >= round_.window and sum(gains[-round_.window :]) < round_.window * function.tolerance:
             break
     return here.point
+
+
+def _is_wild(direction: Tensor) -> bool:
+    """Among many nodes, one that wandered with hardly any curvature can make the memory send them all far off."""
+    many = len(direction) > _MANY_NODES
+    return many and float(direction.square().mean(1).median()) > _WILD_STEP**2
 
 
 def _empty_memory(function: Lagrangian, nodes: Tensor) -> "Memory | CompiledMemory":
