@@ -31,11 +31,9 @@ from torchlattice.stage.solvers.lagrangian.kernels.base import (
 from torchlattice.stage.solvers.lagrangian.kernels.compiled import Held, Work, solve_parents
 from torchlattice.stage.solvers.lagrangian.kernels.lists import (
     LIFE,
-    MOST_LISTED_WHOLE,
-    USUAL_SKIN,
-    WHOLE_SKIN,
     lister_for,
     lists_for,
+    skin_for,
 )
 from torchlattice.threads import available_threads, in_parts, on_threads
 
@@ -107,7 +105,7 @@ class FusedKernel(Kernel):
         warming = np.ones(len(self._held.rows)) if terms.warming is None else _flat(terms.warming)
         given = _flat(terms.previous, nodes.shape[2]), *map(_flat, terms[1:4])
         is_hard = terms.warming is not None
-        skin = WHOLE_SKIN if is_hard and self.nodes <= MOST_LISTED_WHOLE else USUAL_SKIN
+        skin = skin_for(self.nodes, is_hard)
         self._given = self._leaves, *given, FIRST_RADIUS * warming, WARMED_PASSES if is_hard else PASSES, skin
         while len(self._scratch) < min(available_threads(), self._groups):
             lister = lister_for(self._held.rows.shape[1], self.nodes)

@@ -19,6 +19,14 @@ from torchlattice.neighbours.simd import LANES
 Array = np.ndarray
 # In the search's frame, where a cell's radius is about 1 in each direction.
 _REACH = 5.0  # temperatures, besides the skin
+_SKIN = 0.7
+_DRIFT = 0.25
+# Among many nodes a renewal is dearer, and the few samples that a stale list misplaces hardly show in the distortion.
+_MANY_NODES = 400
+_DRIFT_AMONG_MANY = 0.45
+# A hard problem would renew its lists at nearly every pass. With few nodes, it is quicker to list them all.
+_MOST_LISTED_WHOLE = 12
+_WHOLE_SKIN = 1e18
 LONG_SHIFT = 6.0  # past this, the drift allowed shrinks: a parent on the hull turns on every small move of its nodes
 LIFE = 32  # trials of the nodes, after which a list is renewed anyway: it cannot see an outsider coming
 # A parent has room for so many members, and more for each sample. Past that, a sample lists its nearest node alone.
@@ -31,10 +39,10 @@ class Skin(NamedTuple):
     drift: float  # the root mean square move of the members against the samples, per direction, that it allows
 
 
-USUAL_SKIN = Skin(0.7, 0.25)
-# A hard problem would renew its lists at nearly every pass. With few nodes, it is quicker to list them all.
-WHOLE_SKIN = Skin(1e18, np.inf)
-MOST_LISTED_WHOLE = 12
+def skin_for(nodes: int, is_hard: bool) -> Skin:
+    if is_hard and nodes <= _MOST_LISTED_WHOLE:
+        return Skin(_WHOLE_SKIN, np.inf)
+    return Skin(_SKIN, _DRIFT if nodes <= _MANY_NODES else _DRIFT_AMONG_MANY)
 
 
 class Lists(NamedTuple):
