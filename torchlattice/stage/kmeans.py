@@ -16,7 +16,7 @@ from torchlattice.sums import group_sums, running_sum
 _POINTS_PER_NODE = 300
 _LLOYD_ITERATIONS = 30
 # Seeds are drawn one by one up to here, and then many at once: one in each of this share of the cells, the costliest.
-_GREEDY_SEEDS = 8
+_GREEDY_SEEDS = 50
 _SPLIT_CELLS = 0.4
 _EXHAUSTED = 1e-22  # of the first sum of squared distances; what is left under this is rounding
 _SAME_POINT = 1e-12  # points that differ by less than this share of their size are one point
@@ -40,13 +40,13 @@ def subsample(samples: Tensor, weights: Tensor, count: int, random: np.random.Ge
     return rows_of(samples.flatten(-3, -2), owners * each + places)
 
 
-def kmeans_plus_plus(points: Tensor, count: int, random: np.random.Generator) -> Tensor:
+def kmeans_plus_plus(points: Tensor, count: int, random: np.random.Generator, greedy: int = _GREEDY_SEEDS) -> Tensor:
     """`count` of the points, each drawn in proportion to its squared distance from those before it.
 
     It returns fewer seeds only when they are all the distinct points. In a batch, seeds repeat instead.
     """
-    seeds = _greedy_seeds(points, min(count, _GREEDY_SEEDS), random)
-    if seeds.shape[-2] < _GREEDY_SEEDS:
+    seeds = _greedy_seeds(points, min(count, greedy), random)
+    if seeds.shape[-2] < greedy:
         return seeds
     exhausted = _EXHAUSTED * (points - seeds[..., :1, :]).square().sum()
     while (more := min(count - seeds.shape[-2], int(_SPLIT_CELLS * seeds.shape[-2]))) > 0:

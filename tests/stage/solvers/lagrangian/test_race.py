@@ -15,7 +15,7 @@ def easy(seed):
 def test_only_a_hard_problem_finishes_all_its_starts(monkeypatch, case, finished):
     calls, finish = [], solver.anneal_and_finish
     monkeypatch.setattr(starts, "_MOST_STARTS", 3)
-    monkeypatch.setattr(starts, "_MOST_RACING", 2)
+    monkeypatch.setattr(starts, "_PAIRS_FOR_RACING", 2 * case["samples"][..., 0].size * case["nodes"])
     monkeypatch.setattr(solver, "anneal_and_finish", lambda *given: calls.append(1) or finish(*given))
     tl.quantize(**case)
     assert len(calls) == finished
@@ -23,6 +23,6 @@ def test_only_a_hard_problem_finishes_all_its_starts(monkeypatch, case, finished
 
 def test_a_race_ends_lower_than_its_first_start_alone(monkeypatch):
     raced = [float(tl.quantize(**easy(seed)).objective) for seed in range(8)]
-    monkeypatch.setattr(starts, "_MOST_RACING", 1)
+    monkeypatch.setattr(starts, "_PAIRS_FOR_RACING", 0)
     alone = [float(tl.quantize(**easy(seed)).objective) for seed in range(8)]
     assert np.mean(np.divide(raced, alone)) < 0.999

@@ -22,13 +22,13 @@ _SMALL = 1_000_000  # under this, more steps in each round
 _PAIRS_FOR_STARTS = 1_200_000  # as many starts as fit into this,
 _MOST_STARTS = 6  # up to here, where further ones seldom win
 _PAIRS_FOR_RACING = 480_000  # the same for those that race, which are all that an easy problem gets
-_MOST_RACING = 4
 _FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and further starts are quenched
 
 # A start is chosen on a subsample: so many points a node, and some more so that few nodes still meet the tails.
 _POINTS_PER_NODE = 40
-_POINTS_PER_RIVAL_NODE = 10
 _EXTRA_POINTS = 500
+_POINTS_PER_RIVAL_NODE = 10  # a rival in a race may be rougher,
+_GREEDY_RIVAL_SEEDS = 8  # and these few make it differ from the others
 _DENSITY_POINTS_PER_NODE = 400  # on a line, where the start is nearly the answer
 _VALUES_PER_NODE = 4  # with fewer distinct ones, samples are taken for discrete
 _LLOYD_ITERATIONS = 2  # enough to tell a good start from a bad one
@@ -82,7 +82,7 @@ def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_
     parents, samples = framed.samples.shape[-3:-1]
     pairs = parents * samples * count
     seeds = random.integers(2**63, size=1 if has_start else min(max(_PAIRS_FOR_STARTS // pairs, 1), _MOST_STARTS))
-    schedule, racing = for_quantize(has_start, pairs < _SMALL), min(max(_PAIRS_FOR_RACING // pairs, 1), _MOST_RACING)
+    schedule, racing = for_quantize(has_start, pairs < _SMALL), max(_PAIRS_FOR_RACING // pairs, 1)
     starts = [Start(None, schedule, np.random.default_rng(seed), turn < racing) for turn, seed in enumerate(seeds)]
     if parents * samples < _FEW_SAMPLES_PER_NODE * count:
         for number in range(1, len(starts)):
@@ -108,7 +108,7 @@ def rival_guess(framed: FramedProblem, count: int, random: np.random.Generator) 
     if framed.frame.rank == 1:
         return first_guess(framed, count, random)
     points = subsample(framed.samples, framed.problem.weights, _POINTS_PER_RIVAL_NODE * count + _EXTRA_POINTS, random)
-    return framed.frame.leave(kmeans_plus_plus(points, count, random))
+    return framed.frame.leave(kmeans_plus_plus(points, count, random, _GREEDY_RIVAL_SEEDS))
 
 
 def random_samples(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
