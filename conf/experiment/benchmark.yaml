@@ -61,9 +61,8 @@ presets:
     kind: stage
     sizes: [[500, 2000, 500, 5]]
     methods: [quantize]
-    once: [quantize]
     threads: [2, 1]
-    targets: [{of: quantize, figure: peak_mb, most: 1500}, {of: quantize, along: threads, least: 1.5}]
+    targets: [{of: quantize, figure: peak_mb, most: 1500}, {of: quantize, along: threads, least: 1.6}]
   small:
     kind: stage
     sizes: [[10, 300, 10, 1], [20, 300, 20, 5]]
@@ -114,13 +113,13 @@ presets:
     targets: [{of: build, figure: launches}, {of: build, figure: waits}]
   faiss:
     kind: stage
-    sizes: [[100, 1000, 100, 5], [50, 1000, 50, 5]]
+    sizes: [[100, 1000, 100, 5], [50, 1000, 50, 5], [80, 800, 80, 4], [100, 1000, 100, 10], [200, 500, 200, 5]]
     methods: [quantize, faiss]
     threads: [1]
     targets: [{of: quantize, over: faiss, most: 2.5}, {of: quantize, over: faiss, figure: objective}]
   faiss_small:
     kind: stage
-    sizes: [[50, 100, 50, 5], [20, 300, 20, 5]]
+    sizes: [[50, 100, 50, 5], [40, 200, 40, 3], [60, 80, 60, 8], [20, 300, 20, 5], [30, 100, 30, 5]]
     methods: [quantize, faiss]
     threads: [1]
     targets: [{of: quantize, over: faiss, most: 6}, {of: quantize, over: faiss, figure: objective}]

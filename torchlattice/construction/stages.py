@@ -25,7 +25,7 @@ from torchlattice.stage.problem import within_bounds
 from torchlattice.threads import threads_for
 from torchlattice.transforms import is_transformed, uncompiled
 
-_MOST_KEPT = 1_000_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
+_MOST_KEPT = 600_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
 _MOST_UNRELEASED = 2_000_000  # the same; they leave some 50 MB behind
 
 
