@@ -1,7 +1,7 @@
 """Putting the audit's numbers into words.
 
 A problem is a broken constraint, and fails the audit. A warning is allowed, but worth knowing. A verdict sums up one
-variable, as docs/check.md lists.
+variable, as docs/guides/checking.md lists.
 """
 
 import math

@@ -1,6 +1,6 @@
 """Saving a lattice to a file, and loading it.
 
-The file holds the arrays, and one JSON record for everything else. docs/storage.md describes it.
+The file holds the arrays, and one JSON record for everything else. docs/reference/formats.md describes it.
 """
 
 import json

@@ -1,6 +1,6 @@
 """Saving a policy's cuts, and putting them back into the same problem. A checkpoint is such a file too.
 
-docs/policies.md describes the format.
+docs/reference/formats.md describes the format.
 """
 
 import os

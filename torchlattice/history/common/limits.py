@@ -1,6 +1,6 @@
 """The limits on the size of an input file. Each is checked before the memory that it guards is taken.
 
-docs/data.md lists them for users.
+docs/reference/limits.md lists them for users.
 """
 
 from typing import NamedTuple

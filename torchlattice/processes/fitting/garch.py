@@ -2,7 +2,7 @@
 
 The shocks follow Student's t. `garch_estimates.py` makes the estimates, and they are then capped: fits to market data
 often have a persistence of 1 and shocks with no fourth moment, which describe tomorrow well but explode when simulated
-for a year. docs/models.md lists the caps.
+for a year. docs/guides/models.md lists the caps.
 """
 
 import math

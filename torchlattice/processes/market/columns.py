@@ -1,6 +1,6 @@
 """What each column of a history is: a price, a rate or a level, with its bounds and its forward rule.
 
-The user describes columns in plain mappings, which are the same in YAML and in Python; docs/models.md lists the keys.
+The user describes columns in plain mappings, which are the same in YAML and in Python; docs/guides/forwards.md has them.
 `describe` checks one such mapping and fills in the defaults.
 """
 

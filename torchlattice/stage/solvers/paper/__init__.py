@@ -1,4 +1,4 @@
-"""The paper's three algorithms, as published. They are here for study and comparison; docs/paper.md lists departures.
+"""The paper's three algorithms, as published. They are here for study; docs/background/paper.md lists departures.
 
     alternating    Algorithm 1.1, with its quadratic program in `node_step` and that program's back end `qpth_layer`
     parametric     Algorithm 1.2
