@@ -25,7 +25,7 @@ MOST_POSITION = 1e6  # bounds h in the LP, which rounding could otherwise leave 
 
 
 class Step(NamedTuple):
-    """The measurements of one step. `CheckReport` defines each."""
+    """The measurements of one step. `Findings` defines each."""
 
     forward_error: Tensor  # (K, d), as a share of the variable's size
     row_error: Tensor  # (K,)

@@ -1,6 +1,6 @@
 """What each column of a history is: a price, a rate or a level, with its bounds and its forward rule.
 
-The user describes columns in plain mappings, which are the same in YAML and in Python; docs/guides/forwards.md has them.
+The user describes columns in plain mappings, the same in YAML and in Python; docs/guides/forwards.md lists the keys.
 `describe` checks one such mapping and fills in the defaults.
 """
 
