@@ -12,9 +12,9 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import torchlattice as tl
+from tests.docs.snippets import ROOT, blocks
 from tests.processes.histories import dated, normals, power, power_shape
 from tests.processes.pretrained.networks import NO_EXTRA, TINY, tiny_folder
-from tests.test_docs import ROOT, blocks
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.processes.pretrained import bolt
 from torchlattice.processes.pretrained.bolt import CONFIG, WEIGHTS, load_bolt

@@ -15,7 +15,6 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
-from typing import NamedTuple
 from unittest.mock import patch
 
 import pytest
@@ -23,40 +22,13 @@ import torch
 import yaml
 
 import bootstrap
+from tests.docs.snippets import FENCE, PAGES, ROOT, blocks, commands, compiled
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.main import SAVED_COMMANDS, main
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_RUN = ("needs: Julia", "needs: a GPU", "needs: a cluster", "needs: your own data", "benchmark", "setup")
-FENCE = re.compile(
-    r"^(?: *<!-- (?P<mark>[^\n]*) -->\n)?(?P<indent> *)```(?P<kind>\w*)\n(?P<code>.*?)^ *```$", re.M | re.S
-)
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-class Block(NamedTuple):
-    mark: str
-    kind: str
-    code: str
-    line: int
-
-
-def blocks(page):
-    text = page.read_text(encoding="utf-8")
-    for match in FENCE.finditer(text):
-        code = re.sub(rf"^{match['indent']}", "", match["code"], flags=re.M)
-        kind = "sh" if match["kind"] == "bash" else match["kind"]
-        yield Block(match["mark"] or "", kind, code, text.count("\n", 0, match.start("code")))
-
-
-def commands(code):
-    return [words for line in code.replace("\\\n", " ").splitlines() if (words := shlex.split(line, comments=True))]
-
-
-def compiled(page, block):
-    return compile("\n" * block.line + block.code, str(page), "exec")  # so that a traceback names the page's line
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
 def run_shell(code):
@@ -88,7 +60,9 @@ def check_unrun_command(words):
     assert set(extras) <= set(project["optional-dependencies"])
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.parent.name != "tutorials"], ids=lambda page: page.name
+)
 def test_the_snippets_run(page, tmp_path, monkeypatch):
     for name in ("conf", "experiments"):  # the reader is in the checkout
         (tmp_path / name).symlink_to(ROOT / name)
