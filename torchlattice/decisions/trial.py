@@ -26,7 +26,19 @@ Earnings = Callable[[Iterable[Tensor]], Tensor]
 
 @dataclass(frozen=True)
 class Trial:
-    """What `evaluate` returns. All amounts are discounted to today."""
+    """What a policy earned on a set of paths, beside what its lattice promised. Only `evaluate` makes one.
+
+    The amounts are floats in the units of the payoff or the objective, discounted to today. For a problem that
+    minimises, they are costs. If `earned` and `promised` differ by several times `error` on the model's own paths, the
+    lattice needs more nodes.
+
+    Attributes:
+        promised: The value on the lattice.
+        earned: The mean of the paths' discounted earnings.
+        error: The standard error of `earned`, or NaN for a single path. It is on the safe side for a process's paths,
+            since moving them onto the forwards removes some of their noise.
+        paths: The number of paths.
+    """
 
     promised: float  # the value on the lattice
     earned: float  # the mean over the paths

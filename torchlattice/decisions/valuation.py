@@ -33,14 +33,27 @@ class _Policy(ABC):
     _contract: Contract | None
 
     def evaluate(self, process: Any = None, paths: Any = TRIAL_PATHS, seed: int = 0) -> Trial:
-        """Run the policy on paths, and return what was `promised`, what was `earned`, and its standard `error`.
+        """Try the decisions on paths that the lattice has not seen, to learn what they really earn.
 
-        Each path takes the decision of its nearest node, and is paid at its own values.
+        A path takes the decision of its nearest node, and is paid at its own values. An option is never exercised at a
+        loss, and at its last date it takes any gain. No policy earns more than the contract's true value, so on the
+        true model's paths the result is a lower bound on that, up to sampling error.
 
         Args:
-            process: the true model, whose fresh paths are drawn; or an array of paths (N, steps + 1, d).
-            paths: how many to draw from a process.
-            seed: the same seed draws the same paths.
+            process: The true model, from which fresh paths are drawn and moved onto its forwards, as the lattice was.
+                Or an array of paths, such as history, of shape (N, steps + 1, d), that begins with stage 0. With one
+                variable it needs no last axis. It may be None only if `paths` is such an array.
+            paths: How many paths to draw from a process; at least 2, and by default 100,000. It is ignored if `process`
+                is an array.
+            seed: The seed of the draws. The same seed draws the same paths.
+
+        Returns:
+            A `Trial`, with what the lattice `promised`, what the paths `earned`, and its standard `error`.
+
+        Raises:
+            InputError: If the process or the paths do not fit the lattice; if the payoff or the discount no longer
+                gives what it gave at the valuation, because it reads a variable that has changed; or if this result was
+                pickled without its payoff, as happens to a lambda.
         """
         contract = self._contract
         if contract is None:
@@ -57,7 +70,17 @@ class _Policy(ABC):
 
 @dataclass(frozen=True, eq=False)
 class BermudanValue(_Policy):
-    """What `bermudan` returns: the option's value, and where to exercise it."""
+    """The value of an option with early exercise, and where to exercise it. Only `bermudan` makes one.
+
+    Attributes:
+        value: Today's value, as a scalar tensor in the payoff's units. Gradients flow from it to the lattice, the
+            discount and whatever the payoff uses.
+        exercise: A list with a boolean tensor for each stage, shape (n,). `exercise[t]` says for each node whether to
+            exercise there, if that was not done before. For a path from elsewhere, find its nodes with
+            `lattice.locate`.
+        node_values: A list with a tensor for each stage, shape (n,). `node_values[t]` is the value at each node of an
+            option that is not yet exercised, in the money of stage `t`.
+    """
 
     value: Tensor  # today's
     exercise: list[Tensor] = field(repr=False)  # per stage, (n,) bool: exercise here, if not done before
@@ -78,7 +101,12 @@ class BermudanValue(_Policy):
 
 @dataclass(frozen=True, eq=False)
 class SwingValue(_Policy):
-    """What `swing` returns: the contract's value, and the policy that earns it."""
+    """The value of a swing contract or a store, and the volumes that earn it. Only `swing` makes one.
+
+    Attributes:
+        value: Today's value, as a scalar tensor in the payoff's units. Gradients flow from it to the lattice, the
+            discount and whatever the payoff uses.
+    """
 
     value: Tensor  # today's
     _targets: list[Tensor] = field(repr=False)  # per stage, (n, 2): the band of totals that is best to move into
@@ -87,7 +115,22 @@ class SwingValue(_Policy):
     _contract: Contract | None = field(default=None, repr=False)
 
     def volume(self, t: int, node: Any, taken: Any = 0.0) -> Tensor:
-        """The best volume at stage `t` and `node`, given the total `taken` before. Both may be arrays."""
+        """Return the best volume to take at a node, given the total that was taken before.
+
+        Args:
+            t: The number of the stage.
+            node: The number of a node of that stage, from 0, or an array of them. For a path from elsewhere, find its
+                nodes with `lattice.locate`.
+            taken: The sum of the volumes before stage `t`, or an array of them. For a store, that is today's inventory
+                less what it now holds.
+
+        Returns:
+            A tensor of volumes, with the shape that `node` and `taken` broadcast to. A negative volume buys. It is 0 at
+            a stage where the holder may not act.
+
+        Raises:
+            InputError: If the stage has no such node, or if no schedule within the limits has taken that total.
+        """
         device = self.value.device
         unit = self._limits.unit
         nodes, taken = torch.broadcast_tensors(as_tensor(node, "node", device), as_tensor(taken, "taken", device))
@@ -116,7 +159,35 @@ class SwingValue(_Policy):
 
 
 def european(lattice: Lattice, payoff: Payoff, *, discount: Any = 1.0, stage: int | None = None) -> Tensor:
-    """Return today's value of `payoff` paid at `stage`, by default the last."""
+    """Value a payoff that is paid at one stage, such as a European option's.
+
+    Args:
+        lattice: The lattice to value it on.
+        payoff: A function `(values, t)` that takes the nodes of stage `t`, shape (n, d), and returns what is paid at
+            each, shape (n,).
+        discount: The discount factor for one step, such as `math.exp(-rate * dt)`, and not a rate. Give a number; one
+            for each step, shape (steps,); or a function `(values, t)` that returns each node's factor from stage `t` to
+            the next, shape (n,), as `lattice.discount` does. The default of 1 discounts nothing.
+        stage: The number of the stage at which it is paid. None means the last.
+
+    Returns:
+        Today's value, as a scalar tensor in the payoff's units. Gradients flow from it to the lattice, the discount and
+        whatever the payoff uses.
+
+    Raises:
+        InputError: If `payoff` or `discount` fails, or gives a wrong shape or a number that is not finite; if a
+            discount factor is not positive, or is given as a number below 0.25, which looks like a rate; or if the
+            lattice has no such stage.
+
+    Example:
+        >>> import math
+        >>> import torchlattice as tl
+        >>> share = tl.GeometricBrownian(100.0, volatility=0.2, rate=0.05, dt=0.5)
+        >>> lattice = tl.build(share, steps=2, nodes=50)
+        >>> call = tl.european(lattice, lambda values, t: (values[:, 0] - 105).relu(), discount=math.exp(-0.05 * 0.5))
+        >>> round(call.item(), 1)  # Black and Scholes give 8.02
+        8.0
+    """
     contract = Contract(lattice, payoff, discount, None if stage is None else [stage])
     values = contract.payoff_over_cells(contract.stages[-1])
     for t in reversed(range(contract.stages[-1])):
@@ -127,7 +198,40 @@ def european(lattice: Lattice, payoff: Payoff, *, discount: Any = 1.0, stage: in
 def bermudan(
     lattice: Lattice, payoff: Payoff, *, discount: Any = 1.0, stages: Iterable[int] | None = None
 ) -> BermudanValue:
-    """Value the right to take `payoff` once, at one of `stages` (by default 1 to the last), or never."""
+    """Value the right to take a payoff once, at a stage of the holder's choice, or never.
+
+    Args:
+        lattice: The lattice to value it on.
+        payoff: A function `(values, t)` that takes the nodes of stage `t`, shape (n, d), and returns what exercise pays
+            at each, shape (n,).
+        discount: The discount factor for one step, such as `math.exp(-rate * dt)`, and not a rate. Give a number; one
+            for each step, shape (steps,); or a function `(values, t)` that returns each node's factor from stage `t` to
+            the next, shape (n,), as `lattice.discount` does. The default of 1 discounts nothing.
+        stages: The numbers of the stages at which the holder may exercise. None means 1 to the last; list 0 to include
+            today.
+
+    Returns:
+        A `BermudanValue`, with today's `value`, where to `exercise`, and the `node_values`. Its `evaluate` tries the
+        decisions on fresh paths.
+
+    Raises:
+        InputError: If `payoff` or `discount` fails, or gives a wrong shape or a number that is not finite; if a
+            discount factor is not positive, or is given as a number below 0.25, which looks like a rate; or if `stages`
+            is empty or goes beyond the lattice.
+
+    Warns:
+        UserWarning: If the lattice has several variables and carries gradients, and the payoff jumps or is not computed
+            in torch. Derivatives in a volatility then miss the jump.
+
+    Example:
+        >>> import math
+        >>> import torchlattice as tl
+        >>> share = tl.GeometricBrownian(36.0, volatility=0.2, rate=0.06, dt=0.25)
+        >>> lattice = tl.build(share, steps=4, nodes=30)
+        >>> put = tl.bermudan(lattice, lambda values, t: (41 - values[:, 0]).relu(), discount=math.exp(-0.06 * 0.25))
+        >>> round(put.value.item(), 1)
+        5.1
+    """
     contract = Contract(lattice, payoff, discount, stages)
     contract.warn_of_a_jump()
     values = [nodes.new_zeros(len(nodes)) for nodes in lattice.nodes]
@@ -155,14 +259,53 @@ def swing(
     discount: Any = 1.0,
     stages: Iterable[int] | None = None,
 ) -> SwingValue:
-    """Value the right to take a volume at each of `stages` (by default 1 to the last), earning `payoff` a unit.
+    """Value a swing contract or a store, whose holder chooses a volume at each stage within limits.
+
+    The holder earns `payoff` on each unit taken, and a negative volume buys. The result is exact for the lattice:
+    volumes lie on the grid of the limits' greatest common divisor, where an optimum always is. The limits are plain
+    numbers in one unit of volume, and are the same at every stage. Rates that depend on the inventory, and penalties in
+    place of limits, need `optimize`.
 
     Args:
-        payoff: The price less the strike for a swing contract; the price itself for storage.
-        volume: The least and the most at one stage. A negative volume buys into storage.
-        total: The least and the most over all stages. None leaves a side open.
-        capacity, inventory: The size of a store and what it holds today. Volumes come out of it.
-        cost: Paid on each unit moved, either way.
+        lattice: The lattice to value it on.
+        payoff: A function `(values, t)` that takes the nodes of stage `t`, shape (n, d), and returns what one unit
+            earns at each, shape (n,). For a swing contract that is the price less the strike, and for a store the price
+            itself.
+        volume: The least and the most that may be taken at one stage. For a store, `(-30, 50)` injects up to 30 or
+            withdraws up to 50.
+        total: The least and the most that the volumes of all stages may add up to. None on one side leaves that side
+            open, and None for the pair sets no limit. `(0, 0)` makes a store end as it began.
+        capacity: The most that a store holds. None means no limit, or no store if `inventory` is None too.
+        inventory: What the store holds today. Volumes come out of it, and it never falls below 0. None means empty if
+            there is a `capacity`.
+        cost: What is paid on each unit moved, either way, in the payoff's units. It is one number, at least 0.
+        discount: The discount factor for one step, such as `math.exp(-rate * dt)`, and not a rate. Give a number; one
+            for each step, shape (steps,); or a function `(values, t)` that returns each node's factor from stage `t` to
+            the next, shape (n,), as `lattice.discount` does. The default of 1 discounts nothing.
+        stages: The numbers of the stages at which the holder may take a volume. None means 1 to the last; list 0 to
+            include today.
+
+    Returns:
+        A `SwingValue`, with today's `value` and the best `volume` at each node. Its `evaluate` tries the decisions on
+        fresh paths.
+
+    Raises:
+        InputError: If no schedule keeps the limits, or their grid has more than 100,000 levels; if `inventory` is not
+            between 0 and `capacity`; or for a `payoff`, `discount` or `stages` that `bermudan` would refuse.
+
+    Warns:
+        UserWarning: If the lattice has several variables and carries gradients, and the payoff jumps or is not computed
+            in torch. Derivatives in a volatility then miss the jump.
+
+    Example:
+        >>> import torchlattice as tl
+        >>> gas = tl.MeanReverting(30.0, 0.8, 4.0, dt=1 / 12, curve=[28, 31, 36], positive=True)
+        >>> lattice = tl.build(gas, steps=3, nodes=10)
+        >>> contract = tl.swing(lattice, lambda values, t: values[:, 0] - 30, volume=(0, 10), total=(10, 20))
+        >>> contract.volume(3, node=0, taken=20).item()  # the total is used up
+        0.0
+        >>> contract.value.item() > 70  # what the curve alone would earn
+        True
     """
     contract = Contract(lattice, payoff, discount, stages)
     contract.warn_of_a_jump()

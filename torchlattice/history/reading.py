@@ -40,31 +40,63 @@ def read_history(
     stamps: str | None = None,
     water_year: str | None = None,
 ) -> pd.DataFrame:
-    """Read market history as a table of floats with a DatetimeIndex, oldest first, and NaN for gaps.
+    r"""Read files of dated prices, rates or flows, as their publishers wrote them, into one table.
 
-    The layout is worked out from the content. Where that is ambiguous, an `InputError` names the setting that
-    settles it. `table.attrs["notes"]` says what was read and what was dropped.
+    The format and the layout are worked out from the content, so a setting that is left at None is detected. Where a
+    file is ambiguous, the error names the line, the cause and the setting that settles it. No missing value is filled
+    in. Each setting is also a `data.` key of the command.
 
     Args:
-        path: A CSV, TSV, Excel or Parquet file, a zip or gzip of one, or a DataFrame; or a list of these, which
-            are joined on their dates. An entry may be a dict of `path` and that file's own settings.
-        columns: The series to keep, named as in any header row or as renamed. Default: all that hold numbers.
-        start, end: The inclusive range of dates, such as "2020-12-31", "2020-12" or 2020.
-        rename: New names, by the file's names.
-        shift: Calendar days to add to each date.
-        date_column: The name of the column of dates, or its number from 1.
-        date_order: "dmy", "mdy" or "ymd".
-        decimal: "." or ",".
-        separator: The character between fields.
-        encoding: The text's code page, such as "cp1251".
-        sheet: The sheet of a workbook or the file in a zip, by name or by number from 1.
-        name_column: The column or columns that name the series in a long table.
-        missing: More marks for a missing value.
-        intraday: "first", "last" or "mean", to keep one value for each local day.
-        timezone: The local zone, such as "Europe/Berlin", which makes the index zone-aware. Times that name no clock
-            are read in it, and others are converted to it. Without it, the index is naive unless an hour repeats.
-        stamps: "start" or "end": which end of its interval a row's time is.
-        water_year: "start" or "end": which calendar year names a year that does not start in January.
+        path: A CSV, TSV, Excel, HTML or Parquet file; a zip, gzip, bzip2 or xz of one; a DataFrame or a Series; or a
+            list of these, which are joined on their dates. An entry may be a dict of `path` and that file's own
+            settings, as in `{"path": "spot.csv", "shift": -1}`. It may have any but `start` and `end`.
+        columns: The series to keep, by the file's names or by those from `rename`. A name may stand in any header row,
+            in any case. None keeps every column that holds numbers.
+        start: The first date to keep, after any `shift`, such as "2020-12-31", "2020-12" or 2020. None sets no limit.
+        end: The last date to keep, written like `start`. A month or a year counts whole. None sets no limit.
+        rename: New names for series, by the file's names. None renames nothing.
+        shift: The number of calendar days to add to each date. It may be negative.
+        date_column: The column that holds the dates, by name or by number from 1.
+        date_order: The order of day, month and year in a date, which is "dmy", "mdy" or "ymd".
+        decimal: The decimal mark, which is "point" or "comma". "." and "," mean the same.
+        separator: The character between the fields of a text file, or "tab", "comma", "semicolon" or "space".
+        encoding: The code page of a text file, such as "cp1251".
+        sheet: The sheet of a workbook or the file in a zip, by name or by number from 1. None takes the one that holds
+            a dated table, or the one that holds `columns`.
+        name_column: The column or columns that name the series in a long table, which has a row for each date and
+            series.
+        missing: More marks for a missing value, such as `["susp", 0]`. The usual ones, such as "NA" and "-", always
+            count.
+        intraday: "first", "last" or "mean", to keep one value for each local day. None keeps the times of a file whose
+            days usually have several rows.
+        timezone: The local zone, such as "Europe/Berlin", or an offset that holds all year, such as "UTC+10:00". Times
+            that name no clock are read in it, and others are converted to it. None takes the zone that the file names,
+            or infers it from the hours that lack or repeat.
+        stamps: "start" or "end", for the end of its interval that a row's time marks.
+        water_year: "start" or "end", for the calendar year that names a year which does not begin in January. None
+            follows the file. If that does not say, a year that begins in July or later is named by its end, and any
+            other by its start.
+
+    Returns:
+        A DataFrame of floats in the file's own units, with a column for each series and NaN for gaps. Its DatetimeIndex
+        runs from the oldest date. An index of times is zone-aware if `timezone` is given, if a local hour repeats, or
+        if settlement periods cross a change of the clock. `attrs["notes"]` is a list of sentences that say what was
+        assumed and what was dropped.
+
+    Raises:
+        InputError: If a file is missing, too large or ambiguous, or holds no dated table; if a date or a wanted number
+            cannot be read; if two values for one date conflict; if a column is not found; if no date lies between
+            `start` and `end`; or if a setting is not valid.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import torchlattice as tl
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "rates.csv")
+        ...     _ = file.write_text("Datum;Kurs\n15.01.2020;1.061,25\n14.01.2020;1.058,50\n")
+        ...     history = tl.read_history(file, rename={"Kurs": "spot"})
+        >>> history["spot"].tolist()
+        [1058.5, 1061.25]
     """
     shared = {
         "shift": shift,

@@ -15,9 +15,11 @@ _SOBOL_ENTRIES = 2**25  # the most that one cached table may hold
 
 
 class Noise:
-    """The random numbers for one call of a process's `step`, with a row for each row of its values.
+    """The source of random numbers that a process's `step` is handed. A process never makes one itself.
 
-    A process is handed one, and never makes one. Each call of `normal` or `uniform` gives new, independent columns.
+    Each call of `normal` or `uniform` gives new, independent columns, with a row for each of the N rows of the step's
+    `values`, and with their dtype and device. In `build` the numbers are Sobol points, which cover each node's
+    distribution more evenly than random ones.
     """
 
     def __init__(
@@ -26,12 +28,32 @@ class Noise:
         self._rows, self._random, self._device, self._dtype = rows, random, device, dtype
 
     def uniform(self, columns: int) -> Tensor:
-        """Uniform numbers strictly between 0 and 1, (rows, columns)."""
+        """Draw uniform numbers, strictly between 0 and 1.
+
+        Args:
+            columns: How many independent numbers each row gets.
+
+        Returns:
+            A tensor of shape (N, columns).
+
+        Raises:
+            InputError: If `columns` is not a whole number of at least 0.
+        """
         margin = torch.finfo(self._dtype).eps
         return self._unit(columns).to(self._dtype).clamp_(margin, 1 - margin)
 
     def normal(self, columns: int) -> Tensor:
-        """Standard normal numbers, (rows, columns)."""
+        """Draw standard normal numbers.
+
+        Args:
+            columns: How many independent numbers each row gets.
+
+        Returns:
+            A tensor of shape (N, columns).
+
+        Raises:
+            InputError: If `columns` is not a whole number of at least 0.
+        """
         return torch.special.ndtri(self._unit(columns)).to(self._dtype)
 
     def _unit(self, columns: int) -> Tensor:

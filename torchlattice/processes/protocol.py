@@ -25,17 +25,40 @@ _TORCH_RANDOM = threading.RLock()
 
 
 class Process(Protocol):
-    """A random process in d variables, as `build` and `check` step it. Subclassing this is optional.
+    """What a model must offer to `build`: today's values of d variables, and a way to take one random step.
 
-    Besides `initial` and `step`, a process may have:
+    Any object with the methods `initial` and `step` is a process, as every model of this package is. Subclassing this
+    class is optional, and helps editors and type checkers. A wrong shape, a NaN or an exception in one of the methods
+    becomes an `InputError` that names the stage.
 
-    - `forwards(values, t)`: from values (N, d) at stage t, the forward prices (N, d) for stage t + 1. The lattice's
-      conditional means are exactly these. Without it they are the process's own.
-    - `stage_means(t)`: today's forward curve at stage t, (d,), with NaN for a variable that has none. All forwards
-      into that stage are moved alike, so that the lattice's mean there is exactly this.
-    - `names`: one for each variable.
-    - `lower`, `upper`: bounds on the nodes, one number or one for each variable.
-    - `rules`: for each variable, the name of its forward rule, or "mean" for one that has no forward price.
+    A process may also have any of these members:
+
+    - `forwards(values, t)` takes values of shape (K, d) at stage `t`, and returns each row's forward prices for stage
+      `t + 1`, shape (K, d). Each node's expected successor is then exactly its forward, whatever the drift of `step`.
+      Without it the lattice keeps the process's own means, and is mean-preserving rather than arbitrage-free. `values`
+      is float64 if the method accepts that.
+    - `stage_means(t)` returns today's forward curve at stage `t`, shape (d,), with NaN for a variable that has none.
+      All forwards into that stage are moved alike, so that the lattice's mean there is exactly this. The process's own
+      mean should already be near it.
+    - `names` has a name for each variable. The default is "x0", "x1" and so on.
+    - `lower` and `upper` are bounds on the nodes. Each is one number, or one for each variable with None for a variable
+      that has no bound. Give prices a `lower` of 0.
+    - `rules` has a label for each variable's forward rule. A variable that is labelled "mean" keeps the process's own
+      mean, whatever `forwards` returns for it.
+
+    Example:
+        >>> import torch
+        >>> import torchlattice as tl
+        >>> class Walk(tl.Process):
+        ...     def initial(self):
+        ...         return torch.tensor([10.0]), None
+        ...     def step(self, values, hidden, t, noise):
+        ...         return values + noise.normal(1), None
+        ...     def forwards(self, values, t):
+        ...         return values
+        >>> lattice = tl.build(Walk(), steps=2, nodes=5)
+        >>> round((lattice.probabilities[2] @ lattice.nodes[2]).item(), 6)
+        10.0
     """
 
     if not TYPE_CHECKING:  # or they would ask this constructor of every process
@@ -45,14 +68,33 @@ class Process(Protocol):
 
     @abstractmethod
     def initial(self) -> tuple[Any, Any]:
-        """Today's values, (d,), and today's hidden state: None, a tensor or a tuple of tensors."""
+        """Return today's values, and today's hidden state.
+
+        The hidden state is whatever else a step depends on, such as a GARCH variance. The lattice does not branch on
+        it, so anything that decisions depend on should be a variable instead.
+
+        Returns:
+            The pair `(values, hidden)`. `values` has shape (d,). `hidden` is None, a tensor or a tuple of tensors, for
+            one row and with no batch axis.
+        """
 
     @abstractmethod
     def step(self, values: Tensor, hidden: Any, t: int, noise: Noise, /) -> tuple[Any, Any]:
-        """Move N rows from stage t to stage t + 1, and return their values (N, d) and their hidden state.
+        """Take one random step from stage `t` to stage `t + 1`, for each of N rows.
 
-        Each tensor of `hidden` has the N rows on its first axis. Draw from `noise`, whose points are spread more evenly
-        than random ones. The lattice is differentiable in whatever the results depend on.
+        The rows are independent, and come at most 16,384 at a time, so a step must not use statistics of the batch. The
+        lattice is differentiable in whatever the results depend on.
+
+        Args:
+            values: The variables at stage `t`, shape (N, d). They have the dtype of the module's parameters if the
+                process is a `torch.nn.Module`, or else that of its initial values.
+            hidden: The hidden state, laid out as `initial` gave it, with the N rows on a new first axis of each tensor.
+            t: The number of the stage that the step leaves, from 0.
+            noise: The `Noise` to draw from. Draws from torch itself also repeat with the seed, but are noisier.
+
+        Returns:
+            The pair `(values, hidden)` at stage `t + 1`. `values` has shape (N, d), and each tensor of `hidden` has the
+            N rows on its first axis.
         """
 
 

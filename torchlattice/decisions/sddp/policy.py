@@ -32,12 +32,22 @@ MAX_CELLS = 500_000_000  # of simulate's table; 4 GB
 
 
 class Policy:
-    """A solved multistage problem.
+    """A solved multistage problem: its value, and a rule that turns any values and states into a decision.
+
+    Only `optimize` and `load_policy` make one. It decides between the lattice's nodes too. Each stage is solved with
+    the values that it is given, so its constraints hold, and the worth of the future comes from the nearest nodes.
 
     Attributes:
-        value: the bound on the optimal value, which no policy beats on the lattice. It joins the lattice's graph.
-        status: "converged", "iteration_limit", "time_limit" or "interrupted".
-        history: a row for each iteration, with the bound and, now and then, the simulated value and the gap.
+        value: The bound on the optimal value, which no policy beats on the lattice. It is a scalar tensor in the
+            objective's units, discounted to today, and adjusted for risk under a risk measure. Its `backward()` gives
+            first derivatives in the model's parameters, the lattice's arrays, the discount, each state's `initial` and
+            bounds, and any tensor that a function of `s.value` reads.
+        status: Why the run ended, which is "converged", "iteration_limit", "time_limit" or, after Ctrl-C,
+            "interrupted". In each case the policy has all the cuts so far.
+        history: A DataFrame with a row for each iteration. Its columns are `iteration`, from 1; the `seconds` so far;
+            the `bound`; the policy's `simulated` value on the lattice; the standard `error` of that; and the `gap`
+            between the two values, as a share of the bound. The last three are NaN in an iteration that simulated
+            nothing.
     """
 
     def __init__(self, model: Model, run: policy_file.Run, discount: Any) -> None:
@@ -47,11 +57,26 @@ class Policy:
         self.history = pd.DataFrame(run.history, columns=Row._fields)
 
     def decide(self, t: int, values: Any, state: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """The decision at stage `t`: the level that each state is left at, and each named variable.
+        """Return the decision at one stage, for the values and the states that you observe.
 
         Args:
-            values: the lattice's variables as they are now, (d,) or by name.
-            state: each state's level before the decision, by name. At stage 0 it defaults to `initial`.
+            t: The number of the stage, from 0 to `lattice.steps`.
+            values: The lattice's variables as they are now, in order with shape (d,), or as a dict or a Series by name.
+            state: Each state's level before the decision, by name. None means the `initial` levels, and is allowed only
+                at stage 0 or if there are no states.
+
+        Returns:
+            A dict, by name, of the level that each state is left at and of each named variable. A scalar is a float,
+            and a vector is a NumPy array.
+
+        Raises:
+            InfeasibleError: If the stage's own constraints cannot be met at these values and states.
+            InputError: If there is no such stage; if a value or a state is missing, misshapen or not finite; or if a
+                function of `s.value` no longer gives what it gave when the policy was found.
+
+        Warns:
+            UserWarning: If the values are so far from the lattice that no decision is sure to keep later stages
+                feasible. The policy then comes as close as it can.
         """
         model, names = self._model, self._model.lattice.names
         if whole_number(t, "t", 0) >= len(model.stages):
@@ -68,10 +93,25 @@ class Policy:
         return {name: part.reshape(shape) if shape else part.item() for (name, shape), part in pairs}
 
     def simulate(self, paths: Any) -> pd.DataFrame:
-        """Run the policy along `paths` (N, steps + 1, d), and return a row for each path and stage.
+        """Run the policy along paths, and return every decision that it makes.
 
-        The columns are "path", "stage", "objective" (not discounted), each state as it is left, and each named
-        variable. A vector has a column for each entry, such as "held[0]". A variable that a stage lacks is NaN there.
+        Args:
+            paths: The variables' values, shape (N, steps + 1, d), beginning with stage 0. With one variable they need
+                no last axis. They may come from anywhere, such as `lattice.simulate(N)`, history or a stress scenario.
+
+        Returns:
+            A DataFrame with a row for each path and stage. Its columns are `path`, `stage`, `objective`
+            (not discounted), each state as the stage leaves it, and each named variable. A vector has a column for each
+            entry, such as `held[0]`. A variable that a stage lacks is NaN there. A state that the last stage does not
+            mention keeps its level.
+
+        Raises:
+            InfeasibleError: If a stage's own constraints cannot be met. The message names the path and the stage.
+            InputError: If the paths have the wrong shape or are not finite, or the table would pass 500 million cells.
+
+        Warns:
+            UserWarning: If a path is so far from the lattice that no decision is sure to keep later stages feasible.
+                The policy then comes as close as it can.
         """
         model = self._model
         paths = checked_paths(paths, len(model.stages), model.lattice.names)
@@ -93,14 +133,31 @@ class Policy:
         return table
 
     def evaluate(self, process: Any = None, paths: Any = TRIAL_PATHS, seed: int = 0) -> Trial:
-        """Run the policy on paths, and return what was `promised`, what was `earned`, and its standard `error`.
+        """Try the policy on paths that the lattice has not seen, to learn what it really earns.
 
-        `earned` is the mean of the discounted objective. Under a risk measure, `promised` has the risk charged to it.
+        Under a risk measure, `promised` has the risk charged to it and `earned` does not. Compare `earned` with
+        `policy.evaluate(lattice.simulate(N)).earned` then.
 
         Args:
-            process: the true model, whose fresh paths are drawn; or an array of paths (N, steps + 1, d).
-            paths: how many to draw from a process.
-            seed: the same seed draws the same paths.
+            process: The true model, from which fresh paths are drawn and moved onto its forwards, as the lattice was.
+                Or an array of paths, such as history, of shape (N, steps + 1, d), that begins with stage 0. With one
+                variable it needs no last axis. It may be None only if `paths` is such an array.
+            paths: How many paths to draw from a process; at least 2, and by default 5,000. It is ignored if `process`
+                is an array.
+            seed: The seed of the draws. The same seed draws the same paths.
+
+        Returns:
+            A `Trial`. Its `promised` is the policy's `value`, `earned` is the mean of the paths' discounted objectives,
+            and `error` is the standard error of that mean.
+
+        Raises:
+            InfeasibleError: If a stage's own constraints cannot be met on a path.
+            InputError: If the process or the paths do not fit the lattice.
+
+        Warns:
+            UserWarning: If a path is so far from the lattice that no decision is sure to keep later stages feasible; or
+                if the discount was a function and `load_policy` was not given it, so that each path is discounted at
+                its nearest node's factor.
         """
         if self._discount is None and any(np.ptp(stage.cuts.discount) for stage in self._model.stages):
             warnings.warn(
@@ -111,23 +168,65 @@ class Policy:
         return run_trial(self._model.lattice, self.value, self._earnings, process, paths, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the cuts to a safetensors file that `load_policy` reads. An earlier file survives a failed write."""
+        """Write the policy to a file that `load_policy` opens.
+
+        The file holds the cuts and no code, so keep the stage function, and save the lattice beside it.
+
+        Args:
+            path: The file to write, such as "policy.safetensors". Missing folders are made. An earlier file is replaced
+                only if the write succeeds.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         policy_file.write(self._model, self._run, path)
 
     def plot(self, names: str | Sequence[str] | None = None, *, paths: Any = None) -> Figure:
-        """Draw states and named variables (all by default) as fans, along `paths` or else the lattice's own."""
+        """Draw the states and the named variables through time, as fans over many paths.
+
+        Args:
+            names: One or more states or named variables, or "objective". A vector's name stands for all its entries.
+                None draws the first twelve, in the order of the columns of `simulate`.
+            paths: The paths to run the policy along, shape (N, steps + 1, d). None takes 500 of the lattice's own.
+
+        Returns:
+            A Matplotlib `Figure` with a panel for each, which shows the mean, one path, and the bands that hold 50%,
+            90% and 98% of the paths.
+
+        Raises:
+            InputError: If a name is unknown, or the paths do not fit the lattice.
+            InfeasibleError: If a stage's own constraints cannot be met on a path.
+        """
         from torchlattice.report.policy_plots import decision_figure
 
         return decision_figure(self, names, paths)
 
     def plot_marginal_value(self, state: str | None = None) -> Figure:
-        """Draw what one more unit of a state (by default the first) is worth: the value of water, or of stock."""
+        """Draw what one more unit of a state is worth to the later stages. For a reservoir, this is the value of water.
+
+        The worth is in the objective's units for each unit of the state, and a gain or a saving is positive.
+
+        Args:
+            state: The name of a state, or of one entry of a vector, such as "held[1]". None means the first.
+
+        Returns:
+            A Matplotlib `Figure` with two panels. One shows the worth through time, along 500 of the lattice's paths.
+            The other shows it by the state's level, at up to four stages.
+
+        Raises:
+            InputError: If the problem has no such state, or none at all.
+        """
         from torchlattice.report.policy_plots import marginal_value_figure
 
         return marginal_value_figure(self, state)
 
     def plot_convergence(self) -> Figure:
-        """Draw the bound, the simulated value and the gap, by iteration."""
+        """Draw how the run converged, from the policy's `history`.
+
+        Returns:
+            A Matplotlib `Figure` with two panels, both by iteration. One shows the bound and the simulated value, and
+            the other the gap beside the tolerance.
+        """
         from torchlattice.report.policy_plots import convergence_figure
 
         return convergence_figure(self)

@@ -12,10 +12,20 @@ from torchlattice.errors import InputError
 
 @dataclass(frozen=True)
 class CVaR:
-    """(1 - weight) times the mean, plus `weight` times the mean of the worst `share` of outcomes.
+    """A risk measure for `optimize`, which gives more weight to the worst outcomes (conditional value at risk).
 
-    It is applied at each step to the outcomes of that step, so it is nested. The worst outcomes are the highest costs,
-    or the lowest gains. `CVaR(0.05)` looks at the worst 5%, and `CVaR(1)` is the mean.
+    It is `1 - weight` times the mean, plus `weight` times the mean of the worst `share` of outcomes. The worst are the
+    highest costs, or the lowest gains. The measure is nested: each step applies it to its own outcomes, whose values
+    include all later steps. So it compounds, and over many steps a small weight is already very careful. The arguments
+    are kept as read-only attributes of the same names.
+
+    Args:
+        share: The probability of the outcomes that count as the worst, above 0 and at most 1. 0.05 is the worst 5%, and
+            1 gives the mean.
+        weight: The weight of those outcomes' mean, from 0 to 1. 0 gives the mean, and 1 looks at the worst alone.
+
+    Raises:
+        InputError: If `share` or `weight` is not a number in its range.
     """
 
     share: float

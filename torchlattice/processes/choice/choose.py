@@ -40,10 +40,46 @@ YEARS_TO_LEARN = 3  # the seasons; with fewer before its first origin, a backtes
 def choose_model(
     history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month", steps: int = 12
 ) -> Any:
-    """Fit the model that would have forecast this history best, `steps` steps ahead.
+    """Fit the model that would have forecast a history best. In the command, this is `model=auto`.
 
-    The other arguments are those of `ArimaGarch.fit`, which a column with a forward rule always selects. The first of
-    the result's `notes` says which model won and by how much, and its `summary["choice"]` has every score.
+    `ArimaGarch`, `MeanReverting`, `Schwartz`, `Seasonal` and `Energy` each forecast the history from many past dates,
+    and the best score wins. `ArimaGarch` keeps its place against a lead that is within the noise, and a column with a
+    forward rule always selects it. A model whose scenarios are not believable beside the history gives way to the next.
+    A history that is too short for this test gets the model that suits its appearance.
+
+    Args:
+        history: A DataFrame with dates and a column for each variable, as `read_history` returns; a Series; or a file
+            to read. Rows with a gap are dropped.
+        columns: A description of some columns, by name, as in `{"spot": {"forward": "carry", "rate": 0.04}}`. The main
+            keys are `kind` ("price", "rate" or "level"), `forward` (the rule that gives the forward price), and the
+            bounds `lower` and `upper`. The guide "Forward rules and interest rates" has every key. With None, or for a
+            column that is left out, the kind is guessed and the model keeps its own mean.
+        step: The time between stages, which is "hour", "day", "week", "month", "quarter", "year" or a length such as
+            "15min", "4h" or "10D". It must be no shorter than the history's own. On a history without weekends, "day"
+            is a trading day.
+        steps: How many steps ahead the forecasts are judged. Give the `steps` of the lattice that you will build.
+
+    Returns:
+        The fitted model, ready for `build`. The first of its `notes` says which model won and by how much. Its
+        `summary["choice"]` has a row for each model that was scored, and is empty if there was no test. If the rows
+        swing within a step, as hourly power prices do, and no column has a forward rule, every model is given the
+        steps' averages.
+
+    Raises:
+        InputError: If the history is too short for the chosen model, or an argument is not valid.
+
+    Example:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import torchlattice as tl
+        >>> months = pd.date_range("2020-01-01", periods=48, freq="MS")
+        >>> wetness = np.random.default_rng(0).lognormal(0, 0.1, 48)
+        >>> history = pd.DataFrame({"river": (900 + 600 * np.cos(months.month * np.pi / 6)) * wetness}, months)
+        >>> model = tl.choose_model(history, step="month", steps=3)
+        >>> model
+        Seasonal(names=['river'], step='1M')
+        >>> model.dates(3)
+        ['2023-12-01', '2024-01-01', '2024-02-01', '2024-03-01']
     """
     steps = whole_number(steps, "steps")
     whole = checked_sample(history, columns, step, least=LEAST_SEASONAL_ROWS)

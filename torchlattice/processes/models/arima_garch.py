@@ -33,9 +33,19 @@ DOMINANT_SHARE = 0.5  # of a column's variance; one change that makes more is li
 
 
 class ArimaGarch:
-    """Logs of prices and levels of rates, driven by independent ARIMA-GARCH components. Make one with `fit`.
+    """A model of exchange rates, shares and interest rates, whose volatility comes in calm and rough spells.
 
-    `notes` says what the fit capped or left out, and `summary` holds its parameters.
+    Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. The history's changes (in logs
+    for prices, in levels otherwise) are split into principal components. Each is an ARIMA process with GARCH variance
+    and Student's t shocks. Where a column has a forward rule, the forward replaces the model's drift. A stage's value
+    is the value on its date, in the history's units.
+
+    Attributes:
+        names: The variables' names, which are the history's columns.
+        dt: The length of a step, in years.
+        notes: A list of sentences that say what the fit dropped, guessed or capped. The command prints them, and saves
+            them with the lattice.
+        summary: The fitted parameters, as a dict of JSON data. Its keys are "fit", "variables" and "components".
     """
 
     _AVERAGES = False  # over a step; see `choice/backtest.py`
@@ -73,15 +83,44 @@ class ArimaGarch:
     ) -> "ArimaGarch":
         """Fit the model to a history, and start it from the last row.
 
+        Estimates that would give absurd scenarios, such as a variance that never reverts, are capped. The model's
+        `notes` name each one.
+
         Args:
-            history: A DataFrame with dates, as `read_history` returns. Rows with a gap are dropped.
-            columns: By name, what a column is and its forward rule, as in
-                `{"spot": {"forward": "carry", "rate": 0.04}}`. Other columns keep the model's own mean.
-            step: day, week, month, quarter, year, or a length such as 10D or 2W.
-            components: How many principal components to keep. Default: all.
-            order: (p, d, q) of every component. Default: d by a unit-root test, p and q by the criterion.
-            garch: (1, 1), (1, 0) or (0, 0). Default: by the criterion.
-            criterion: "bic" or "aic".
+            history: A DataFrame with dates and a column for each variable, as `read_history` returns; a Series; or a
+                file to read. Rows with a gap are dropped.
+            columns: A description of some columns, by name, as in `{"spot": {"forward": "carry", "rate": 0.04}}`. The
+                main keys are `kind` ("price", "rate" or "level"), `forward` (the rule that gives the forward price),
+                and the bounds `lower` and `upper`. The guide "Forward rules and interest rates" has every key. With
+                None, or for a column that is left out, the kind is guessed and the model keeps its own mean.
+            step: The time between stages, which is "hour", "day", "week", "month", "quarter", "year" or a length such
+                as "15min", "4h" or "10D". It must be no shorter than the history's own. On a history without weekends,
+                "day" is a trading day.
+            components: How many principal components to keep. None keeps all. A constant or duplicate column adds none.
+            order: The ARIMA order `(p, d, q)` of every component, with `d` up to 2, and `p` and `q` up to 30. With
+                None, `d` is 0 if a Dickey-Fuller test rejects a unit root at 0.1%, and otherwise 1; `criterion` then
+                picks `p` and `q`, up to 2.
+            garch: The GARCH order of every component, which is `(1, 1)`, `(1, 0)` or `(0, 0)`. With None, `criterion`
+                picks it.
+            criterion: "bic" or "aic", the information criterion that picks the orders. It also decides whether a
+                component has a drift.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            InputError: If the history has fewer than 30 complete rows, plus 5 for each lag in `order`; if a column's
+                description does not suit its values; or if an argument is not valid.
+
+        Example:
+            >>> import numpy as np
+            >>> import pandas as pd
+            >>> import torchlattice as tl
+            >>> walk = np.random.default_rng(0).normal(0, 0.01, 250).cumsum()
+            >>> history = pd.DataFrame({"share": 100 * np.exp(walk)}, pd.bdate_range(end="2024-12-31", periods=250))
+            >>> model = tl.ArimaGarch.fit(history, {"share": {"forward": "carry", "rate": 0.04}}, step="month")
+            >>> model.dates(2)
+            ['2024-12-31', '2025-01-31', '2025-02-28']
         """
         lags = _arima_order(order)
         volatility = _garch_order(garch)
@@ -115,17 +154,30 @@ class ArimaGarch:
         return process
 
     def dates(self, steps: int) -> list[str]:
-        """The dates of stages 0 to `steps`."""
+        """Return the date of each stage of a lattice that is built from this model.
+
+        Stage 0 has the date of the history's last row. `build` gives the lattice these dates only if a step is under a
+        day, or if the model came from `choose_model`. Otherwise
+        `dataclasses.replace(lattice, dates=model.dates(lattice.steps))` adds them.
+
+        Args:
+            steps: The number of steps after stage 0.
+
+        Returns:
+            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
+            with the offset from UTC if the history has a time zone.
+
+        Raises:
+            InputError: If `steps` is not a whole number of at least 0.
+        """
         return self._schedule.dates(steps)
 
     def initial(self) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(self._start.copy()), self._simulator.start.clone()
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
-        """The market's forwards. A column whose rule is `mean` has none, and is returned as it is.
-
-        Under `forward: bond`, a rate's mean lies above its forward, by the convexity of its bond.
-        """
+        # A column whose rule is `mean` has no forward, and is returned as it is. Under `forward: bond`, a rate's mean
+        # lies above its forward, by the convexity of its bond.
         return self._market.forwards(values, t, values)
 
     def step(self, values: Tensor, hidden: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:

@@ -17,11 +17,33 @@ from torchlattice.processes.protocol import variable_names
 
 
 class GeometricBrownian:
-    """Prices with lognormal steps of `dt` years, growing on average at `rate - dividend`.
+    """The model of Black and Scholes for one or more prices, which take lognormal steps.
 
-    `volatility`, `rate` and `dividend` are fractions a year, continuously compounded: one number, or one per asset.
-    Any of them, `spot`, `dt` and `correlation` may be tensors that require grad. They are read anew at each step,
-    so one process serves many builds while an optimiser updates them in place.
+    Hand it to `build` as a `Process`. A price's forward is `value * exp((rate - dividend) * dt)`. `volatility`, `rate`
+    and `dividend` are each one number for all assets or one for each, shape (d,). Any number may be a tensor that
+    requires gradients. The arguments are kept as attributes of the same names and read anew in each build, so an
+    optimiser may update them in place.
+
+    Args:
+        spot: Today's prices, as a number or with shape (d,).
+        volatility: The volatility of the log price, per square root of a year, such as 0.2 for 20%.
+        rate: The interest rate, as a fraction a year, continuously compounded. It sets the drift only. To discount,
+            give a valuation `discount=math.exp(-rate * dt)`.
+        dividend: The dividend yield, as a fraction a year, continuously compounded.
+        dt: The length of a step, in years.
+        correlation: The correlation matrix of the shocks, shape (d, d). With None they are independent.
+        names: A name for each variable. None gives "x0", "x1" and so on.
+
+    Raises:
+        InputError: If an argument has the wrong shape or is not finite; if `spot` or `dt` is not positive, or
+            `volatility` is negative; or if `correlation` is not a correlation matrix.
+
+    Example:
+        >>> import torchlattice as tl
+        >>> share = tl.GeometricBrownian(100.0, volatility=0.2, rate=0.05, dt=0.5)
+        >>> lattice = tl.build(share, steps=2, nodes=10)
+        >>> round((lattice.probabilities[2] @ lattice.nodes[2]).item(), 4)  # 100 exp(0.05), a year on
+        105.1271
     """
 
     def __init__(
@@ -47,7 +69,7 @@ class GeometricBrownian:
         self.rules = ["carry"] * dim
 
     def initial(self) -> tuple[Tensor, None]:
-        """Every build begins here, so the parameters are checked here. At each step that would make a GPU wait."""
+        # Every build begins here, so the parameters are checked here. At each step that would make a GPU wait.
         return self._checked_spot().clone(), None
 
     def _checked_spot(self) -> Tensor:

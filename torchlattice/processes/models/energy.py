@@ -35,10 +35,19 @@ SHARED_SPIKES = 0.5  # two variables spike together if they did so in this share
 
 
 class Energy:
-    """Daily, weekly and yearly shapes, a fast and a slow factor, and spikes. Make one with `fit`.
+    """A model of power and gas prices, loads and river flows, with their regular shapes and their spikes.
 
-    A stage's value is the average over its step. It may be negative, unless the history never was.
-    `notes` says what the fit assumed or left out, and `summary` holds its parameters.
+    Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. Each variable has daily,
+    weekly and yearly shapes, factors that revert at different speeds, and spikes that fade quickly. A stage's value is
+    the average over its step, in the history's units. It may be negative, unless the history never was.
+
+    Attributes:
+        names: The variables' names, which are the history's columns.
+        dt: The length of a step, in years.
+        notes: A list of sentences that say what the fit dropped, guessed or capped. The command prints them, and saves
+            them with the lattice.
+        summary: The fitted parameters, as a dict of JSON data. Its keys are "fit", "variables" (the sizes of the
+            shapes, and the spikes) and "factors".
     """
 
     _AVERAGES = True  # over a step; see `choice/backtest.py`
@@ -86,23 +95,58 @@ class Energy:
         curve: Any = None,
         country: str | None = None,
     ) -> "Energy":
-        """Fit the model to a history, and start it from the last step.
+        """Fit the model to a history, and start it from the last step, even if that step is unfinished.
+
+        Without `curve`, a lattice's means are a forecast from the history. With it, they are the market's prices.
 
         Args:
-            history: A DataFrame with dates, as `read_history` returns. Finer rows are averaged over each step.
-            columns: By name, a column's kind and bounds. `{"price": {"kind": "level"}}` allows negative prices.
-            step: hour, day, week, month, quarter, year, or a length such as 15min, 4h or 10D.
-            curve: Quoted forwards, which become the lattice's means: a file, a Series or a mapping of prices by the
-                beginning of delivery, as in `{"2025-01": 96.5, "2025-02": 91.0, "2025Q2": 70.2}`, or a list for
-                stages 1, 2, ... With several variables, a DataFrame or a mapping of those by name.
-            country: Whose public holidays count as Sundays, such as "DE" or "AU-NSW".
+            history: A DataFrame with dates and a column for each variable, as `read_history` returns; a Series; or a
+                file to read. Rows with a gap are dropped. Finer rows are averaged over each step.
+            columns: A description of some columns, by name, with the keys `kind`, `lower` and `upper`.
+                `{"power": {"kind": "level"}}` allows negative prices, and the kind "price" forces logs. With None, or
+                for a column that is left out, the kind is guessed. The guide "Forward rules and interest rates" has
+                every key.
+            step: The time between stages, which is "hour", "day", "week", "month", "quarter", "year" or a length such
+                as "15min", "4h" or "10D". It must be no shorter than the history's own. On a history without weekends,
+                "day" is a trading day. For steps under a day, the history must run round the clock.
+            curve: Quoted forward prices, in the history's units. Give a mapping or a Series of prices by the beginning
+                of delivery, as in `{"2025-02": 91.0, "2025-03": 84.5, "2025Q2": 70.2}`; a file that `read_history`
+                reads; or a list for stages 1, 2 and so on. With several variables, give a DataFrame or a mapping by
+                name. A quote holds until the next one begins, and the model's shapes are kept within it, moved so that
+                their average is the quote. A delivery that has begun counts from stage 1. Times with no zone are read
+                on the history's clock. Before the first quote, or with None, the means are the model's own. `build`
+                refuses a lattice that goes past the last quote.
+            country: The country whose public holidays count as Sundays, in the history and ahead. It is a code of the
+                `holidays` package, such as "DE", "GB" or "AU-NSW". With None, holidays are ordinary days.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            InputError: If the history covers fewer than 6 steps; if a column has a forward rule; if the curve ends
+                before stage 1 is over, or leaves a column's bounds; if the country is unknown; or if an argument is not
+                valid.
         """
         sample = checked_sample(history, columns, step, least=LEAST_STEPS)
         sample.refuse_rules("energy")
         return cls(sample=sample, curve=curve, country=checked_country(country))
 
     def dates(self, steps: int) -> list[str]:
-        """The dates of stages 0 to `steps`, with times if a step is under a day."""
+        """Return the date of each stage of a lattice that is built from this model.
+
+        Stage 0 has the date of the history's last row. If a step is under a day, each stage is dated by its beginning
+        instead. `build` gives the lattice these dates.
+
+        Args:
+            steps: The number of steps after stage 0.
+
+        Returns:
+            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
+            with the offset from UTC if the history has a time zone.
+
+        Raises:
+            InputError: If `steps` is not a whole number of at least 0.
+        """
         return self._schedule.dates(steps)
 
     def initial(self) -> tuple[Tensor, tuple[Tensor, Tensor]]:
@@ -111,7 +155,7 @@ class Energy:
         return start, (spike.new_zeros(len(spike), MOST_FACTORS), spike)
 
     def stage_means(self, t: int) -> Tensor:
-        """The forward curve at stage `t`, and NaN for a variable that has none."""
+        # A variable that has no forward curve gets NaN.
         self._reach(t)
         return torch.from_numpy(
             np.array(

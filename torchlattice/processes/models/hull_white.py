@@ -25,18 +25,31 @@ HIGHEST_VOLATILITY = 0.15  # a larger one is surely in percent, or is Black's
 
 
 class HullWhite:
-    """The short rate of Hull and White, dr = (drift(t) - reversion r) dt + volatility dW.
+    """The interest-rate model of Hull and White, which gives back today's yield curve. It needs no history.
 
-    Its one variable is the rate for the next step. Rates are fractions a year, continuously compounded, and may be
-    negative. They, `volatility` and `reversion` may be tensors that require grad. On its lattice, `discount` and
-    `bond_price` give the whole curve at each node.
+    Hand it to `build` as a `Process`. The short rate follows `dr = (drift(t) - reversion * r) dt + volatility * dW`,
+    and each step is exact, however long. The one variable is the rate for the next step, as a fraction a year,
+    continuously compounded; it may be negative. The lattice's `discount` and `bond_price` give the whole curve at each
+    node. The rates of `curve`, `volatility` and `reversion` may be tensors that require gradients.
 
     Args:
-        curve: Today's zero-coupon rates by maturity, as in `{"6M": 0.031, 2: 0.029, "10Y": 0.033}`. The forward rate is
-            constant between two maturities, and stays at its last value beyond the longest.
-        volatility: Of the short rate, such as 0.01 for a percentage point in a year.
-        reversion: The speed; a gap halves in log(2) / reversion years. It may be 0.
-        dt: The step in years.
+        curve: Today's zero-coupon rates by maturity, as fractions a year, continuously compounded. A maturity is a
+            length or a number of years, as in `{"6M": 0.031, 2: 0.029, "10Y": 0.033}`. The forward rate is constant
+            between two maturities, and beyond the last.
+        volatility: The volatility of the rate itself, per square root of a year. 0.01 is one percentage point in a
+            year.
+        reversion: The speed of reversion, per year. A gap halves in `log(2) / reversion` years. It may be 0.
+        dt: The length of a step, in years.
+        name: The variable's name.
+
+    Attributes:
+        names: A list that holds the variable's name.
+        dt: The length of a step, in years.
+
+    Raises:
+        InputError: If a rate is 1 or more in size, or `volatility` is above 0.15, as numbers in percent would be; if a
+            maturity is repeated, 0 or over 100 years; if `volatility` or `reversion` is negative; or if `dt` is not
+            positive.
     """
 
     _checked: HullWhiteCurve | None = None  # only the copy for one run has it
@@ -83,7 +96,7 @@ class HullWhite:
         return self._market.first_rate(), None
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
-        """The forward rate, at which the next step's bond has its forward price. The rate's mean lies above it."""
+        # At this forward rate, the next step's bond has its forward price. The rate's mean lies above it.
         return self._market.forwards(values, t, values)
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:

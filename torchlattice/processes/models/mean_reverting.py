@@ -34,19 +34,47 @@ class Parameters(NamedTuple):
 
 
 class MeanReverting:
-    """Variables whose gap from a forward curve, or from a level, fades at `reversion` a year.
+    """A model of prices, spreads or flows that are drawn back to a forward curve, or to a level.
 
-    Numbers are one for all variables or one for each, and may be tensors that require grad.
+    Make one from parameters, or from a history with `fit`, and hand it to `build` as a `Process`. It has no spikes and
+    no seasons: put the seasons in `curve`, or use `Energy`. `volatility`, `reversion`, `level` and `positive` are each
+    one number for all variables or one for each, shape (d,). Any number may be a tensor that requires gradients. The
+    arguments are kept as attributes of the same names.
 
     Args:
-        spot: Today's values.
-        volatility: In the variable's units per square root of a year; a fraction for a `positive` variable.
-        reversion: The speed; a gap halves in log(2) / reversion years.
-        dt: The step in years.
-        curve: Market forwards for stages 1, 2, ...: an array (steps, d), or a list for each of some names.
-            They become the stage means.
-        level: What a variable without a curve reverts to. Default: its spot.
-        positive: Whether shocks are lognormal factors. If not they are normal, and values may be negative.
+        spot: Today's values, as a number or with shape (d,).
+        volatility: The size of the shocks, in the variable's own units per square root of a year. For a `positive`
+            variable it is a fraction instead, such as 0.8 for 80%.
+        reversion: The speed of reversion, per year. A gap halves in `log(2) / reversion` years. It may be 0.
+        dt: The length of a step, in years.
+        curve: Forward prices for stages 1, 2 and so on, which become the lattice's stage means. Give an array of shape
+            (steps, d), a list if there is one variable, or a dict with a list for each of some names. `build` refuses a
+            lattice that goes past its end. With None, every variable reverts to its `level`.
+        level: The value that a variable without a curve reverts to. None means its `spot`.
+        positive: Whether the shocks are lognormal factors, which keep the variable above 0. Otherwise they are normal,
+            and values may be negative.
+        correlation: The correlation matrix of the shocks, shape (d, d). With None they are independent.
+        names: A name for each variable. None gives "x0", "x1" and so on.
+
+    Attributes:
+        names: The variables' names.
+        dt: The length of a step, in years.
+        notes: A list of sentences that say what `fit` dropped, guessed or capped. It is empty for a model that was made
+            from parameters.
+        summary: The parameters that `fit` found, as a dict of JSON data with the keys "fit" and "variables". It is
+            empty for a model that was made from parameters.
+
+    Raises:
+        InputError: If an argument has the wrong shape or is not finite; if `volatility` or `reversion` is negative, or
+            `dt` is not positive; if a `positive` variable has a spot, level or curve that is not; or if `correlation`
+            is not a correlation matrix.
+
+    Example:
+        >>> import torchlattice as tl
+        >>> power = tl.MeanReverting(42.0, volatility=120.0, reversion=12.0, dt=1 / 12, curve=[45.0, 38.0, 31.0])
+        >>> lattice = tl.build(power, steps=3, nodes=10)
+        >>> round((lattice.probabilities[3] @ lattice.nodes[3]).item(), 6)  # the mean is on the curve
+        31.0
     """
 
     _AVERAGES = False  # over a step; see `choice/backtest.py`
@@ -95,9 +123,28 @@ class MeanReverting:
     def fit(
         cls, history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month", curve: Any = None
     ) -> "MeanReverting":
-        """Fit by regressing each variable on its value a step earlier, and start from the last row.
+        """Fit the model to a history, and start it from the last row.
 
-        The arguments are those of `ArimaGarch.fit`. A variable without a `curve` reverts to its mean.
+        Each variable is regressed on its value one step earlier. A stage's value is the value on its date.
+
+        Args:
+            history: A DataFrame with dates and a column for each variable, as `read_history` returns; a Series; or a
+                file to read. Rows with a gap are dropped.
+            columns: A description of some columns, by name, with the keys `kind`, `lower` and `upper`. A column of the
+                kind "price" is `positive`. With None, or for a column that is left out, the kind is guessed. The guide
+                "Forward rules and interest rates" has every key.
+            step: The time between stages, which is "hour", "day", "week", "month", "quarter", "year" or a length such
+                as "15min", "4h" or "10D". It must be no shorter than the history's own. On a history without weekends,
+                "day" is a trading day.
+            curve: Forward prices for stages 1, 2 and so on, in the history's units and in any form that the constructor
+                takes. With None, or for a variable that it leaves out, the variable reverts to the history's mean.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            InputError: If the history has fewer than 30 complete rows, or spans fewer than 4 steps; if a column has a
+                forward rule; or if an argument is not valid.
         """
         return cls._of(checked_sample(history, columns, step), curve)
 
@@ -149,7 +196,23 @@ class MeanReverting:
             yield values
 
     def dates(self, steps: int) -> list[str]:
-        """The dates of stages 0 to `steps` of a fitted model."""
+        """Return the date of each stage of a lattice that is built from this model.
+
+        Stage 0 has the date of the history's last row. `build` gives the lattice these dates if a step is under a day,
+        or if the model is a `Schwartz` or came from `choose_model`. Otherwise
+        `dataclasses.replace(lattice, dates=model.dates(lattice.steps))` adds them.
+
+        Args:
+            steps: The number of steps after stage 0.
+
+        Returns:
+            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
+            with the offset from UTC if the history has a time zone.
+
+        Raises:
+            InputError: If the model was made from parameters and not by `fit`, or if `steps` is not a whole number of
+                at least 0.
+        """
         if self._sample is None:
             raise InputError(f"Only a model from {type(self).__name__}.fit has dates.")
         return self._sample.schedule.dates(steps)

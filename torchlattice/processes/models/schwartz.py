@@ -25,18 +25,37 @@ from torchlattice.processes.protocol import OWN_MEAN
 
 
 class Schwartz(MeanReverting):
-    """Positive prices whose log reverts at `reversion` a year.
+    """The usual one-factor model of a commodity's price, whose logarithm is drawn back to a level.
 
-    Numbers are one for all variables or one for each, and may be tensors that require grad.
+    Make one from parameters, or from a history with `fit`, and hand it to `build` as a `Process`. Prices stay positive.
+    `volatility`, `reversion` and `level` are each one number for all variables or one for each, shape (d,). Any number
+    may be a tensor that requires gradients. The arguments are kept as attributes of the same names.
 
     Args:
-        spot: Today's prices.
-        volatility: Of the log, per square root of a year.
-        reversion: The speed; a gap in the log halves in log(2) / reversion years.
-        dt: The step in years.
-        curve: Market forwards for stages 1, 2, ...: an array (steps, d), or a list for each of some names.
-            They become the stage means.
-        level: The mean that a price without a curve tends to. By default every stage's mean is the spot.
+        spot: Today's prices, as a number or with shape (d,).
+        volatility: The volatility of the log price, per square root of a year, such as 0.7 for 70%.
+        reversion: The speed of reversion, per year. A gap in the log halves in `log(2) / reversion` years.
+        dt: The length of a step, in years.
+        curve: Forward prices for stages 1, 2 and so on, which become the lattice's stage means. Give an array of shape
+            (steps, d), a list if there is one variable, or a dict with a list for each of some names. `build` refuses a
+            lattice that goes past its end. With None, `level` sets the means.
+        level: The mean price in the long run, for a variable without a curve. With None, every stage's mean is the
+            `spot`.
+        correlation: The correlation matrix of the shocks, shape (d, d). With None they are independent.
+        names: A name for each variable. None gives "x0", "x1" and so on.
+
+    Attributes:
+        names: The variables' names.
+        dt: The length of a step, in years.
+        notes: A list of sentences that say what `fit` dropped, guessed or capped. It is empty for a model that was made
+            from parameters.
+        summary: The parameters that `fit` found, as a dict of JSON data with the keys "fit" and "variables". It is
+            empty for a model that was made from parameters.
+
+    Raises:
+        InputError: If an argument has the wrong shape or is not finite; if a price or `dt` is not positive; if
+            `volatility` or `reversion` is negative; if `level` is given with a `reversion` of 0; or if `correlation` is
+            not a correlation matrix.
     """
 
     _gives_dates = True  # to its lattices, if it was fitted
@@ -63,9 +82,29 @@ class Schwartz(MeanReverting):
     def fit(
         cls, history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month", curve: Any = None
     ) -> "Schwartz":
-        """Fit by regressing each log on its value a step earlier, and start from the last row.
+        """Fit the model to a history of positive prices, and start it from the last row.
 
-        The arguments are those of `MeanReverting.fit`.
+        Each log price is regressed on its value one step earlier. A stage's value is the value on its date.
+
+        Args:
+            history: A DataFrame with dates and a column for each variable, as `read_history` returns; a Series; or a
+                file to read. Rows with a gap are dropped.
+            columns: A description of some columns, by name, with the keys `kind`, `lower` and `upper`. Every column is
+                modelled in logs, whatever its kind. With None, the only bound is 0. The guide "Forward rules and
+                interest rates" has every key.
+            step: The time between stages, which is "hour", "day", "week", "month", "quarter", "year" or a length such
+                as "15min", "4h" or "10D". It must be no shorter than the history's own. On a history without weekends,
+                "day" is a trading day.
+            curve: Forward prices for stages 1, 2 and so on, in the history's units and in any form that the constructor
+                takes. With None, or for a variable that it leaves out, the log price reverts to its mean in the
+                history.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            InputError: If the history has a value of 0 or less, has fewer than 30 complete rows, or spans fewer than 4
+                steps; if a column has a forward rule; or if an argument is not valid.
         """
         return cls._of(checked_sample(history, columns, step), curve)
 
@@ -97,7 +136,7 @@ class Schwartz(MeanReverting):
         return process
 
     def stage_means(self, t: int) -> Tensor:
-        """The mean at stage `t`. The forwards are not linear in the price, so they alone would let it drift."""
+        # The forwards are not linear in the price, so they alone would let the stage's mean drift.
         parameters = self._checked or self._parameters(self.initial()[0].device)
         spot, first, last = parameters.spot, self._law(parameters, 0), self._law(parameters, t - 1)
         gap = first.persistence**t * (spot.log() - first.level)

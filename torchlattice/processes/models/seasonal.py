@@ -28,9 +28,20 @@ POOLING = 5  # a season's correlation is drawn to the year's, as if that were se
 
 
 class Seasonal:
-    """Each season has its own mean, variance and persistence, taken from the history. Make one with `fit`.
+    """A model of inflows, demand and other series that follow the seasons.
 
-    A variable that was never negative gets lognormal shocks, and stays positive. Others get normal shocks.
+    Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. It is a periodic
+    autoregression of order one: each season has the history's mean and standard deviation, and its own dependence on
+    the season before. There is no trend. A variable that was never negative gets lognormal shocks and stays so, and
+    others get normal shocks. A stage's value is the average over its step, in the history's units.
+
+    Attributes:
+        names: The variables' names, which are the history's columns.
+        dt: The length of a step, in years.
+        notes: A list of sentences that say what the fit dropped, guessed or capped. The command prints them, and saves
+            them with the lattice.
+        summary: The fitted parameters, as a dict of JSON data. Its keys are "fit", "means", "standard deviations" and
+            "persistence". The last three have a row for each season.
     """
 
     _AVERAGES = True  # over a step; see `choice/backtest.py`
@@ -95,13 +106,41 @@ class Seasonal:
     def fit(cls, history: Any, columns: Mapping[str, Any] | None = None, *, step: str = "month") -> "Seasonal":
         """Fit the model to a history, and start it from the last step.
 
-        The arguments are those of `ArimaGarch.fit`. The seasons are the steps of a year: weeks, months, 2M, quarters,
-        4M or 6M. With `step="day"` they are the days of the week. Finer rows are averaged over each step.
+        Args:
+            history: A DataFrame with dates and a column for each variable, as `read_history` returns; a Series; or a
+                file to read. Rows with a gap are dropped. Finer rows are averaged over each step.
+            columns: A description of some columns, by name, with the keys `kind`, `lower` and `upper`. The kind "level"
+                gives a column normal shocks, unless its `lower` is 0 or more. With None, or for a column that is left
+                out, the kind is guessed. The guide "Forward rules and interest rates" has every key.
+            step: The time between stages, which is also the length of a season. It is "week", "month", "2M", "quarter",
+                "4M" or "6M" for the seasons of a year, or "day" for the days of the week. It must be no shorter than
+                the history's own.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            InputError: If a season occurs fewer than 3 times in the history; if a column has a forward rule; or if an
+                argument is not valid.
         """
         return cls(sample=checked_sample(history, columns, step, least=2 * LEAST_CYCLES))
 
     def dates(self, steps: int) -> list[str]:
-        """The dates of stages 0 to `steps`."""
+        """Return the date of each stage of a lattice that is built from this model.
+
+        Stage 0 has the date of the history's last row. `build` gives the lattice these dates only if the model came
+        from `choose_model`. Otherwise `dataclasses.replace(lattice, dates=model.dates(lattice.steps))` adds them.
+
+        Args:
+            steps: The number of steps after stage 0.
+
+        Returns:
+            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
+            with the offset from UTC if the history has a time zone.
+
+        Raises:
+            InputError: If `steps` is not a whole number of at least 0.
+        """
         return self._schedule.dates(steps)
 
     def initial(self) -> tuple[Tensor, None]:
@@ -112,7 +151,7 @@ class Seasonal:
         return self._step(values, now, ahead, noise), None
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
-        """The model's own conditional mean."""
+        # No market sets these: they are the model's own conditional means.
         return self._law(values, *self._seasons_from(t)).mean(values)
 
     def _replay(

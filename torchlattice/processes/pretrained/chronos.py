@@ -37,9 +37,19 @@ _LEAST_PRICE = 1e-300  # a node may lie on its bound of zero, which has no log
 
 
 class Chronos:
-    """A pretrained Chronos-Bolt network, which forecasts a history without being trained on it. Make one with `fit`.
+    """A model of any series, by the pretrained network Chronos-Bolt, which forecasts without being trained on it.
 
-    It needs the `chronos` extra. `notes` says what it read, and `summary` holds its settings and correlations.
+    Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. It needs the `chronos` extra,
+    and `choose_model` never picks it. The network forecasts each variable's quantiles from 10% to 90%. The tails beyond
+    those are assumed, and a Gaussian copula joins the variables. Values are in the history's units.
+
+    Attributes:
+        names: The variables' names, which are the history's columns.
+        dt: The length of a step, in years.
+        notes: A list of sentences that say what the network read, and what was dropped or assumed. The command prints
+            them, and saves them with the lattice.
+        summary: The settings, as a dict of JSON data. Its keys are "fit", "variables" and, with several variables,
+            "correlation".
     """
 
     _gives_dates = True  # to its lattices
@@ -105,13 +115,36 @@ class Chronos:
     ) -> "Chronos":
         """Load the network, and start it from the end of a history. No weight is changed.
 
+        The network runs on the CPU. Its time in a build grows with the steps, the variables, `context` and `probes`,
+        but not with the nodes or the samples.
+
         Args:
-            history, columns, step: As for `ArimaGarch.fit`. The history must span 30 steps.
-            pretrained: A Chronos-Bolt model: its name on the Hugging Face hub, or a folder.
-            average: Whether a stage is the average over its step, or the value on its date. Default: the average,
-                if rows swing within a step or follow the seasons, and no column has a forward rule.
-            context: How many of the last steps the network reads.
-            probes: For each stage and variable, how many paths the network is asked about.
+            history: A DataFrame with dates and a column for each variable, as `read_history` returns; a Series; or a
+                file to read. Rows with a gap are dropped.
+            columns: A description of some columns, by name, as in `{"spot": {"forward": "carry", "rate": 0.04}}`. The
+                main keys are `kind` ("price", "rate" or "level"), `forward` (the rule that gives the forward price),
+                and the bounds `lower` and `upper`. The guide "Forward rules and interest rates" has every key. With
+                None, or for a column that is left out, the kind is guessed and the model keeps its own mean.
+            step: The time between stages, which is "hour", "day", "week", "month", "quarter", "year" or a length such
+                as "15min", "4h" or "10D". It must be no shorter than the history's own. On a history without weekends,
+                "day" is a trading day.
+            pretrained: The name of a Chronos-Bolt model on the Hugging Face hub, which is downloaded on first use, or a
+                folder with its `config.json` and `model.safetensors`. No other file is read. The default is
+                "amazon/chronos-bolt-small".
+            average: Whether a stage's value is the average over its step, and not the value on its date. None means the
+                average if the rows swing within a step or follow the seasons, and no column has a forward rule.
+            context: How many of the history's last steps the network reads, from 30 to the network's limit, which is
+                2,048 for Amazon's models.
+            probes: How many paths the network is asked about, for each stage and variable; at least 16. A regression on
+                those answers for all other paths.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: If the `chronos` extra is not installed; if the network cannot be found, downloaded or read; if
+                fewer than 30 of the last `context` steps have a value; if `average` is True and a column has a forward
+                rule; or if an argument is not valid.
         """
         context = whole_number(context, "context", LEAST_ROWS)
         probes = whole_number(probes, "probes", LEAST_PROBES)
@@ -130,28 +163,47 @@ class Chronos:
         return cls(sample=sample, averaged=averaged, pretrained=pretrained, context=context, probes=probes)
 
     def dates(self, steps: int) -> list[str]:
-        """The dates of stages 0 to `steps`."""
+        """Return the date of each stage of a lattice that is built from this model.
+
+        Stage 0 has the date of the history's last row. `build` gives the lattice these dates.
+
+        Args:
+            steps: The number of steps after stage 0.
+
+        Returns:
+            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
+            with the offset from UTC if the history has a time zone.
+
+        Raises:
+            InputError: If `steps` is not a whole number of at least 0.
+        """
         return self._sample.schedule.dates(steps)
 
     def regression_error(self, steps: int) -> pd.DataFrame:
-        """By stage and variable, how far the one-step quantiles in use lie from the network's own.
+        """Measure how far the regression that stands in for the network lies from the network's own forecasts.
 
-        It is their mean distance on paths that the regression has not seen, as a share of the outer band's width.
+        Args:
+            steps: The number of stages to measure, from stage 1.
+
+        Returns:
+            A DataFrame with a row for each stage and a column for each variable. An entry is the mean error of a
+            one-step quantile on paths that the regression has not seen, as a share of the width of the 80% band.
+
+        Raises:
+            InputError: If `steps` is not a whole number of at least 1.
         """
         stages = range(1, whole_number(steps, "steps") + 1)
         errors = [[rollout.stage(stage - 1).regression.error for rollout in self._rollouts] for stage in stages]
         return pd.DataFrame(errors, pd.Index(stages, name="stage"), self.names)
 
     def initial(self) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        """The hidden state is the path that the network sees: its last values (d,), and its changes (d, lags).
-
-        Changes, unlike earlier values, stay true when a build moves a sample to its node.
-        """
+        # The hidden state is the path that the network sees: its last values (d,), and its changes (d, lags). Changes,
+        # unlike earlier values, stay true when a build moves a sample to its node.
         values = torch.from_numpy(self._start.copy())
         return values, (self._scaled(values), values.new_zeros(len(values), 0))
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
-        """The market's forwards. A column whose rule is `mean` has none, and is returned as it is."""
+        # A column whose rule is `mean` has no forward, and is returned as it is.
         return self._market.forwards(values, t, values)
 
     def step(

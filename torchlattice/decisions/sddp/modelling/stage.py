@@ -22,7 +22,16 @@ ValueFunction = Callable[[Tensor, int], Any]
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """What one stage hands on to the next, such as a store's level."""
+    """A level that one stage hands on to the next, such as what a store holds. Only `s.state` makes one.
+
+    A stage that does not mention `after` may choose it freely within its bounds. That suits the last stage. In any
+    other, write the constraint that ties it to `before`.
+
+    Attributes:
+        before: The level as the stage finds it, which is the previous stage's `after`, or `initial` at stage 0. It is a
+            CVXPY variable with the shape of `initial`.
+        after: The level as the stage leaves it, a CVXPY variable of the same shape.
+    """
 
     before: cp.Variable  # as the stage finds it
     after: cp.Variable  # as the stage leaves it
@@ -66,7 +75,14 @@ class RandomValue:
 
 
 class Stage:
-    """Stage `t` of a problem. `last` tells whether it is the final one."""
+    """The object `s` that a stage function is handed, from which it gets its states and its random values.
+
+    `optimize` and `load_policy` make one for each stage.
+
+    Attributes:
+        t: The number of the stage, from 0 to `lattice.steps`.
+        last: Whether this is the final stage.
+    """
 
     def __init__(self, t: int, last: bool, nodes: Tensor, names: list[str], first: "Stage | None") -> None:
         self.t, self.last = t, last
@@ -78,7 +94,25 @@ class Stage:
         self.constraints: list[cp.Constraint] = []  # the bounds on states that are not plain numbers
 
     def state(self, name: str, initial: Any = None, lower: Any = None, upper: Any = None) -> State:
-        """Declare a state: a number or a vector, as `initial` is. `lower` and `upper` bind its `after`."""
+        """Declare a state, which is a level that this stage hands on to the next.
+
+        Every stage declares the same states, once each. Their bounds may differ by stage.
+
+        Args:
+            name: The state's name, under which it appears in the policy's results.
+            initial: Its level before stage 0 decides, as a number or a vector of shape (k,). This sets the state's
+                shape. Stage 0 must give it. A later stage gives the same, or None for that of stage 0.
+            lower: The least that `after` may be. It is a number, one for each entry, or an `s.value`. None, or a size
+                of 1e20 or more, means no bound.
+            upper: The most that `after` may be, given like `lower`.
+
+        Returns:
+            A `State`, with the CVXPY variables `before` and `after`.
+
+        Raises:
+            InputError: If the name is declared twice in this stage, or was not declared at stage 0; if `initial` is not
+                a finite number or vector, or differs from that of stage 0; or if a bound has the wrong shape.
+        """
         where = f"State {name!r} at stage {self.t}"
         if not isinstance(name, str) or name in self.states:
             raise InputError(f"{where} needs a name of its own, as text. Declare each state once in a stage.")
@@ -89,7 +123,23 @@ class Stage:
         return state
 
     def value(self, source: str | ValueFunction) -> cp.Parameter:
-        """A variable of the lattice by its name, or a torch function `(values, t) -> (n,) or (n, k)` of them."""
+        """Return a random value of this stage, to use as a cost, a right-hand side or a coefficient.
+
+        CVXPY's DPP rules allow no product of two random values, and no division by one. Compute those in torch, in a
+        function that you give as `source`.
+
+        Args:
+            source: The name of one of the lattice's variables. Or any torch function `(values, t)` of them, which takes
+                `values` of shape (n, d) and returns shape (n,), (n, k) or (n, k, m).
+
+        Returns:
+            A CVXPY parameter that stands for the value at whichever node or path is being solved. It is a scalar, or
+            has the function's shape without the first axis.
+
+        Raises:
+            InputError: If the lattice has no variable of that name; or if the function fails, or returns a wrong shape
+                or a number that is not finite.
+        """
         if callable(source):
             random = RandomValue(f"The function of s.value number {len(self.parameters) + 1}", _frozen(source))
         elif isinstance(source, str) and source in self._names:
