@@ -1,7 +1,24 @@
-"""Arbitrage-free scenario lattices by constrained optimal quantization.
+"""Scenario lattices in which every node's expected successor is its forward price, and decisions on them.
 
-The names in `__all__` are the public interface; submodules are private. Each name loads on first use,
-so importing the package does not import torch.
+A lattice is a small Markov chain that stands for a random process. Each stage has a few nodes, which are possible
+values of the variables, and transition probabilities lead from one stage to the next. The usual path is from a model to
+`build`, `check`, and then a valuation or `optimize`. With `import torchlattice as tl`, each name below has its own
+help, as in `help(tl.build)`.
+
+- Read market data with `read_history`, and let `choose_model` fit a model to it.
+- Or take a model: `GeometricBrownian`, `MeanReverting`, `Seasonal`, `Schwartz`, `Energy`, `HullWhite`, `ArimaGarch` or
+  `Chronos`. To write your own, see `Process` and `Noise`.
+- Make a `Lattice` with `build` or `from_paths`, or read one with `load` or `import_lattice`.
+- Audit it with `check`. The lattice's own methods simulate, plot, report, save and export it.
+- Price contracts with `european`, `bermudan` and `swing`.
+- Make multistage decisions with `optimize`, `CVaR` and `load_policy`.
+- Solve a single stage with `quantize`, which returns a `Solution`, or a batch of stages with `Quantizer`.
+- Choose a solver: the default `AugmentedLagrangian`, or `Alternating`, `ParametricDescent` or `SQP`. To write your own,
+  see `Solver` and `Problem`.
+- Catch `LatticeError`, or one of its kinds: `InputError`, `InfeasibleError` and `ConvergenceError`.
+
+These names are the public interface, and the submodules are private. Each name loads on first use, so importing the
+package does not import torch.
 """
 
 from importlib import import_module

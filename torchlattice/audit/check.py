@@ -51,18 +51,45 @@ def check(
     paths: int | None = None,
     seed: int = 0,
 ) -> Findings:
-    """Audit a lattice from its arrays. A fault in the lattice is reported in the result, never raised.
+    """Test whether a lattice holds its forwards and, given a process, measure how close it is to that model.
+
+    The audit uses the nodes, transitions and forwards alone, so it also works on a lattice that another tool made. A
+    fault in the lattice is reported in the result, and never raised. The guide "Checking a lattice" explains how to
+    read it.
 
     Args:
-        process: if given, the lattice is held to its start and its means, and compared with fresh paths of it.
-        forwards: a rule `(values, t) -> (K, d)`, or one array per step. By default the process's market forwards,
-            and the lattice's own where there are none.
-        payoffs: functions `(values, t)` by name, whose errors against the process's paths are measured. By default,
-            options on the variables and on portfolios of them.
-        tolerance: on rows, and on forwards as a share of each variable's size.
-        paths: how many fresh paths to draw; by default 20,000, fewer for a very large lattice, and more for a
-            price that is in doubt.
-        seed: of the fresh paths.
+        lattice: The `Lattice` to audit, with d variables.
+        process: The process that it stands for. The lattice is held to its start, forwards and means, and compared with
+            fresh paths of it, which no build has seen. None audits the lattice by itself.
+        forwards: The forwards to hold the lattice to, as a function `forwards(values, t)` from the nodes (n, d) of
+            stage `t` to their forwards (n, d), or as one such array for each step. Giving them turns off the tests of
+            the process's start and means. None means the process's market forwards, and the lattice's own where there
+            are none.
+        payoffs: A dict that gives a name to each function `payoff(values, t)`, from rows (n, d) to amounts (n,). Their
+            means on the lattice are compared with those on the fresh paths, so they need `process`. None prices options
+            on the variables and on portfolios of them, and `{}` prices nothing.
+        tolerance: The error allowed in a row of transitions, and in a forward as a share of its variable's size. That
+            size is the larger of the step's largest absolute forward and the mean absolute value after the step.
+        paths: How many fresh paths to draw, at least 2. None means 20,000, falling to 2,000 as steps times variables
+            grows from 500 to 5,000, with further batches while a price is in doubt.
+        seed: The seed of the fresh paths.
+
+    Returns:
+        A `Findings`. Print it for a summary, or read its `ok`, `verdicts`, `problems` and `warnings`. With a process,
+        its `model` has the errors of moments and prices.
+
+    Raises:
+        InputError: If an argument is invalid, `payoffs` is given without `process`, the process has other variables
+            than the lattice, or the process, a rule or a payoff fails.
+
+    Example:
+        >>> import torchlattice as tl
+        >>> lattice = tl.Lattice(nodes=[[100], [90, 110]], transitions=[[[0.4, 0.6]]])
+        >>> tl.check(lattice, forwards=lambda values, t: 1.02 * values).verdicts
+        ['arbitrage-free']
+        >>> report = tl.check(lattice, forwards=lambda values, t: values)
+        >>> report.ok, report.verdicts, round(report.phantom_profit.item(), 6)
+        (False, ['admits a martingale measure'], 2.0)
     """
     return check_with_paths(lattice, process, forwards, payoffs, tolerance, paths, seed)[0]
 

@@ -16,26 +16,69 @@ PRINTED_PAYOFFS = 8  # the worst ones
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Findings:
-    """The audit of a lattice. In a field with `steps` rows, row t is the step from stage t to stage t + 1."""
+    """The report that `check` returns. It prints as a summary, and is true in an `if` when it is `ok`.
+
+    Below, d is the number of variables and n the number of nodes that a step leaves from. Row or item t is the step
+    from stage t to stage t + 1. If the lattice's arrays do not fit one another, the figures are empty.
+
+    Attributes:
+        names: The name of each variable.
+        rules: The name of the forward rule that each variable was held to, which is `"mean"` where there is no market
+            rule.
+        verdicts: One of the following for each variable.
+
+            - `"arbitrage-free"`: it has a market rule, and each node's expected successor is its forward. Under the
+              rule `bond`, that holds for its bond's price.
+            - `"mean-preserving"`: it has no market rule, and each expected successor is the model's own mean.
+            - `"admits a martingale measure"`: it misses its forwards, but other positive probabilities on the same arcs
+              would hold them. No trade is a sure gain, yet an optimiser expects a profit.
+            - `"open to arbitrage"`: it misses its forwards, and at some node a position in the variables gains on some
+              arc and loses on none.
+            - `"means not preserved"`: it has no market rule, and misses the stored means or the process's.
+            - `"untested"`: the lattice was made without forwards, and `check` was given no process or forwards.
+            - `"invalid"`: a row is negative or does not sum to 1, a node is out of bounds, or a number is not finite.
+
+        problems: A sentence for each broken constraint, which names the stage, the node and the variable.
+        warnings: A sentence for each thing that is allowed but worth knowing, such as a price, a standard deviation or
+            a correlation far from the model's, or nodes that are unreachable, repeated or riskless.
+        forward_error: (steps, d). The gap between expected successor and forward at the worst node, as a share of the
+            variable's size.
+        phantom_profit: (steps, d). What a trader who is limited to one unit, long or short, expects to earn from those
+            gaps. It is in the variable's units, and is not discounted.
+        bond_profit: (steps, d). What one unit of money in a rate's bond, long or short, expects to earn above cash, in
+            basis points. It is NaN for a variable that is not a rate with a rule, and for all if `check` was given
+            `forwards`.
+        row_error: (steps,). How far the worst row of transitions is from summing to 1, or the size of the most negative
+            entry if that is larger.
+        bound_error: (steps + 1, d). How far the worst node of each stage is out of bounds, in the variable's units.
+        conditional_variance: For each step, the variance (n, d) of each node's successors.
+        riskless: For each step, whether that variance is under 1e-4 of the stage's mean one, as booleans (n, d).
+        interior: For each step, whether each node's forward is in the relative interior of the convex hull of its
+            successors, as booleans (n,). Where it is not, there is an arbitrage.
+        model: The comparison with the process's fresh paths, as `ModelErrors`. It is None without a process.
+    """
 
     names: list[str]
     rules: list[str]
-    verdicts: list[str]  # per variable
-    problems: list[str]  # broken constraints
-    warnings: list[str]  # what is allowed, but worth knowing
-    forward_error: Tensor  # (steps, d), at the worst node, as a share of the variable's size
-    phantom_profit: Tensor  # (steps, d), in the variable's units
-    bond_profit: Tensor  # (steps, d), in basis points, on the bond of each rate that has a rule; NaN for the others
-    row_error: Tensor  # (steps,)
-    bound_error: Tensor  # (steps + 1, d), in the variable's units
-    conditional_variance: list[Tensor]  # per step, (n_t, d)
-    riskless: list[Tensor]  # per step, (n_t, d), bool
-    interior: list[Tensor]  # per step, (n_t,), bool
+    verdicts: list[str]
+    problems: list[str]
+    warnings: list[str]
+    forward_error: Tensor
+    phantom_profit: Tensor
+    bond_profit: Tensor
+    row_error: Tensor
+    bound_error: Tensor
+    conditional_variance: list[Tensor]
+    riskless: list[Tensor]
+    interior: list[Tensor]
     model: ModelErrors | None = None
 
     @property
     def ok(self) -> bool:
-        """Whether forwards, rows and bounds all hold."""
+        """Whether there are no `problems`, whatever the `warnings`.
+
+        The forwards, rows and bounds then all hold, and so do the process's start and means if they were tested.
+        """
         return not self.problems
 
     def __bool__(self) -> bool:

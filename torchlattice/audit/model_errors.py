@@ -36,21 +36,45 @@ _STAND_INS = {"body_std_error": "std_error", "body_correlation_error": "correlat
 
 @dataclass(frozen=True, eq=False)
 class ModelErrors:
-    """Lattice minus fresh paths. Row t is stage t + 1."""
+    """How far a lattice is from fresh paths of its process. It is the `model` of the report that `check` returns.
 
-    std_error: Tensor  # (steps, d), relative
-    correlation_error: Tensor  # (steps, d, d)
-    skew_error: Tensor  # (steps, d)
-    kurtosis_error: Tensor  # (steps, d)
-    quantile_error: Tensor  # (steps, levels, d), in the paths' standard deviations
-    quantiles: Tensor  # (steps, levels, d), of the paths
-    distortion: Tensor  # (steps,), squared distance to the nearest node, as a share of the variance
-    body_std_error: Tensor  # as std_error, with all values held between the paths' outermost quantiles
+    Row t is stage t + 1, and d is the number of variables. An error is the lattice's figure minus the paths', unless it
+    is called relative, and includes the paths' sampling error. With 20,000 normal paths, that is 0.5% in a standard
+    deviation. Each step of the paths has its mean moved to the forward, as the lattice's has.
+
+    Attributes:
+        std_error: (steps, d). The relative error of the standard deviation, so that -0.02 is 2% too little.
+        correlation_error: (steps, d, d). The error of each correlation.
+        skew_error: (steps, d). The error of the skewness.
+        kurtosis_error: (steps, d). The error of the kurtosis.
+        quantile_error: (steps, 7, d). The error of the quantiles at `levels`, in the paths' standard deviations.
+        quantiles: (steps, 7, d). The paths' own quantiles at `levels`, in the variables' units.
+        distortion: (steps,). The mean squared distance from a fresh path to the nearest node, in standard deviations,
+            divided by the number of variables that vary.
+        body_std_error: (steps, d). As `std_error`, with all values held between the paths' 1% and 99% quantiles.
+        body_correlation_error: (steps, d, d). As `correlation_error`, with the values held in the same way.
+        levels: (7,). The probabilities 0.01, 0.05, 0.25, 0.5, 0.75, 0.95 and 0.99.
+        payoff_error: A dict by the payoff's name, of tensors (steps,). Each is the payoff's mean on the lattice over
+            its mean on the paths, minus 1.
+        payoff_noise: The standard errors of `payoff_error`, in the same form.
+        payoff_limit: The error that earns a warning if it is also four standard errors, in the same form. It is 0.03,
+            or 0.07 for the default far options. It is 0, for no warning, where the payoff has under half of its
+            greatest worth, unless that is the last stage at which it pays.
+    """
+
+    std_error: Tensor
+    correlation_error: Tensor
+    skew_error: Tensor
+    kurtosis_error: Tensor
+    quantile_error: Tensor
+    quantiles: Tensor
+    distortion: Tensor
+    body_std_error: Tensor
     body_correlation_error: Tensor
-    levels: Tensor  # (levels,)
-    payoff_error: dict[str, Tensor]  # by name, (steps,): the mean on the lattice over that on the paths, minus 1
-    payoff_noise: dict[str, Tensor]  # the standard error of that
-    payoff_limit: dict[str, Tensor]  # the error that earns a warning; 0 where the payoff is worth too little
+    levels: Tensor
+    payoff_error: dict[str, Tensor]
+    payoff_noise: dict[str, Tensor]
+    payoff_limit: dict[str, Tensor]
 
     def by_payoff(self) -> PayoffErrors:
         """The payoffs' figures as columns, in the order of their names."""

@@ -40,24 +40,71 @@ def build(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Lattice:
-    """Build a lattice in which every node's expected successor is its forward.
+    """Turn a random process into a lattice in which every node's expected successor is its forward.
+
+    The process is stepped from each node of a stage, called a parent, and the next stage's nodes are placed among the
+    samples that result. A node's forward is the value that the process's `forwards` rule gives for the next stage, or
+    the process's own mean if it has no rule. Forwards hold to 1e-11 of each variable's size.
+
+    Read the result's `notes`, which name any variance or tail that the nodes could not carry, and measure its errors
+    with `check`. The lattice is differentiable in whatever the process's results depend on.
 
     Args:
-        process: a `Process`: `initial()` and `step(values, hidden, t, noise)`, and optionally `forwards(values, t)`.
-        steps: the number of steps, so stages 0 to `steps`.
-        nodes: the most nodes in a stage: one number, or one per step. 50 by default.
-        budget: instead of `nodes`, the most nodes in all stages together.
-        samples: per parent: one number, or one per step.
-        construction: "matched" keeps the model's covariance too, "means" only the forwards, and "paper" follows
-            the steps of Golembiovsky, Denisov and Antonov, with whichever solver is given.
-        solver: any `Solver`; `AugmentedLagrangian()` by default.
-        seed: the same seed gives the same lattice.
-        device: "cpu", "cuda", "cuda:N" or "auto". By default, where the process's values are.
-        min_probability: the least probability of a node. By default 0.01 / nodes.
-        checkpoint: a folder for finished stages. The same call resumes from it.
-        progress: called with (stage, steps) after each stage.
+        process: One of the models, such as `GeometricBrownian`, or any object with the methods of `Process`.
+        steps: The number of steps, each as long as the process's own. Stages run from 0, which has one node, to
+            `steps`.
+        nodes: The most nodes in a stage, as one number or a list with one for each step. None means 50, unless `budget`
+            is given.
+        budget: The most nodes in the whole lattice, stage 0 included, to give instead of `nodes`. Stages with more
+            variance get more of them.
+        samples: How many samples to draw from each parent, as one number or a list with one for each step. None means
+            256 for one variable and 512 for several, and more on a step that has more nodes than parents, such as the
+            first. Such a step gets up to 64 times as many with `AugmentedLagrangian` and 4 times with any other solver,
+            and more still if it leads from one node to many hundreds.
+        construction: What the lattice keeps besides its forwards.
 
-    The lattice is differentiable in whatever the process's results depend on.
+            - `"matched"` keeps the model's covariance at each stage. It steps on from the nodes, weights parents by
+              their probabilities, and measures distance in the stage's covariance.
+            - `"means"` does the same without matching the covariance, so the variance drifts.
+            - `"paper"` follows Golembiovsky, Denisov and Antonov, for comparison. It steps on from the samples, weights
+              parents equally, leaves distances unscaled and keeps nodes at or above 0. Its variance grows too fast.
+
+        solver: The `Solver` that places each stage's nodes, which may be one of the paper's or your own. None means
+            `AugmentedLagrangian()`.
+        seed: A whole number from 0. The same seed gives the same lattice on one device, with the same versions and
+            number of threads.
+        device: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`, which takes a GPU if there is one. None means the device of
+            the process's starting values.
+        min_probability: The least probability of reaching a node, from 0 to below 1. A large one lowers the number of
+            nodes. None means 0.01 divided by the stage's `nodes`, or 0 under `"paper"`.
+        checkpoint: A folder in which to keep finished stages, so that the same call resumes after it is killed. Delete
+            it when you are done. None keeps nothing.
+        progress: A function that is called as `progress(stage, steps)` after each stage. None reports nothing.
+
+    Returns:
+        A `Lattice` with `steps + 1` stages, in float64.
+
+    Raises:
+        InputError: If an argument is invalid, both `nodes` and `budget` are given, or the lattice would pass a size
+            limit, such as 50,000 steps or 20,000 nodes in a stage. Also if the process raises an error, starts outside
+            its bounds, or returns values that are not finite or have the wrong shape.
+        InfeasibleError: If a forward is outside the bounds, or a stage has too few nodes to surround the forwards. The
+            message names the stage.
+        ConvergenceError: If the solver finds no nodes that hold a stage's forwards.
+
+    Warns:
+        UserWarning: If the lattice of a fitted model is not believable beside the history that it was fitted to. Also
+            if the process has a method `forward(values, t)`, which may be a misspelt `forwards`.
+
+    Example:
+        >>> import torch
+        >>> import torchlattice as tl
+        >>> process = tl.GeometricBrownian(spot=[100.0], volatility=[0.2], rate=0.04, dt=1 / 12)
+        >>> lattice = tl.build(process, steps=3, nodes=10)
+        >>> [len(stage) for stage in lattice.nodes]
+        [1, 10, 10, 10]
+        >>> torch.allclose(lattice.transitions[2] @ lattice.nodes[3], lattice.forwards[2])
+        True
     """
     steps = sizes.checked_steps(steps)
     seed = whole_number(seed, "seed", 0)

@@ -46,13 +46,65 @@ def from_paths(
     device: str | torch.device | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Lattice:
-    """Build a lattice from paths (N, steps + 1, d), or (N, steps + 1) for one variable.
+    """Build a lattice from simulated or forecast paths, when there is no process to step from a node.
 
-    With `today`, the paths begin one step ahead, as a forecaster's do. It has one value for each variable: a number,
-    a list, an array or a tensor, or a dict or Series by name. A leading batch axis of length 1 is dropped.
-    With `forwards(values, t)` the lattice is exact for that rule. Without it, it keeps the paths' conditional means.
-    If the paths start at different values, the root is their mean, stage 1 keeps their spread, and a warning says so.
-    `names`, `lower` and `upper` are what a `Process` would have. The other arguments are those of `build`.
+    A node's samples are the next values of the paths nearest to it, corrected by regression for their distance from it.
+    A node with fewer than 32 paths borrows its neighbours', so supply some hundreds of paths for each node of a stage.
+    All paths count alike. The lattice keeps their covariance, and is differentiable in `paths` and `today`.
+
+    Args:
+        paths: An array, tensor or nested list of any precision, for N paths of d variables. Its shape is
+            (N, steps + 1, d) with today's values first, or (N, steps, d) if `today` is given. For one variable the last
+            axis may be left out. A leading batch axis of length 1 is dropped, except from (1, N, steps) without
+            `today`, which is read as one path. Axes are never swapped for you.
+        nodes: The most nodes in a stage, as one number or a list with one for each step. None means 50, unless `budget`
+            is given.
+        today: Today's values, for paths that begin one step ahead, as a forecaster's do. It has one value for each
+            variable, as a number, list, array or tensor, or by name as a dict, a Series or a DataFrame's row. None
+            means that the paths begin with today.
+        forwards: A function `forwards(values, t)` from the nodes (n, d) of stage `t` to their forward prices (n, d) for
+            stage `t + 1`. The lattice holds these exactly. None keeps the paths' own conditional means.
+        names: A name for each variable. If `today` has labels, these names pick its values. None means those labels in
+            their order, or else `x0`, `x1` and so on.
+        lower: The least value of a node, as one number or one for each variable. None means no bound, except that a
+            variable that is positive on every path is taken for a price, and stays positive.
+        upper: The greatest value of a node, in the same form. None means no bound.
+        budget: The most nodes in the whole lattice, stage 0 included, to give instead of `nodes`.
+        solver: The `Solver` that places each stage's nodes. None means `AugmentedLagrangian()`.
+        seed: A whole number from 0. The same seed gives the same lattice.
+        device: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`. None means the device of `paths`, which is the CPU unless it
+            is a tensor.
+        progress: A function that is called as `progress(stage, steps)` after each stage. None reports nothing.
+
+    Returns:
+        A `Lattice` with `steps + 1` stages, in float64.
+
+    Raises:
+        InputError: If an argument is invalid, a value is not finite, the lattice would pass a size limit, or `paths` is
+            a batch of several forecasts. Also if `today` shows that the axes are in another order, in which case the
+            message gives the call that transposes them.
+        InfeasibleError: If a forward is outside the bounds, or a stage has too few nodes to surround the forwards.
+        ConvergenceError: If the solver finds no nodes that hold a stage's forwards.
+
+    Warns:
+        UserWarning: In each of these cases. The text is also kept in the lattice's `notes`, and `check` repeats it.
+
+            - Without `today`, the paths start at different values. Stage 0 is then their mean, and stage 1 keeps their
+              whole spread.
+            - The axes look swapped, but the array can be read as it is. The warning gives the call that would mend it.
+            - The paths already begin with `today`, which is then used once.
+            - The paths begin far from `today`, as logarithms or returns do.
+
+    Example:
+        >>> import numpy as np
+        >>> import torchlattice as tl
+        >>> returns = 0.05 * np.random.default_rng(0).normal(size=(2000, 3))
+        >>> future = 100 * np.exp(returns.cumsum(1))
+        >>> lattice = tl.from_paths(future, nodes=8, today={"oil": 100.0}, forwards=lambda values, t: 1.01 * values)
+        >>> lattice.steps, lattice.names
+        (3, ['oil'])
+        >>> round((lattice.probabilities[1] @ lattice.nodes[1]).item(), 6)
+        101.0
     """
     paths, names, doubts = given_paths(paths, today, names, None if device is None else resolve_device(device))
     for text in doubts:  # before the build, which swapped axes make slow or too large

@@ -43,13 +43,33 @@ def import_lattice(
     forwards: Any = None,
     names: Sequence[str] | None = None,
 ) -> Lattice:
-    """Read an `mspformat` or `markovian` file, or an `msppy` folder. Faults are left for `check` to find.
+    """Read a lattice in one of the formats of SDDP.jl and msppy, to audit it or to use it here.
 
-    The file may be in a zip or tar archive. Several first nodes are merged or given a root, and missing values are
-    filled in; the lattice's `notes` say what was done.
+    Faults, such as rows that do not sum to 1 and negative or missing probabilities, stay as they are for `check` to
+    find. Only what a `Lattice` cannot hold is changed, and the result's `notes` say so:
 
-    These formats hold no forwards. Give the market's as `forwards`, a rule `(values, t) -> (K, d)` or a process that
-    has one, and `check` audits against them. `names` renames the variables, in the file's order.
+    - First nodes with equal values are merged. If several are left, a root is put before them, and the file's stage t
+      becomes stage t + 1.
+    - A value that is missing at stage 0 becomes the mean of the node's successors.
+    - A variable that is missing at a later stage of an `"mspformat"` file becomes 0.
+
+    Args:
+        path: A JSON file, or msppy's folder of CSV files. The file may be compressed with gzip, or be the one lattice
+            in a zip or tar archive.
+        format: `"mspformat"`, `"markovian"` or `"msppy"`. None tells them apart by their content.
+        forwards: The market's forwards, which these formats do not hold. Give a function `forwards(values, t)` from the
+            nodes (n, d) of the file's stage `t` to their forwards (n, d), or a process that has such a method. None
+            takes the mean of each node's successors, which `check` calls untested.
+        names: New names for the variables, in the file's order. None keeps the file's names, or gives `x0`, `x1` and so
+            on if it has none.
+
+    Returns:
+        A `Lattice` on the CPU.
+
+    Raises:
+        InputError: If the path is missing or is not in the format, a stage is missing, an arc skips a stage or goes
+            back, or an archive holds several lattices. Also if `forwards` is given and stage 0 lacks a value, or the
+            file passes 500 MB unpacked or, in `"mspformat"`, 200 million entries in its transitions or its nodes.
     """
     path = Path(path)
     if format not in (None, *IMPORT_FORMATS):

@@ -18,13 +18,25 @@ from torchlattice.lattice.lattice import Lattice
 
 
 class TreeNode(NamedTuple):
-    name: str  # ROOT, ROOT_0, ROOT_0_1, ...
-    stage: int  # from 0, as in the lattice; mpi-sppy counts from 1
-    number: int  # of the lattice's node at this stage
-    conditional_probability: float  # given its parent
-    probability: float  # of the path from the root
+    """One node of a `ScenarioTree`, as its `scenario` method returns it.
+
+    Attributes:
+        name: `ROOT`, and then the number of each child taken, counted from 0 with no gaps, as in `ROOT_0_1`.
+        stage: Its stage in the lattice, from 0. mpi-sppy's stage is `stage + 1`.
+        number: The number of the lattice's node that it stands for, within that stage.
+        conditional_probability: Its probability given its parent.
+        probability: The probability of the path from the root to it. At a leaf, this is the scenario's.
+        values: The variables' values, as a dict by name.
+        forwards: Their forwards for the next stage, as a dict by name. It is empty at the lattice's last stage.
+    """
+
+    name: str
+    stage: int
+    number: int
+    conditional_probability: float
+    probability: float
     values: dict[str, float]
-    forwards: dict[str, float]  # empty at the lattice's last stage
+    forwards: dict[str, float]
 
 
 class _Level(NamedTuple):
@@ -39,23 +51,36 @@ class _Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScenarioTree:
-    """A tree that does not recombine: a scenario for each path through the lattice."""
+    """A tree with a scenario for each path through a lattice, as `Lattice.to_tree` returns it.
+
+    Its paths never meet again, and its nodes and scenarios are named as mpi-sppy expects.
+    """
 
     _lattice: Lattice
     _levels: list[_Level]
 
     @cached_property
     def node_names(self) -> list[str]:
-        """Every node, leaves included: mpi-sppy's `all_nodenames`."""
+        """The name of every node, stage by stage from `ROOT` to the leaves. This is mpi-sppy's `all_nodenames`."""
         return [name for level in self._levels for name in level.names]
 
     @cached_property
     def scenario_names(self) -> list[str]:
-        """scen0, scen1, ..., depth first."""
+        """The name of every scenario, depth first. They are `scen0`, `scen1` and so on."""
         return [f"scen{number}" for number in range(len(self._levels[-1].names))]
 
     def scenario(self, name: str) -> list[TreeNode]:
-        """Return a scenario's nodes, from the root to its leaf. The leaf's `probability` is the scenario's."""
+        """List the nodes along one scenario.
+
+        Args:
+            name: One of `scenario_names`.
+
+        Returns:
+            A `TreeNode` for each stage, from the root to the leaf. The leaf's `probability` is the scenario's.
+
+        Raises:
+            InputError: If there is no scenario of that name.
+        """
         digits = str(name).removeprefix("scen")
         if not digits.isdecimal() or (position := int(digits)) >= len(self.scenario_names):
             raise InputError(f"There is no scenario {name!r}. They are named scen0 to {self.scenario_names[-1]}.")

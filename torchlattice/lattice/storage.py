@@ -65,7 +65,22 @@ def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Lattice:
-    """Read a lattice that `Lattice.save` wrote. Nothing in the file is run or unpickled."""
+    """Read a lattice that `Lattice.save` or the `torchlattice` command wrote.
+
+    Nothing in the file is run or unpickled, and a checksum finds accidental damage. For another tool's file, use
+    `import_lattice`.
+
+    Args:
+        path: The safetensors file.
+        device: Where to put the tensors, which is `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`.
+
+    Returns:
+        The `Lattice`, bit for bit as it was saved, with no autograd graph.
+
+    Raises:
+        InputError: If the file is missing, unreadable, cut short, altered, of another kind or of a newer format, and
+            the message says which. Also if the device is unknown or absent.
+    """
     path = Path(path)
     device = resolve_device(device)
     record, arrays = FILE.read(path)

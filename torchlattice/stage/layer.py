@@ -23,16 +23,58 @@ from torchlattice.transforms import uncompiled
 
 
 class Quantized(NamedTuple):
-    nodes: Tensor  # (B, n, d)
-    transitions: Tensor  # (B, K, n)
-    objective: Tensor  # (B,)
+    """The solutions of a batch of B problems with K parents, n nodes and d variables, as `Quantizer` returns them.
+
+    This is a named tuple of float64 tensors, which all carry gradients.
+
+    Attributes:
+        nodes: The nodes' values (B, n, d). A problem that needs fewer than n nodes repeats its last one.
+        transitions: The probability (B, K, n) of moving from each parent to each node. It is 0 for such a repeat.
+        objective: Each problem's mean squared scaled distance from the samples to their nodes, (B,).
+    """
+
+    nodes: Tensor
+    transitions: Tensor
+    objective: Tensor
 
 
 class Quantizer(torch.nn.Module):
-    """Solves a batch of stage problems, with the settings of `quantize`. It has no parameters.
+    """A layer of a network that solves a batch of the problems of `quantize`, and passes gradients back.
 
-    The default solver takes the problems together, forward and backward. Any other takes them one by one.
-    A problem that needs fewer than `nodes` nodes repeats its last one, with probability zero.
+    It has no parameters, and its settings apply to every problem. Call it as `layer(samples, forwards, weights)`, whose
+    arguments `forward` describes. The default solver takes the problems together, forward and backward, except those
+    that are very large, degenerate or hard. Any other solver takes them one by one. A problem may end in another local
+    optimum than it would alone, better or worse by a few percent.
+
+    Args:
+        nodes: The number of nodes in each result.
+        scale: How distance is measured, as one divisor, a divisor for each of the d variables, or a covariance (d, d)
+            whose inverse is the metric. None means 1.
+        lower: The least value of a node, as one number or a list with one for each variable. None means no bound, also
+            within the list.
+        upper: The greatest value of a node, in the same form.
+        solver: The `Solver` to use. None means `AugmentedLagrangian()`.
+        temperature: A positive number, in units of squared scaled distance, which smooths the problems so that their
+            derivatives are exact. Only `AugmentedLagrangian` takes one. None or 0 solves them unsmoothed.
+        seed: A whole number from 0. Every call uses it afresh, so the same batch gives the same result.
+
+    Attributes:
+        nodes: The number of nodes in each result.
+
+    Raises:
+        InputError: If `nodes` is not a positive whole number. The other settings are checked when the layer is called.
+
+    Example:
+        >>> import torch
+        >>> import torchlattice as tl
+        >>> random = torch.Generator().manual_seed(0)
+        >>> samples = torch.randn(3, 2, 20, 1, generator=random, requires_grad=True)
+        >>> result = tl.Quantizer(nodes=4, temperature=0.3)(samples)
+        >>> result.nodes.shape, result.transitions.shape
+        (torch.Size([3, 4, 1]), torch.Size([3, 2, 4]))
+        >>> result.objective.mean().backward()
+        >>> samples.grad.shape
+        torch.Size([3, 2, 20, 1])
     """
 
     def __init__(
@@ -54,7 +96,25 @@ class Quantizer(torch.nn.Module):
 
     @uncompiled
     def forward(self, samples: Any, forwards: Any = None, weights: Any = None) -> Quantized:
-        """From samples (B, K, L, d), forwards (B, K, d) and weights (B, K)."""
+        """Solve B problems, each of which has K parents with L samples of d variables.
+
+        Args:
+            samples: The samples (B, K, L, d).
+            forwards: The value (B, K, d) to which each parent's nodes must average. None means each parent's sample
+                mean.
+            weights: The parents' probabilities (B, K), which are normalised within each problem. None means equal
+                weights.
+
+        Returns:
+            A `Quantized`, with `nodes` (B, n, d), `transitions` (B, K, n) and `objective` (B,). They are float64, and
+            differentiable once in all three arguments.
+
+        Raises:
+            InputError: If an argument or a setting is invalid. Each error about one problem gives its number.
+            InfeasibleError: If a forward is outside the bounds, or the nodes are too few to surround a problem's
+                forwards.
+            ConvergenceError: If the solver ends at no point that holds a problem's forwards.
+        """
         samples = as_tensor(samples, "samples")
         if samples.ndim != 4 or len(samples) == 0:
             raise InputError(

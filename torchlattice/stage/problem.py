@@ -53,21 +53,23 @@ _ASYMMETRY = 1e-6  # allowed in a scale matrix, as a correlation: a covariance c
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A stage problem, as `quantize` and `build` hand it to a `Solver`: checked, float64, on one device.
+    """One stage's task, as `quantize` and `build` hand it to a `Solver`. You meet it only when you write a solver.
 
-    The task is to place nodes F, (n, d), within the bounds, so that each parent's samples are close to nodes and the
-    parent's expected node is its forward. All tensors are in the user's units. A solver must not change them.
+    The task is to place nodes (n, d) within the bounds, so that each parent's samples are close to nodes and its
+    expected node is its forward. The tensors are already checked, and are float64, on one device and in the user's
+    units. A solver must not change them. The constructor takes the attributes in their order, and checks nothing.
 
     Attributes:
-        samples: (K, L, d), the L samples of each of K parents, in d variables.
-        forwards: (K, d), within the bounds. They need not be the samples' means.
-        weights: (K,), the parents' probabilities. They sum to 1, and some may be 0.
-        metric_root: (d, d), invertible. The distance from x to y is the length of `(x - y) @ metric_root`.
-        lower, upper: (d,), the bounds on the nodes, infinite where absent.
-
-    The package's own solver also holds a batch in one, with a first axis on the samples, forwards and weights.
+        samples: The L samples (K, L, d) of each of K parents, in d variables.
+        forwards: The value (K, d) to which each parent's nodes must average. It is within the bounds, and need not be
+            the samples' mean.
+        weights: The parents' probabilities (K,). They sum to 1, and some may be 0.
+        metric_root: An invertible matrix (d, d). The distance from x to y is the length of `(x - y) @ metric_root`.
+        lower: The lower bounds (d,) on the nodes, with minus infinity where there is none.
+        upper: The upper bounds (d,), with infinity where there is none.
     """
 
+    # The default solver also holds a batch in one problem, with a first axis on the samples, forwards and weights.
     samples: Tensor
     forwards: Tensor
     weights: Tensor
@@ -77,7 +79,11 @@ class Problem:
 
     @cached_property
     def size(self) -> Tensor:
-        """What forward errors are measured against: per variable, the largest forward or the samples' spread."""
+        """Each variable's size (d,), against which forward errors are measured.
+
+        It is the largest absolute forward or the samples' mean distance from their forwards, whichever is larger, and 1
+        if both are 0.
+        """
         forwards = self.forwards.detach()
         gaps = in_blocks(
             lambda clouds, means: (clouds - means[..., None, :]).abs().mean(-2), self.samples.detach(), forwards
@@ -91,11 +97,23 @@ class Problem:
         return bool(((self.lower > -math.inf) | (self.upper < math.inf)).any())
 
     def residual(self, nodes: Tensor, transitions: Tensor) -> float:
-        """The worst forward error of `nodes` (n, d) and `transitions` (K, n), as a share of its variable's size."""
+        """Measure how far some nodes and transitions are from holding the forwards.
+
+        Args:
+            nodes: The nodes' values (n, d).
+            transitions: The probability (K, n) of moving from each parent to each node.
+
+        Returns:
+            The worst forward error, as a share of its variable's `size`. A solution has at most 1e-11.
+        """
         return float(residuals(self, nodes, transitions).max())
 
     def detach(self) -> "Problem":
-        """The same problem, outside the autograd graph."""
+        """Cut the problem from its autograd graph.
+
+        Returns:
+            The same problem, with tensors that carry no gradients and share their memory with these.
+        """
         return Problem(*(tensor.detach() for tensor in tensors_of(self)))
 
 

@@ -33,21 +33,54 @@ def quantize(
     temperature: float | None = None,
     seed: int = 0,
 ) -> Solution:
-    """Find at most `nodes` nodes, close to the samples, such that each parent's expected node is its forward.
+    """Replace clouds of samples by a few shared nodes, so that each cloud's expected node is exactly its forward.
+
+    This is the problem that `build` solves at each stage. Each of K parents has L samples of d variables, and a
+    forward. The nodes and the transition probabilities to them are chosen to make the mean squared distance from the
+    samples to their nodes least. The problem is not convex, so the result is a local optimum.
+
+    The solution is differentiable once in `samples`, `forwards` and `weights`, while `scale` and the bounds are
+    constants. For a batch of problems, use `Quantizer`.
 
     Args:
-        samples: (K, L, d), the L samples of each of K parents.
-        forwards: (K, d). None keeps each parent's sample mean.
-        nodes: the most nodes to use. With `start`, it defaults to the number there.
-        weights: (K,), the parents' probabilities. Equal by default.
-        scale: a divisor per variable, or a covariance whose inverse is the metric.
-        lower, upper: bounds on the nodes, one number or one per variable.
-        solver: any `Solver`; `AugmentedLagrangian()` by default.
-        start: an earlier solution, or nodes (n, d).
-        temperature: if positive, solve the smoothed problem at this temperature, in squared scaled distance.
-        seed: the same seed gives the same solution.
+        samples: The samples (K, L, d), as a tensor, an array or nested lists.
+        forwards: The value (K, d) to which each parent's nodes must average. None means each parent's sample mean.
+        nodes: The most nodes to use. None means as many as `start` has, so one of the two must be given.
+        weights: The parents' probabilities (K,), which are normalised to sum to 1. A parent of weight 0 still gets its
+            forward. None means equal weights.
+        scale: How distance is measured, as one divisor, a divisor for each variable, or a covariance (d, d) whose
+            inverse is the metric. Set it when the variables' units differ. None means 1.
+        lower: The least value of a node, as one number or a list with one for each variable. None means no bound, also
+            within the list.
+        upper: The greatest value of a node, in the same form.
+        solver: The `Solver` to use, which may be one of the paper's or your own. None means `AugmentedLagrangian()`.
+        start: An earlier `Solution`, or nodes (n, d), to start from. They need not be feasible. With None the solver
+            chooses, usually by k-means.
+        temperature: A positive number, in units of squared scaled distance, at which each sample is shared between the
+            nodes by a softmax. The derivatives are then exact. The objective without a temperature, divided by d, is a
+            good value. Only `AugmentedLagrangian` takes one. None or 0 solves the problem unsmoothed.
+        seed: A whole number from 0. The same seed gives the same solution, and no global random state is used.
 
-    The solution is differentiable in `samples`, `forwards` and `weights`.
+    Returns:
+        A `Solution`, in float64 on the samples' device. It may have fewer nodes than were allowed.
+
+    Raises:
+        InputError: If an argument has the wrong shape or is not finite, `start` has more than `nodes` nodes, or the
+            solver takes no temperature. A temperature or a gradient also needs nodes times variables to be at most
+            12,000.
+        InfeasibleError: If a forward is outside the bounds, or the nodes are too few to surround the forwards. Without
+            bounds it takes as many nodes as there are distinct forwards, or one more than the dimension that they span,
+            whichever is less.
+        ConvergenceError: If the solver ends at no point that holds the forwards.
+
+    Example:
+        >>> import torchlattice as tl
+        >>> samples = [[[0.0], [2.0], [8.0], [10.0]]]  # one parent, four samples, one variable
+        >>> solution = tl.quantize(samples, forwards=[[6.0]], nodes=2)
+        >>> sorted(round(node, 1) for node in solution.nodes.flatten().tolist())
+        [2.0, 10.0]
+        >>> round((solution.transitions @ solution.nodes).item(), 6)
+        6.0
     """
     problem = make_problem(samples, forwards, weights, scale, lower, upper)
     solver = checked_solver(solver)

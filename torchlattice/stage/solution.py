@@ -18,26 +18,49 @@ _SAME_NODE = TOLERANCE / 20  # merging nodes this close, as a share of the sizes
 
 
 class Iterate(NamedTuple):
-    """One line of a solver's history."""
+    """One entry of a `Solution`'s `history`.
+
+    Attributes:
+        objective: The objective at that point.
+        residual: The worst forward error at that point, as a share of its variable's size.
+        seconds: The time since the solve began.
+        merit_before: For a step of `SQP`, its merit function before the step. Otherwise None.
+        merit_after: The same after the step, at the same penalty.
+    """
 
     objective: float
     residual: float
     seconds: float
-    merit_before: float | None = None  # SQP only: the merit on both sides of this step, at one penalty
+    merit_before: float | None = None
     merit_after: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Nodes and transitions that hold every constraint of a stage problem.
+    """The nodes and transitions of one stage, as `quantize` returns them. They hold every forward and bound.
 
-    `status` says why the solver stopped; `stationarity` says whether it stopped at a stationary point.
+    There are K parents with L samples each, n nodes and d variables. Tensors are float64, on the samples' device.
+    `nodes`, `transitions`, `assignments` and `objective` carry gradients. A solver of your own makes its solution with
+    `Solver.complete`, and not with this class's constructor.
+
+    Attributes:
+        nodes: The nodes' values (n, d), in the samples' units.
+        transitions: The probability (K, n) of moving from each parent to each node. Each row sums to 1.
+        objective: The mean squared scaled distance from the samples to their nodes, with the parents weighted, as a
+            scalar tensor. It has no entropy term, even at a temperature.
+        residual: The worst forward error as a share of its variable's size, at most 1e-11. That size is the largest
+            absolute forward or the samples' spread, whichever is larger.
+        status: Why the solver stopped, which is `"converged"`, `"stalled"` or `"iteration_limit"`. The solution is
+            feasible in each case, and `stationarity` tells how near it is to a stationary point.
+        solver: The name of the solver that ran.
+        history: A tuple with an `Iterate` for each of the solver's rounds, which has its `objective`, `residual` and
+            `seconds`.
     """
 
-    nodes: Tensor  # (n, d)
-    transitions: Tensor  # (K, n)
-    objective: Tensor  # a scalar
-    residual: float  # the worst forward error, as a share of its variable's size
+    nodes: Tensor
+    transitions: Tensor
+    objective: Tensor
+    residual: float
     status: Status
     solver: str
     history: tuple[Iterate, ...] = field(repr=False)
@@ -48,12 +71,17 @@ class Solution:
 
     @property
     def assignments(self) -> Tensor:
-        """The share of each sample that goes to each node, (K, L, n). Made dense on each access."""
+        """The share (K, L, n) of each sample that goes to each node. It is made dense on each access."""
         return self._plan.dense() if self._flows is None else self._plan.dense() + self._flows.dense()
 
     @cached_property
     def stationarity(self) -> float:
-        """The relative KKT residual: 0 at a stationary point."""
+        """How far the solution is from a stationary point, where it is 0. It is computed on first use.
+
+        This is the relative KKT residual, the share of the objective that the Lagrangian would lose if the assignments,
+        and separately the nodes, were made optimal. It has no unit. If it is large, try another seed or more nodes, or
+        pass the solution to `quantize` as `start`.
+        """
         return stationarity(self._problem.detach(), self.nodes.detach(), self._plan.detach())
 
 

@@ -11,12 +11,27 @@ from torchlattice.errors import ConvergenceError, InfeasibleError, InputError, L
 
 
 class ProgramError(LatticeError):
+    """The error of a stage's linear program that has no optimum, with a way to look at that program.
+
+    Catch it as `InfeasibleError` if the program is infeasible, `InputError` if it is unbounded, and `ConvergenceError`
+    if the solver gave up, or as `LatticeError` for all three.
+    """
+
     def __init__(self, message: str, write: Callable[[str | os.PathLike[str]], None] | None = None) -> None:
         super().__init__(message + " To see the program, catch this error and call its write_lp(path)." * bool(write))
         self._write = write
 
     def write_lp(self, path: str | os.PathLike[str]) -> None:
-        """Write the program, with its cuts, as a .lp or a .mps file. It minimises, so a gain has its sign changed."""
+        """Write the linear program that failed, with its cuts, to a file that you or another solver can read.
+
+        The program is in your own units. It always minimises, so an objective that you maximise has its sign changed.
+
+        Args:
+            path: The file to write. Its name must end in `.lp` or `.mps`, which chooses the format.
+
+        Raises:
+            InputError: If the name has another ending, or the error was pickled, which loses its program.
+        """
         if self._write is None:
             raise InputError("This error has lost its program in pickling. Catch it in the process that raises it.")
         self._write(path)

@@ -69,11 +69,24 @@ class Draft(NamedTuple):
 
 
 class Solver(ABC):
-    """The base class of solvers for the stage problem. To write one, subclass it and define `solve`.
+    """The base class of the methods that place one stage's nodes. To write your own, subclass it and define `solve`.
 
-    The solver's public attributes are its settings. They appear in its `repr`, which a lattice records.
+    Pass an instance as the `solver` of `quantize`, `Quantizer`, `build` or `from_paths`. Those add the gradients and,
+    for a lattice, the matching of the variance, and they refuse a result that breaks a constraint. The solver's public
+    attributes are its settings. They appear in its `repr`, which a lattice records.
 
-    `solve` and `complete` are the interface that later releases keep. The other members serve the built-in solvers.
+    `solve` and `complete` are the interface that later releases keep. The other members serve the built-in solvers, and
+    may change.
+
+    Example:
+        >>> import torchlattice as tl
+        >>> class RandomSamples(tl.Solver):
+        ...     def solve(self, problem, nodes, start, random):
+        ...         points = problem.samples.flatten(0, 1)
+        ...         return self.complete(problem, points[random.permutation(len(points))[:nodes]])
+        >>> solution = tl.quantize([[[0.0], [2.0], [8.0], [10.0]]], nodes=3, solver=RandomSamples())
+        >>> solution.solver, round((solution.transitions @ solution.nodes).item(), 6)
+        ('RandomSamples', 5.0)
     """
 
     # A stage with few parents, such as the first, gets up to 2 to this power times the usual samples for each.
@@ -83,23 +96,42 @@ class Solver(ABC):
     def solve(
         self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
     ) -> Solution:
-        """Solve `problem` with at most `nodes` nodes. The usual last line is `return self.complete(problem, found)`.
+        """Choose the nodes for one problem. The usual last line is `return self.complete(problem, found)`.
 
-        `build` may call it up to four times for one stage, on samples that it widens to match the model's variance.
+        The library calls this method. `build` may do so up to four times for one stage, with no `start`, on samples
+        that it widens to match the model's variance.
 
         Args:
-            problem: the samples, forwards, weights, metric and bounds. It is detached, since the caller
-                differentiates the result however it was found. The solver may use autograd for its own ends.
-            nodes: the most nodes to use, a number.
-            start: what `quantize` was given as `start`, if anything. It need not be feasible, and may be ignored.
-            random: the only source of randomness, so that the same seed gives the same solution.
+            problem: The `Problem`, with its samples, forwards, weights, metric and bounds. It is detached, since the
+                caller differentiates the result however it was found. The solver may use autograd for its own ends.
+            nodes: The most nodes to use.
+            start: The `Solution` or the nodes (n, d) that `quantize` was given as `start`, or None. It need not be
+                feasible, and may be ignored.
+            random: A NumPy generator. Draw from nothing else, so that the same seed gives the same solution.
+
+        Returns:
+            A `Solution` of this very problem, with at most `nodes` nodes.
         """
 
     def complete(self, problem: Problem, found: Any, status: Status = "converged") -> Solution:
-        """Turn the nodes `found`, (n, d) in the user's units, into a solution that holds every constraint.
+        """Turn the nodes that a solver has found into a solution that holds every constraint.
 
         Where the nodes do not surround every forward, they are pushed outwards until they do. The samples are then
-        assigned optimally, and nodes that nothing reaches are dropped. `InfeasibleError` says that n is too small.
+        assigned optimally, and nodes that nothing reaches are dropped.
+
+        Args:
+            problem: The `Problem` that `solve` was given.
+            found: The nodes (n, d) in the user's units, as a tensor, an array or nested lists.
+            status: Why the solver stopped, which is `"converged"`, `"stalled"` or `"iteration_limit"`.
+
+        Returns:
+            A `Solution` with at most n nodes, whose `solver` is the name of this class.
+
+        Raises:
+            InputError: If `problem` is not a `Problem`, `found` has another shape or is not finite, or `status` is
+                unknown.
+            InfeasibleError: If n nodes within the bounds are too few to surround the forwards.
+            ConvergenceError: If the result still breaks a constraint.
         """
         history = History()
         if not isinstance(problem, Problem):

@@ -34,11 +34,26 @@ _LATTICE_PLAN_WIDTH = 2  # nodes that share a sample; a lattice uses its plan on
 
 @dataclass(frozen=True)
 class AugmentedLagrangian(Solver):
-    """The default solver: annealed descent on the nodes, with a multiplier for each forward.
+    """The default solver, which places one stage's nodes by annealed descent with a multiplier for each forward.
+
+    Make one only to change a setting, and pass it as `solver`. It is the only built-in solver that takes a
+    `temperature`. The status of its solution is `"converged"` when the end of a search could be made exact, and
+    `"stalled"` when none could, in which case the nodes are feasible but may be far from the best.
 
     Args:
-        kernel: "fused" (compiled, for the CPU and float32), "torch", or "auto" for the fused one where it applies.
-        dtype: the precision of the search, "float32" or "float64". The finish is always in float64.
+        kernel: The code that runs the search.
+
+            - `"fused"` is compiled by Numba on first use and then cached. It is multi-threaded, runs only on the CPU in
+              float32, and takes a time that hardly depends on the number of nodes.
+            - `"torch"` runs on any device, and is made for a GPU. It measures the distance from every sample to every
+              node.
+            - `"auto"` takes the fused kernel where it can run, and the torch kernel elsewhere.
+
+        dtype: The precision of the search, `"float32"` or `"float64"`. The last correction and the result are always
+            float64.
+
+    Raises:
+        InputError: If a setting is unknown. Solving raises it if `"fused"` meets a GPU or `"float64"`.
     """
 
     kernel: str = "auto"

@@ -23,14 +23,23 @@ _MOST_RESIDUAL = 0.9 * TOLERANCE  # leaves room for merging nodes at the end
 
 @dataclass(frozen=True, kw_only=True)
 class Alternating(Solver):
-    """The paper's Algorithm 1.1: the best nodes for the assignments, then the best assignments for the nodes.
+    """A solver that takes turns to find the best nodes for the assignments and the best assignments for the nodes.
 
-    Where the transitions have rank n the forwards pin the nodes, and it stops at once: see `Solution.stationarity`.
+    This is Algorithm 1.1 of Golembiovsky, Denisov and Antonov, for study and comparison. The default solver is faster
+    and usually ends lower. Where the transitions' rank is the number of nodes, the forwards pin the nodes and it stops
+    where it began, so read the solution's `stationarity`. The command calls it `solver=alternating`.
 
-    qp: the node step's back end. The default is "qpth" where that is installed, and else "torch".
-    tolerance: the paper's epsilon, as a share of the objective.
-    max_iterations: the most assignment steps.
-    initial: the start if none is given: "kmeans", made feasible, or the paper's "explicit" one.
+    Args:
+        qp: What solves the quadratic program for the nodes, the paper's step C. It is `"qpth"`, which needs the extra
+            `torchlattice[qpth]`, or `"torch"`. None means `"qpth"` if that is installed, and otherwise `"torch"`.
+        tolerance: The paper's epsilon, as a share of the objective. The status is `"converged"` once a round changes
+            the objective by no more than this.
+        max_iterations: The most rounds, after which the status is `"iteration_limit"`. The paper has no limit.
+        initial: Where to begin if there is no `start`. `"kmeans"` moves k-means centres until they surround the
+            forwards. `"explicit"` is the paper's feasible point, with nodes at or around the forwards.
+
+    Raises:
+        InputError: If a setting is invalid, or `qp` is `"qpth"` and that is not installed.
     """
 
     qp: Literal["qpth", "torch"] | None = None

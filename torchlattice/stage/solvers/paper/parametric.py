@@ -20,15 +20,26 @@ from torchlattice.stage.solvers.paper.common import Point, Run, assignment_step,
 
 @dataclass(frozen=True, kw_only=True)
 class ParametricDescent(Solver):
-    """The paper's Algorithm 1.2: move the nodes towards their samples, and halve the step whenever that does not pay.
+    """A solver that moves the nodes towards their samples, and halves its step whenever that does not pay.
 
-    The direction ignores the forwards, so it need not descend: see `Solution.stationarity`.
+    This is Algorithm 1.2 of Golembiovsky, Denisov and Antonov, for study and comparison. The default solver is faster
+    and usually ends lower. Its direction ignores the forwards and need not descend, so read the solution's
+    `stationarity`. The command calls it `solver=parametric`.
 
-    step: the first beta. The default, the number of nodes, takes a node of average mass to its centroid.
-    min_step: the paper's beta_min. The default is a thousandth of `step`.
-    tolerance: the paper's epsilon, as a share of the objective.
-    max_iterations: the most trial steps.
-    initial: the start if none is given: "kmeans", made feasible, or the paper's "explicit" one.
+    Args:
+        step: The first step length, which is the paper's beta times the number of all samples. None means the number of
+            nodes, which takes a node of average probability to the centre of its samples.
+        min_step: The step length at which a failed trial ends the search, which is the paper's least beta in the same
+            unit. None means `step / 1000`.
+        tolerance: The paper's epsilon, as the share of the objective that a trial must gain. The status is
+            `"converged"` if the last trial changed it by no more than this, and `"stalled"` if that trial was worse or
+            infeasible.
+        max_iterations: The most trial steps, after which the status is `"iteration_limit"`. The paper has no limit.
+        initial: Where to begin if there is no `start`. `"kmeans"` moves k-means centres until they surround the
+            forwards. `"explicit"` is the paper's feasible point, with nodes at or around the forwards.
+
+    Raises:
+        InputError: If a setting is invalid.
     """
 
     step: float | None = None

@@ -27,16 +27,24 @@ _ACCURACY = 1e-6  # of the subproblem; the line search and the final repair abso
 
 @dataclass(frozen=True, kw_only=True)
 class SQP(Solver):
-    """The paper's Algorithm 2: sequential quadratic programming in the assignments and the nodes together.
+    """A solver that moves the assignments and the nodes together, by sequential quadratic programming.
 
-    Its iterates miss the forwards a little, so the last is repaired; if that is worse than the start, the start is
-    returned. It holds several dense K x L x n tensors.
+    This is Algorithm 2 of Golembiovsky, Denisov and Antonov, for study and comparison. It holds several dense tensors
+    of parents by samples by nodes, so it suits small problems. Its iterates miss the forwards a little, so the last one
+    is repaired, and the start is returned if it is better than that. The command calls it `solver=sqp`.
 
-    hessian: the matrix D: the "identity", or the objective's "exact" Hessian, shifted to be positive definite.
-    penalty: the paper's a, by which the merit's penalty exceeds the largest multiplier.
-    tolerance: the paper's epsilon: it stops when beta, or every entry of the step, is smaller.
-    max_iterations: the most steps.
-    initial: the start if none is given: "kmeans", made feasible, or the paper's "explicit" one.
+    Args:
+        hessian: The paper's matrix D in each quadratic subproblem. It is the `"identity"`, or the objective's `"exact"`
+            Hessian, shifted to be positive definite.
+        penalty: The paper's a, a positive number by which the merit function's penalty exceeds the largest multiplier.
+        tolerance: The paper's epsilon. The status is `"converged"` once every entry of the step is smaller. It is
+            `"stalled"` if the line search's step length falls below this, or a subproblem is not solved.
+        max_iterations: The most steps, after which the status is `"iteration_limit"`. The paper has no limit.
+        initial: Where to begin if there is no `start`. `"kmeans"` moves k-means centres until they surround the
+            forwards. `"explicit"` is the paper's feasible point, with nodes at or around the forwards.
+
+    Raises:
+        InputError: If a setting is invalid.
     """
 
     hessian: Literal["identity", "exact"] = "identity"
