@@ -223,7 +223,7 @@ def _warn_of_an_idle_target(previous: CompiledStage, last: CompiledStage) -> Non
     if (idle := tighter & last.unused).any():
         warnings.warn(
             f"The last stage has tighter bounds on {column_names(last.states)[idle.argmax()]}, but does not mention "
-            "its `after`, so they bind nothing. For a final target, constrain `before`.",
+            "its `after`, so they bind nothing. For a final target, replace them by a constraint on `before`.",
             stacklevel=4,
         )
 
