@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 import torch
 
-from experiments import accuracy, harness
 from experiments.baselines import black_scholes
 from experiments.references import SobolReference
 
@@ -22,12 +21,11 @@ def test_the_reference_gives_the_closed_forms(scale):
     assert reference.mean(lambda x: (x[:, 0] - x[:, 1]).relu()).item() == pytest.approx(margrabe, rel=1e-3)
 
 
-def test_the_study_finds_that_few_nodes_are_poor_and_warned_of(tmp_path):
-    sizes = ["variables=[1,2]", "nodes=[5,70]", "volatility=[0.3]", "steps=2", "points=8192"]
-    assert harness.run(accuracy.experiment, "accuracy", [*sizes, f"output={tmp_path}"]) == 0
-    table = pd.read_csv(tmp_path / "accuracy.csv")
+def test_the_study_finds_that_few_nodes_are_poor_and_warned_of(small_run):
+    folder = small_run("accuracy")
+    table = pd.read_csv(folder / "accuracy.csv")
     assert (table["warned"] == (table["nodes"] == 5)).all()
-    worst = pd.read_csv(tmp_path / "summary.csv", index_col=["variables", "nodes"])["price at the money, worst"]
+    worst = pd.read_csv(folder / "summary.csv", index_col=["variables", "nodes"])["price at the money, worst"]
     assert worst[2, 70] < 0.02 < worst[2, 5]
-    assert pd.read_csv(tmp_path / "nodes_needed.csv")["2%"].tolist()[1] == 70
-    assert (tmp_path / "accuracy.png").read_bytes().startswith(b"\x89PNG")
+    assert pd.read_csv(folder / "nodes_needed.csv")["2%"].tolist()[1] == 70
+    assert (folder / "accuracy.png").read_bytes().startswith(b"\x89PNG")

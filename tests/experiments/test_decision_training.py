@@ -33,15 +33,14 @@ def test_the_gradient_through_the_lattice_and_the_decision_is_the_slope_of_the_e
     assert generator.log_volatility.grad.item() == pytest.approx((ends[0] - ends[1]) / 0.3, rel=0.25)
 
 
-def test_among_spikes_training_on_the_decision_gains_and_the_truth_is_not_beaten(tmp_path):
-    sizes = ["steps=8", "nodes=10", "policy_nodes=30", "iterations=6", "learning_rate=0.4", "paths=20000"]
-    assert run(tmp_path, *sizes, "seeds=[0]", "~markets.calm") == 0
-    table = pd.read_csv(tmp_path / "decision_training.csv", index_col="method")
+def test_among_spikes_training_on_the_decision_gains_and_the_truth_is_not_beaten(small_run):
+    folder = small_run("decision_training")
+    table = pd.read_csv(folder / "decision_training.csv", index_col="method")
     likelihood, decision, truth = (table.loc[method] for method in decision_training.METHODS)
     assert decision["gain"] > 4 * decision["gain_error"] > 0
     assert decision["earned"] < truth["earned"] + 3 * truth["error"]
     assert decision["surprise"] > likelihood["surprise"]
-    assert (tmp_path / "decision_training.png").stat().st_size > 0
+    assert (folder / "decision_training.png").stat().st_size > 0
 
 
 @pytest.mark.parametrize("argument", ["steps=1", "softness=0", "seeds=3", "seeds=[-1]", "markets.spiky=2"])

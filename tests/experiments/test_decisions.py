@@ -6,35 +6,32 @@ import pandas as pd
 import pytest
 
 import torchlattice as tl
-from experiments import gas_store, harness, hydro, sddp_speed, treasurer
+from experiments import harness, hydro, sddp_speed
 from experiments.hydro_system import made_up_inflows, read_system
 from experiments.textbook_sddp import textbook_bounds
 
-SMALL = ["training_paths=2000", "fresh_paths=1500"]
 
-
-def table_of(module, tmp_path, *settings):
-    name = module.__name__.removeprefix("experiments.")
-    assert harness.run(module.experiment, name, [*SMALL, *settings, f"output={tmp_path}"]) == 0
-    table = pd.read_csv(tmp_path / f"{name}.csv", index_col="lattice")
-    assert (table["status"] == "converged").all() and (tmp_path / f"{name}.png").is_file()
+def table_of(small_run, name, *settings):
+    folder = small_run(name, *settings)
+    table = pd.read_csv(folder / f"{name}.csv", index_col="lattice")
+    assert (table["status"] == "converged").all() and (folder / f"{name}.png").is_file()
     return table
 
 
-def test_only_the_k_means_lattice_promises_the_treasurer_too_much(tmp_path):
-    table = table_of(treasurer, tmp_path, "steps=4", "nodes=12", "tolerance=0.001")
+def test_only_the_k_means_lattice_promises_the_treasurer_too_much(small_run):
+    table = table_of(small_run, "treasurer")
     neutral, averse = table[table["risk"] == "none"], table[table["risk"] == "CVaR"]
     excess = (neutral["promised"] - neutral["earned"]) / neutral["error"]
     assert abs(excess["torchlattice"]) < 3 < excess["k-means"]
     assert averse["worst_5%"]["torchlattice"] > averse["worst_5%"]["k-means"]
 
 
-def test_the_gas_store_earns_what_it_promised(tmp_path):
-    ours = table_of(gas_store, tmp_path, "step=month", "steps=11", "nodes=5").loc["torchlattice"]
+def test_the_gas_store_earns_what_it_promised(small_run):
+    ours = table_of(small_run, "gas_store").loc["torchlattice"]
     assert ours["earned"] == pytest.approx(ours["promised"], abs=3 * ours["error"])
 
 
-def test_the_hydro_example_takes_a_users_files(tmp_path, capsys):
+def test_the_hydro_example_takes_a_users_files(small_run, tmp_path, capsys):
     (tmp_path / "system.json").write_text(
         '{"discount": 1, "spill_cost": 0, "deficit_tiers": [{"share": 1, "cost": 10}], "regions": [{"name": "north", '
         f'"capacity": 0, "initial_storage": 0, "turbine_capacity": 0, "demand": {list(range(1, 13))}}}]}}'
@@ -42,7 +39,7 @@ def test_the_hydro_example_takes_a_users_files(tmp_path, capsys):
     made_up_inflows(read_system(None)).rename_axis("date").to_csv(tmp_path / "inflows.csv")
     files = [f"system={tmp_path / 'system.json'}", f"inflows={tmp_path / 'inflows.csv'}"]
     # With no plant at all, the demands of December, January and February go unmet.
-    assert table_of(hydro, tmp_path, *files, "steps=2", "nodes=3")["earned"].tolist() == pytest.approx([150, 150])
+    assert table_of(small_run, "hydro", *files)["earned"].tolist() == pytest.approx([150, 150])
     (tmp_path / "system.json").write_text('{"regions": []}')
     assert harness.run(hydro.experiment, "hydro", [*files, f"output={tmp_path}"]) == 2
     assert "does not describe a system: it lacks 'discount'" in capsys.readouterr().err

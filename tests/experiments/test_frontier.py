@@ -18,17 +18,15 @@ def test_the_regression_earns_nearly_the_published_price(call):
     assert longstaff_schwartz(call, 10_000, 100_001, seed=0) == pytest.approx(call.published, rel=0.01)
 
 
-def test_a_run_gives_the_median_and_the_worst_of_each_rung(tmp_path):
-    arguments = ["puts=[[40,0.2,1]]", "put_nodes=[3]", "grid_points=[25,100]", "seeds=1"]
-    arguments += ["max_calls=[[2,90],[2,110]]", "max_call_nodes=[6]", "regression_paths=[200]"]
-    assert harness.run(frontier.experiment, "frontier", [*arguments, f"output={tmp_path}"]) == 0
-    rungs = pd.read_csv(tmp_path / "frontier.csv", index_col="method")
+def test_a_run_gives_the_median_and_the_worst_of_each_rung(small_run):
+    folder = small_run("frontier")
+    rungs = pd.read_csv(folder / "frontier.csv", index_col="method")
     assert rungs.loc[frontier.DIFFERENCES, "worst_error"].is_monotonic_decreasing
-    runs = pd.read_csv(tmp_path / "runs.csv", index_col="method").loc[frontier.REGRESSION]
+    runs = pd.read_csv(folder / "runs.csv", index_col="method").loc[frontier.REGRESSION]
     misses = (runs["price"] / [8.075, 21.345] - 1).abs()
     found = rungs.loc[frontier.REGRESSION, ["median_error", "worst_error"]]
     assert found.tolist() == pytest.approx([misses.median(), misses.max()])
-    assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "frontier.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("argument", ["puts=[[41,0.2,1]]", "max_calls=[3]", "put_nodes=5", "seeds=0"])

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from experiments import hard_problems, harness
+from experiments import hard_problems
 
 
 def test_a_seed_gives_one_problem_with_more_parents_than_nodes():
@@ -14,7 +14,6 @@ def test_a_seed_gives_one_problem_with_more_parents_than_nodes():
         assert (one["forwards"] <= one.get("upper", np.inf)).all()
 
 
-def test_the_experiment_counts_the_statuses(tmp_path):
-    arguments = ["first_seed=81", "problems=1", f"output={tmp_path}"]
-    assert harness.run(hard_problems.experiment, "hard_problems", arguments) == 0
-    assert pd.read_csv(tmp_path / "statuses.csv").to_dict("records") == [{"bounds": "lower", "converged": 1}]
+def test_the_experiment_counts_the_statuses(small_run):
+    folder = small_run("hard_problems")
+    assert pd.read_csv(folder / "statuses.csv").to_dict("records") == [{"bounds": "lower", "converged": 1}]

@@ -35,16 +35,15 @@ def test_paths_settle_at_their_own_rates_even_off_the_tree():
     assert gains == pytest.approx([2 * (101 - 92) + 0.5 * (92.92 - 85), 2 * (101 - 108) + 0.25 * (109.08 - 109)])
 
 
-def test_only_the_k_means_lattice_promises_a_gain(tmp_path):
-    settings = ["steps=3", "nodes=4", "risk_aversion=[0,5]", "training_paths=4000", "fresh_paths=40000"]
-    assert harness.run(hedging.experiment, "hedging", [*settings, f"output={tmp_path}"]) == 0
-    table = pd.read_csv(tmp_path / "hedging.csv", index_col=["lattice", "risk_aversion"])
+def test_only_the_k_means_lattice_promises_a_gain(small_run):
+    folder = small_run("hedging")
+    table = pd.read_csv(folder / "hedging.csv", index_col=["lattice", "risk_aversion"])
     ours, theirs = table.loc["torchlattice"], table.loc["k-means"]
     assert ours["promised_gain"].abs().max() < 1e-3  # on an exposure of a million
     assert theirs["promised_gain"][0] > theirs["earned_gain"][0] + 4 * theirs["standard_error"][0]
     assert (table["earned_gain"].abs() <= 4 * table["standard_error"]).all()
     assert ours["real_shortfall"][5] < 1
-    assert (tmp_path / "hedging.png").is_file()
+    assert (folder / "hedging.png").is_file()
 
 
 @pytest.mark.parametrize("setting", ["risk_aversion=-1", "risk_aversion=[]", "exposure=much", "home_rate=[0.1,0.2]"])

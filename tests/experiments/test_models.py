@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from experiments import backtest, fitting_speed, harness
+from experiments import backtest, harness
 from tests.processes.histories import dated, reverting
 
 
@@ -12,7 +12,6 @@ def test_the_band_of_a_known_process_holds_about_nine_outcomes_in_ten(tmp_path):
     assert pd.read_csv(tmp_path / "backtest.csv")["held"].item() == pytest.approx(0.9, abs=0.07)
 
 
-def test_the_speed_of_fitting_has_a_row_for_each_case(tmp_path):
-    arguments = ["weekly_years=6", "seeds=[0]", "years=[]", "repeats=1", f"output={tmp_path}"]
-    assert harness.run(fitting_speed.experiment, "fitting_speed", arguments) == 0
-    assert pd.read_csv(tmp_path / "cases.csv")["step"].tolist() == ["month", "month", "week", "week"]
+def test_the_speed_of_fitting_has_a_row_for_each_case(small_run):
+    folder = small_run("fitting_speed")
+    assert pd.read_csv(folder / "cases.csv")["step"].tolist() == ["month", "month", "week", "week"]

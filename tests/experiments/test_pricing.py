@@ -3,14 +3,12 @@ import pandas as pd
 import pytest
 
 import torchlattice as tl
-from experiments import constructions, harness, market_risk, prices, quantizers
 from experiments.baselines import binomial, black_scholes, kmeans_from_process, kmeans_lattice
 from experiments.published import MAX_CALLS, PUTS
 
 
-def table(module, folder, *arguments):
-    name = module.__name__.rpartition(".")[2]
-    assert harness.run(module.experiment, name, [*arguments, f"output={folder}"]) == 0
+def table(small_run, name):
+    folder = small_run(name)
     assert (folder / f"{name}.png").stat().st_size > 1000
     return pd.read_csv(folder / f"{name}.csv")
 
@@ -33,26 +31,24 @@ def test_kmeans_counts_its_transitions_and_breaks_the_forwards():
     assert not tl.check(kmeans_from_process(MAX_CALLS[0].process(), 3, 8, paths=2000)).ok
 
 
-def test_prices(tmp_path):
-    (row,) = table(prices, tmp_path, "puts=0", "max_calls=1", "max_call_nodes=16", "samples=128").itertuples()
+def test_prices(small_run):
+    (row,) = table(small_run, "prices").itertuples()
     assert abs(row.price_error) < 0.05 and row.forward_error < 1e-10
 
 
-def test_quantizers(tmp_path):
-    found = table(quantizers, tmp_path, "dimensions=[1]", "most_nodes=4", "samples=1024", "fresh_samples=16384")
+def test_quantizers(small_run):
+    found = table(small_run, "quantizers")
     assert found["nodes"].tolist() == [2, 4] and found["excess"].abs().max() < 0.01
 
 
-def test_constructions(tmp_path):
+def test_constructions(small_run):
     pytest.importorskip("sklearn")
-    arguments = "options=[max_call_2]", "methods=[matched,kmeans]", "nodes=[8]", "samples=128", "paths=2000"
-    ours, kmeans = table(constructions, tmp_path, *arguments).itertuples()
+    ours, kmeans = table(small_run, "constructions").itertuples()
     assert ours.phantom_profit < 1e-7 and kmeans.phantom_profit > 1
     assert abs(ours.variance_ratio - 1) < abs(kmeans.variance_ratio - 1)
 
 
-def test_market_risk(tmp_path):
-    arguments = "end=1999", "steps=2", "nodes=12", "samples=256", "seeds=[0]", "paths=5000", "spreads=[[nasdaq,sp500]]"
-    found = table(market_risk, tmp_path, *arguments)
+def test_market_risk(small_run):
+    found = table(small_run, "market_risk")
     assert found["variable"].tolist() == ["sp500", "nasdaq", "wti", "nasdaq - sp500"]
     assert found["most_std_error"].abs().max() < 0.1

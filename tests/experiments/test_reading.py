@@ -1,9 +1,7 @@
 import pandas as pd
 import pytest
 
-from experiments import harness
 from experiments.large_files import FORMATS, history, refuse
-from experiments.reading import experiment
 from torchlattice import read_history
 
 
@@ -13,12 +11,11 @@ def test_each_format_holds_the_same_history(tmp_path, name):
     assert read_history(tmp_path / "file").to_numpy().tolist() == history(40).to_numpy().tolist()
 
 
-def test_a_run_reports_growth_and_refusals(tmp_path):
-    arguments = ["rows=[20,200]", "formats=[csv]", "years=[1]", "repeats=1", "limits=[columns]", f"output={tmp_path}"]
-    assert harness.run(experiment, "reading", arguments) == 0
-    assert pd.read_csv(tmp_path / "scaling.csv")["times_rows"][1] == 10
-    assert pd.read_csv(tmp_path / "quarter_hours.csv")["rows"].tolist() == [35_040]
-    assert pd.read_csv(tmp_path / "limits.csv")["refused"].tolist() == [True]
+def test_a_run_reports_growth_and_refusals(small_run):
+    folder = small_run("reading")
+    assert pd.read_csv(folder / "scaling.csv")["times_rows"][1] == 10
+    assert pd.read_csv(folder / "quarter_hours.csv")["rows"].tolist() == [35_040]
+    assert pd.read_csv(folder / "limits.csv")["refused"].tolist() == [True]
 
 
 def test_a_file_within_the_limits_does_not_count_as_refused(tmp_path):
