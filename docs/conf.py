@@ -31,7 +31,7 @@ myst_dmath_allow_space = False
 myst_dmath_allow_digits = False
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 6
-smartquotes = False  # they would turn the -- of an option into a dash
+smartquotes_action = "D"  # dashes alone, since a reader may copy a quoted value from the prose
 highlight_language = "text"
 lexers["csv"] = TextLexer()  # Pygments has none
 
@@ -42,10 +42,10 @@ napoleon_numpy_docstring = False
 napoleon_use_param = False  # so that "lower, upper: ..." stays one item
 napoleon_use_rtype = False
 napoleon_custom_sections = [("Attributes", "params_style")]
-toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = "torchlattice"
+pygments_dark_style = "github-dark"  # the default underlines modules, as if they were links
 html_static_path = ["_site/static"]
 html_css_files = ["site.css"]
 html_math_renderer = "mathml"

@@ -2,7 +2,7 @@
 
 navigation.py   the sidebar, from the links of index.md
 entries.py      which objects and members the Python reference has
-reference.py    their entries, from the docstrings, under the tables of reference/python.md
+reference.py    their entries, from the docstrings, after the tables of reference/python.md
 code_links.py   inline code such as `tl.build`, as a link to its entry
 mathml.py       mathematics, typeset when the site is built
 notebooks.py    a notebook of each tutorial

@@ -9,19 +9,20 @@ from sphinx.util.nodes import make_refnode
 from sphinx.util.typing import ExtensionMetadata
 
 from .entries import ALIAS
+from .reference import PAGE
 
 _INSTANCES = {"lattice": "Lattice", "noise": "Noise", "policy": "Policy", "s": "Stage"}  # as the manual names them
 _NAME = re.compile(r"(\w+)((?:\.\w+)*)(?:\(.*\))?")
 _UNLINKED = (nodes.reference, nodes.title, addnodes.desc_signature)
 
 
-def _candidates(code: str) -> list[str]:
-    """The entries that the code may mean. A bare word in lower case, such as `check`, has too many other meanings."""
+def _candidates(code: str, page: str) -> list[str]:
+    """The entries that the code may mean. Outside the reference, a bare word such as `check` may be a command."""
     if not (match := _NAME.fullmatch(code)):
         return []
     first, rest = match.groups()
     name = _INSTANCES.get(first, first) + rest if rest else first
-    return [name, f"{ALIAS}.{name}"] if name[0].isupper() else [name]
+    return [name, f"{ALIAS}.{name}"] if name[0].isupper() or page == PAGE else [name]
 
 
 def _may_link(node: nodes.Element) -> bool:
@@ -31,7 +32,7 @@ def _may_link(node: nodes.Element) -> bool:
 def _link_code(app: Sphinx, tree: nodes.document, page: str) -> None:
     entries = app.env.domains.python_domain.objects
     for code in list(tree.findall(nodes.literal)):
-        found = [entries[name] for name in _candidates(code.astext()) if name in entries]
+        found = [entries[name] for name in _candidates(code.astext(), page) if name in entries]
         if found and _may_link(code):
             link = make_refnode(app.builder, page, found[0].docname, found[0].node_id, code.deepcopy())
             code.parent.replace(code, link)

@@ -54,6 +54,7 @@ MEMBERS = {
     "MeanReverting": ["fit", "dates"],
     "Noise": ["normal", "uniform"],
     "Policy": ["decide", "simulate", "evaluate", "plot", "plot_marginal_value", "plot_convergence", "save"],
+    "Problem": ["size", "residual", "detach"],
     "Process": ["initial", "step"],
     "Quantizer": ["forward"],
     "ScenarioTree": ["node_names", "scenario_names", "scenario"],

@@ -46,8 +46,8 @@ def _write_and_link(app: Sphinx, tree: nodes.document, page: str) -> None:
     nbformat.write(_notebook(app.env.doc2path(page).read_text(encoding="utf-8")), file)
 
     link = f'<p class="notebook">This tutorial is also a notebook: <a href="{file.name}" download>{file.name}</a></p>'
-    title = next(tree.findall(nodes.title))
-    title.parent.insert(title.parent.index(title) + 1, nodes.raw("", link, format="html"))
+    if title := tree.next_node(nodes.title):  # Sphinx itself warns of a page that has none
+        title.parent.insert(title.parent.index(title) + 1, nodes.raw("", link, format="html"))
 
 
 def setup(app: Sphinx) -> ExtensionMetadata:

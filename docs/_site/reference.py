@@ -1,4 +1,4 @@
-"""The entries of reference/python.md. Each section gains one for each name that begins a row of its table."""
+"""The entries of reference/python.md. They follow the page's tables, one for each name that begins a row."""
 
 import inspect
 import re
@@ -24,14 +24,17 @@ def _entry(name: str) -> str:
     lines = [f".. auto{kind}:: {target.__module__}.{name}"]
     for member in MEMBERS.get(name, []):
         member_kind = "method" if callable(getattr(target, member)) else "property"
-        lines += ["", f"   .. auto{member_kind}:: {target.__module__}::{name}.{member}"]
+        lines += ["", f".. auto{member_kind}:: {target.__module__}::{name}.{member}"]
     return "\n".join(["", "```{eval-rst}", *lines, "```", "", ""])
 
 
 def _add_entries(app: Sphinx, page: str, source: list[str]) -> None:
     if page == PAGE:
-        sections = re.split(r"^(?=## )", source[0], flags=re.M)
-        source[0] = "".join(section + "".join(map(_entry, _ROW.findall(section))) for section in sections)
+        sections = re.split(r"^## ", source[0], flags=re.M)[1:]
+        source[0] += "\n## Full entries\n\n"
+        for section in sections:
+            title = section.partition("\n")[0]
+            source[0] += f"### {title}\n" + "".join(map(_entry, _ROW.findall(section)))
 
 
 def _hide_private_constructor(app: Sphinx, kind: str, path: str, *details: Any) -> tuple[str, None] | None:
