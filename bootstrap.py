@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parent
 PYTHONS = ("3.11", "3.12", "3.13")
 TORCH = "torch==2.13.0"
 CPU_INDEX = "https://download.pytorch.org/whl/cpu"
-TEST_EXTRAS = ("chronos", "dev", "experiments", "hedging", "joblib", "submitit")
+TEST_EXTRAS = ("chronos", "dev", "docs", "experiments", "hedging", "joblib", "submitit")
 
 
 def parse(arguments: list[str]) -> argparse.Namespace:

@@ -1,11 +1,11 @@
-"""Run the snippets of README.md and docs/, each page's in order and in one folder.
+"""Run the snippets of the manual, each page's in order and in one folder. test_tutorials.py runs the tutorials'.
 
 Python blocks share a namespace. A comment on the line before a block changes what is done with it:
 
     <!-- file: NAME -->    it is written to NAME
     <!-- needs: ... -->    Julia, a GPU, a cluster or your own data: it is checked as far as can be, not run
-    <!-- benchmark -->     likewise, since it takes minutes
-    <!-- setup -->         likewise; .ci/run does the installing
+    <!-- benchmark -->     tests/experiments/test_manual.py runs it at a small size
+    <!-- setup -->         .ci/run runs it in a clone, through setup_blocks.py
 """
 
 import os
@@ -23,12 +23,26 @@ import yaml
 
 import bootstrap
 from tests.docs.snippets import FENCE, PAGES, ROOT, blocks, commands, compiled
+from tests.processes.pretrained.networks import TINY, tiny_folder
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.main import SAVED_COMMANDS, main
 
-NOT_RUN = ("needs: Julia", "needs: a GPU", "needs: a cluster", "needs: your own data", "benchmark", "setup")
+NEEDS = ("needs: Julia", "needs: a GPU", "needs: a cluster", "needs: your own data")
+RUN_ELSEWHERE = ("benchmark", "setup")
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.relative_to(ROOT).as_posix())
+
+
+def lacking(block):
+    """Why a block that loads the pretrained model cannot run here, if it cannot."""
+    if TINY in block.code:
+        try:
+            tiny_folder()
+        except pytest.skip.Exception as reason:
+            return f"all but line {block.line} ran: {reason}"
+    return None
 
 
 def run_shell(code):
@@ -60,9 +74,7 @@ def check_unrun_command(words):
     assert set(extras) <= set(project["optional-dependencies"])
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.parent.name != "tutorials"], ids=lambda page: page.name
-)
+@each([page for page in PAGES if page.parent.name != "tutorials"])
 def test_the_snippets_run(page, tmp_path, monkeypatch):
     for name in ("conf", "experiments"):  # the reader is in the checkout
         (tmp_path / name).symlink_to(ROOT / name)
@@ -70,14 +82,19 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
+    skipped = None
     with torch.device("cpu"), torch.random.fork_rng([]):
         for block in blocks(page):
             if block.mark.startswith("file: "):
                 file = Path(block.mark.removeprefix("file: "))
                 file.parent.mkdir(parents=True, exist_ok=True)
                 file.write_text(block.code, encoding="utf-8")
-            elif block.mark not in ("", *NOT_RUN):
+            elif block.mark not in ("", *NEEDS, *RUN_ELSEWHERE):
                 pytest.fail(f"{page.name}, line {block.line}: the mark {block.mark!r} is unknown")
+            elif block.mark in RUN_ELSEWHERE and block.kind != "sh":
+                pytest.fail(f"{page.name}, line {block.line}: only a shell's block can be marked {block.mark}")
+            elif not block.mark and (reason := lacking(block)):
+                skipped = reason
             elif block.kind == "python":
                 code = compiled(page, block)
                 if not block.mark:
@@ -91,9 +108,11 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
                 assert yaml.safe_load(block.code)
             else:
                 assert block.mark or block.kind in ("text", "csv", "math"), f"{page.name}, line {block.line}: not run"
+    if skipped:
+        pytest.skip(skipped)
 
 
-@each_page
+@each(PAGES)
 def test_the_links_lead_somewhere(page):
     prose = re.sub(r"`[^`\n]*`", "", FENCE.sub("", page.read_text(encoding="utf-8")))
     for target, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", prose):

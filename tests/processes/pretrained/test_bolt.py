@@ -12,7 +12,6 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import torchlattice as tl
-from tests.docs.snippets import ROOT, blocks
 from tests.processes.histories import dated, normals, power, power_shape
 from tests.processes.pretrained.networks import NO_EXTRA, TINY, tiny_folder
 from torchlattice.processes.fresh import fresh_paths
@@ -148,11 +147,3 @@ def test_a_constant_column_stays_constant():
     history = dated({"x": normals(60).cumsum(), "peg": 7.8, "zero": 0.0}, "MS")
     lattice = tl.build(tl.Chronos.fit(history, pretrained=tiny_folder(), probes=16), 3, 6)
     assert lattice.nodes[3][:, 1:].numpy() == pytest.approx(np.tile([7.8, 0.0], (6, 1)), abs=1e-12)
-
-
-def test_the_manuals_example_runs():
-    tiny_folder()
-    example = next(block for block in blocks(ROOT / "docs/chronos.md") if block.kind == "python")
-    namespace = {}
-    exec(example.code, namespace)
-    assert namespace["lattice"].steps == 6
