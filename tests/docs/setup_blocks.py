@@ -5,7 +5,9 @@ They install packages and write into the checkout, so .ci/run calls this file in
 
 import os
 import re
+import shlex
 import subprocess
+import sys
 
 from snippets import PAGES, ROOT, blocks
 
@@ -26,9 +28,9 @@ def main():
         written = [line for block in blocks(page) if block.mark == "setup" for line in lines(block.code)]
         script = [line for line in written if line not in done or line.startswith(". ")]
         done.update(script)
-        if script:
-            print(f"-- {page.relative_to(ROOT)}", flush=True)
-            subprocess.run(["bash", "-evo", "pipefail", "-c", "\n".join(script)], cwd=ROOT, env=environment, check=True)
+        shown = "".join(f"echo {shlex.quote(f'{page.name}: {line}')}\n{line}\n" for line in script)
+        if subprocess.run(["bash", "-eo", "pipefail", "-c", shown], cwd=ROOT, env=environment).returncode:
+            sys.exit(f"A setup command of {page.relative_to(ROOT)} failed.")
 
 
 if __name__ == "__main__":
