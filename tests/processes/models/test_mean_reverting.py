@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.signal import lfilter
@@ -98,3 +99,43 @@ def test_each_build_reads_the_parameters_anew_and_leaves_the_process_as_it_was()
     process.reversion = -1.0
     with pytest.raises(tl.InputError, match="reversion"):
         tl.build(process, 3, 10)
+
+
+def quotes(start, frequency, count=300):
+    return pd.Series(25.0, pd.date_range(start, periods=count, freq=frequency))
+
+
+@pytest.mark.parametrize("model", [tl.MeanReverting, tl.Schwartz])
+@pytest.mark.parametrize(
+    "curve",
+    [
+        quotes("2025-01-01", "MS"),
+        quotes("2025-01-01", "D"),
+        quotes("2025-01-01", "MS").to_period("M"),
+        quotes("2025-01-01", "MS").to_frame("x0"),
+        {"x0": pd.Series([25.0, 26.0], ["2025-01", "2025-02"])},
+    ],
+)
+def test_a_curve_whose_dates_are_not_a_step_apart_is_warned_of(model, curve):
+    with pytest.warns(UserWarning, match="not a step of 7.02 days apart"):
+        model(25.0, 0.5, 2.0, dt=1 / 52, curve=curve)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("frequency", "dt"), [("h", 1 / 8760), ("D", 1 / 365), ("B", 1 / 252), ("W", 1 / 52), ("MS", 1 / 12), ("QE", 1 / 4)]
+)
+def test_a_curve_with_a_date_for_each_stage_is_taken_in_order(frequency, dt):
+    curve = quotes(pd.Timestamp("2025-01-03", tz="Europe/Berlin"), frequency) + np.arange(300)
+    lattice = tl.build(tl.MeanReverting(25.0, 0.5, 2.0, dt=dt, curve=curve), 2, 5)
+    assert (lattice.probabilities[2] @ lattice.nodes[2]).item() == pytest.approx(26)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("model", [tl.MeanReverting, tl.Schwartz])
+def test_a_fit_warns_of_a_curve_that_does_not_begin_at_stage_one(model):
+    history = power()["gas"].set_axis(pd.date_range(end="2025-01-15", periods=3000))
+    model.fit(history, step="month", curve=quotes("2025-02-01", "MS"))
+    for start in ("2025-01-01", "2025-04-01"):
+        with pytest.warns(UserWarning, match=f"which is 2025-02-15, but that price is dated {start}"):
+            model.fit(history, step="month", curve=quotes(start, "MS"))

@@ -63,7 +63,7 @@ def read_curves(curve: Any, names: Sequence[str], schedule: Schedule, notes: lis
         curve = _read(curve)
     if isinstance(curve, pd.DataFrame) and curve.shape[1] == len(names) == 1:
         curve = curve.iloc[:, 0]  # a curve's file seldom calls the price what the history does
-    if not isinstance(curve, pd.DataFrame | Mapping) or _are_dates(set(curve) - set(names)):
+    if not isinstance(curve, pd.DataFrame | Mapping) or are_dates(set(curve) - set(names)):
         if len(names) > 1:
             raise InputError(f"There are several variables, so curve must name those that it is for: {listed(names)}.")
         curve = {names[0]: curve}
@@ -98,7 +98,7 @@ def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
     return on_local_clock(table)
 
 
-def _are_dates(keys: Any) -> bool:
+def are_dates(keys: Any) -> bool:
     return bool(keys) and all(re.match(r"\d{4}($|[-Q])", str(key)) for key in keys)
 
 

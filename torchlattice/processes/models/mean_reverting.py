@@ -19,6 +19,7 @@ from torchlattice.processes.fitting.history_sample import HistorySample, checked
 from torchlattice.processes.fitting.reversion import Reversion, reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
 from torchlattice.processes.market.forward_curve import FUTURES
+from torchlattice.processes.market.stage_curve import warn_if_not_by_stage, warn_if_not_from_stage_one
 from torchlattice.processes.models.ar1_step import Ar1Step
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
@@ -49,7 +50,8 @@ class MeanReverting:
         dt: The length of a step, in years.
         curve: Forward prices for stages 1, 2 and so on, which become the lattice's stage means. Give an array of shape
             (steps, d), a list if there is one variable, or a dict with a list for each of some names. `build` refuses a
-            lattice that goes past its end. With None, every variable reverts to its `level`.
+            lattice that goes past its end. The dates of a Series or a DataFrame are not read, and there is a warning if
+            they do not fit the stages. With None, every variable reverts to its `level`.
         level: The value that a variable without a curve reverts to. None means its `spot`.
         positive: Whether the shocks are lognormal factors, which keep the variable above 0. Otherwise they are normal,
             and values may be negative.
@@ -112,6 +114,7 @@ class MeanReverting:
                 raise InputError(
                     f"The curve of {self.names[index]!r} must be positive, as that variable is. {self._NOT_POSITIVE}"
                 )
+        warn_if_not_by_stage(curve, float(step_length(dt, spot.device)))
         self.rules = [FUTURES if index in curves else OWN_MEAN for index in range(len(spot))]
         self.lower = [0.0 if factor else -math.inf for factor in factors]
         self.upper = [math.inf] * len(spot)
@@ -174,6 +177,7 @@ class MeanReverting:
         self.lower = [column.lower for column in sample.columns]
         self.upper = [column.upper for column in sample.columns]
         self._sample = sample
+        warn_if_not_from_stage_one(self.curve, sample.schedule)
         self.notes = list(sample.notes)
         for name in np.array(sample.names)[fit.capped].tolist():
             self.notes.append(f"{name!r} shows no mean reversion, so it moves almost as a random walk.")
