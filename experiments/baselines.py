@@ -52,7 +52,7 @@ def kmeans_lattice(
 def kmeans_from_process(process: Any, steps: int, nodes: int, paths: int = 50_000, seed: int = 0) -> Lattice:
     """The k-means lattice of a process's paths, carrying the process's market forwards."""
     checked = CheckedProcess(process, CPU, random_source(seed))
-    lattice = kmeans_lattice(fresh_paths(process, steps, paths, seed, CPU), nodes, seed, names=checked.names)
+    lattice = kmeans_lattice(fresh_paths(process, steps, paths, seed), nodes, seed, names=checked.names)
     forwards = [checked.forwards(lattice.nodes[t], t, own) for t, own in enumerate(lattice.forwards)]
     return replace(
         lattice, forwards=forwards, rules=checked.rules, lower=checked.lower, upper=checked.upper, market=checked.market

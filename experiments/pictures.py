@@ -13,8 +13,6 @@ from sklearn.cluster import KMeans
 import torchlattice as tl
 from experiments import harness
 from experiments.baselines import kmeans_from_process
-from torchlattice.inputs import CPU
-from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report.style import INK, LATTICE, MODEL, MUTED, label, legend, panels
 
 _MONTH = 1 / 12
@@ -99,7 +97,7 @@ def experiment(config: Any, output: harness.Output) -> None:
     ours = tl.build(process, config.steps, config.nodes, seed=config.seed)
     clustered = kmeans_from_process(process, config.steps, config.nodes, config.training_paths, config.seed)
     lattices = {"clustered paths": clustered, "torchlattice": ours}
-    paths = fresh_paths(process, config.steps, _PATHS_DRAWN, config.seed, CPU)[..., 0].numpy()
+    paths = tl.fresh_paths(process, config.steps, _PATHS_DRAWN, config.seed)[..., 0].numpy()
 
     output.figure("paths_and_lattice", paths_and_lattice(paths, ours))
     output.figure("forward_gaps", gaps(lattices))

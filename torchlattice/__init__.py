@@ -11,7 +11,7 @@ help, as in `help(tl.build)`.
 - Make a `Lattice` with `build` or `from_paths`, or read one with `load` or `import_lattice`.
 - Audit it with `check`. The lattice's own methods simulate, plot, report, save and export it.
 - Price contracts with `european`, `bermudan` and `swing`.
-- Make multistage decisions with `optimize`, `CVaR` and `load_policy`.
+- Make multistage decisions with `optimize`, `CVaR` and `load_policy`, and try them on `fresh_paths`.
 - Solve a single stage with `quantize`, which returns a `Solution`, or a batch of stages with `Quantizer`.
 - Choose a solver: the default `AugmentedLagrangian`, or `Alternating`, `ParametricDescent` or `SQP`. To write your own,
   see `Solver` and `Problem`.
@@ -59,6 +59,7 @@ __all__ = [
     "check",
     "choose_model",
     "european",
+    "fresh_paths",
     "from_paths",
     "import_lattice",
     "load",
@@ -94,6 +95,7 @@ _HOMES = {
     "read_history": "history.reading",
     "Process": "processes.protocol",
     "Noise": "processes.noise",
+    "fresh_paths": "processes.fresh",
     "GeometricBrownian": "processes.models.brownian",
     "MeanReverting": "processes.models.mean_reverting",
     "choose_model": "processes.choice.choose",
@@ -117,6 +119,7 @@ if TYPE_CHECKING:
     from torchlattice.lattice.lattice import Lattice
     from torchlattice.lattice.storage import load
     from torchlattice.processes.choice.choose import choose_model
+    from torchlattice.processes.fresh import fresh_paths
     from torchlattice.processes.models.arima_garch import ArimaGarch
     from torchlattice.processes.models.brownian import GeometricBrownian
     from torchlattice.processes.models.energy import Energy

@@ -13,6 +13,7 @@ from torchlattice.errors import InputError
 from torchlattice.transforms import refuse_vmap
 
 CPU = torch.device("cpu")
+MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -97,3 +98,9 @@ def resolve_device(device: str | torch.device) -> torch.device:
             "Use device=cpu or device=auto, or install a CUDA build of torch on a machine with a GPU."
         )
     return torch.device("cuda", int(number) if number else torch.cuda.current_device())
+
+
+def require_few_values(shape: tuple[int, int, int]) -> None:
+    """Refuse to draw paths of this shape if they would not fit in memory."""
+    if math.prod(shape) > MAX_VALUES:
+        raise InputError(f"Paths of shape {shape} pass the limit of {MAX_VALUES:,} values. Draw them in batches.")

@@ -65,7 +65,7 @@ def test_the_samples_are_what_their_script_makes(tmp_path):
 
 def test_the_treasurer_buys_safety_for_the_fees_alone(follow):
     page = follow("treasurer")
-    assert page.report.ok and set(page.report.verdicts) == {"arbitrage-free"}
+    assert page.findings.ok and set(page.findings.verdicts) == {"arbitrage-free"}
     hedges = [policy.decide(0, page.today)["hedge"] for policy in page.policies.values()]
     assert hedges == approx([0, 6_000, 10_000], abs=100)
 
@@ -85,7 +85,7 @@ def test_the_treasurer_buys_safety_for_the_fees_alone(follow):
 
 def test_the_gas_store_earns_more_than_its_intrinsic_value(follow):
     page = follow("gas-store")
-    assert page.report.ok and page.report.verdicts == ["arbitrage-free"]
+    assert page.findings.ok and page.findings.verdicts == ["arbitrage-free"]
     assert page.policy.status == page.plan.status == "converged"
     assert abs(page.trial.earned - page.trial.promised) < 3 * page.trial.error
     assert page.trial.promised - page.plan.value.item() == approx(1_100, abs=100)
@@ -97,7 +97,7 @@ def test_the_gas_store_earns_more_than_its_intrinsic_value(follow):
     years = page.policy.simulate(page.lattice.simulate(200)).groupby("path")["objective"].sum()
     assert years.min() < 0
 
-    assert abs(page.opening.grad.item() - page.forwards[0].item()) < 0.25
+    assert abs(page.worth - page.forwards[0].item()) < 0.25
     assert page.policy.decide(0, page.forwards[0])["stock"] == approx(200)
     july = [page.policy.decide(13, [price], {"stock": 500})["stock"] for price in (26, 34, 42)]
     assert page.dates[13].month == 7 and july == approx([560, 500, 400], abs=25)
@@ -105,7 +105,7 @@ def test_the_gas_store_earns_more_than_its_intrinsic_value(follow):
 
 def test_the_reservoir_beats_the_rule_of_thumb(follow):
     page = follow("hydro")
-    assert page.report.ok and page.report.verdicts == ["mean-preserving"]
+    assert page.findings.ok and page.findings.verdicts == ["mean-preserving"]
     assert abs(page.trial.earned - page.trial.promised) < 3 * page.trial.error
     assert page.policy.decide(0, page.history.iloc[-1])["released"] == approx(100)
 
@@ -113,10 +113,10 @@ def test_the_reservoir_beats_the_rule_of_thumb(follow):
     assert 0.65 < (page.saved > 0).mean() < 0.85
     assert page.saved[page.yearly["rule of thumb"].idxmax()] < 0
 
-    lines = page.policy.plot_marginal_value("water").axes[1].lines
-    worth = {pd.Timestamp(line.get_label()).month_name(): line.get_ydata() for line in lines}
+    worth = {line.get_label(): line.get_ydata() for line in plt.figure(1).axes[0].lines}
     assert worth["September"][0] > 250 and worth["December"][0] < 150
     assert all(values[-1] < min(values[0], 60) for values in worth.values())
+    assert 40 < page.policy.marginal_value(0, page.history.iloc[-1])["water"] < 90
 
 
 def test_the_generator_learns_decides_and_differentiates(follow):
@@ -126,7 +126,7 @@ def test_the_generator_learns_decides_and_differentiates(follow):
     )
     assert network < constant - 0.1 and network == approx(average, abs=0.015)
 
-    assert page.report.ok and page.report.verdicts == ["arbitrage-free"]
+    assert page.findings.ok and page.findings.verdicts == ["arbitrage-free"]
     assert page.trial.promised - page.trial.earned == approx(0.05, abs=3 * page.trial.error)
     assert not page.put.exercise[0].item()
     assert 0.6 < page.trial.earned - (page.STRIKE - page.prices.iloc[-1]) < 1.2

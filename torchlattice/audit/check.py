@@ -34,7 +34,7 @@ from torchlattice.inputs import CPU, whole_number
 from torchlattice.lattice import fields
 from torchlattice.lattice.lattice import WARNING, Lattice
 from torchlattice.lattice.transitions import arcs_of
-from torchlattice.processes.fresh import fresh_paths, process_for
+from torchlattice.processes.fresh import paths_by_stage, process_for
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards
 
 Rule = Callable[[Tensor, int], Any]
@@ -134,7 +134,7 @@ def check_with_paths(
         return findings, None
 
     count = path_count(len(transitions), len(names)) if paths is None else whole_number(paths, "paths", 2)
-    fresh = fresh_paths(process, len(transitions), count, seed, nodes[0].device)
+    fresh = paths_by_stage(process, len(transitions), count, seed, nodes[0].device)
     if forwards is None and "invalid" not in findings.verdicts:
         findings = _with_means(findings, built, checked, fresh, seed)
     further = further_batches(process, fresh, seed) if paths is None else ()

@@ -27,7 +27,7 @@ from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
 from torchlattice.lattice.sparse import arc_count
 from torchlattice.lattice.transitions import arcs_of
-from torchlattice.processes.fresh import fresh_paths
+from torchlattice.processes.fresh import paths_by_stage
 
 
 def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
@@ -48,7 +48,7 @@ def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:
         if settings["paths"]["file"] is None:
             lattice, truth = _from_process(settings, options, folder)
             count = path_count(lattice.steps, len(lattice.names))
-            paths = fresh_paths(truth, lattice.steps, count, options["seed"], options["device"])
+            paths = paths_by_stage(truth, lattice.steps, count, options["seed"], options["device"])
             further: Iterable[Iterable[Tensor]] = further_batches(truth, paths, options["seed"])
         else:
             lattice, paths = _from_paths(settings, options)

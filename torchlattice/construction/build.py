@@ -17,7 +17,7 @@ from torchlattice.construction.stages import Stages
 from torchlattice.errors import InputError
 from torchlattice.inputs import random_source, whole_number
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.processes.fresh import fresh_paths
+from torchlattice.processes.fresh import paths_by_stage
 from torchlattice.processes.protocol import CheckedProcess, Process
 from torchlattice.stage.solvers import Solver, checked_solver
 
@@ -112,7 +112,9 @@ def build(
     if not isinstance(construction, str) or construction not in _CONSTRUCTIONS:
         raise InputError(f"Unknown construction {construction!r}. Choose one of {', '.join(_CONSTRUCTIONS)}.")
     model = CheckedProcess(process, device, random_source(seed, SAMPLING_STREAM, 0))
-    counts = sizes.node_counts(nodes, budget, steps, lambda: fresh_paths(process, steps, _BUDGET_PATHS, seed, device))
+    counts = sizes.node_counts(
+        nodes, budget, steps, lambda: paths_by_stage(process, steps, _BUDGET_PATHS, seed, device)
+    )
     draws = sizes.sample_counts(samples, counts, len(model.start), solver.sample_doublings)
     sizes.require_within_limits(counts, draws, len(model.start), solver.runs_compiled(model.device))
 

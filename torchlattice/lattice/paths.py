@@ -11,13 +11,12 @@ from torch import Tensor
 
 from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, random_source, require_finite, whole_number
+from torchlattice.inputs import as_tensor, random_source, require_few_values, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.linalg import identity
 from torchlattice.neighbours.search import nearest
 
 BLOCK = 1 << 20  # entries of a paths x arcs array held at once
-MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
 
 
 def simulate(nodes: list[Tensor], transitions: list[Arcs], names: list[str], count: int, seed: int) -> Tensor:
@@ -26,8 +25,7 @@ def simulate(nodes: list[Tensor], transitions: list[Arcs], names: list[str], cou
     random = random_source(seed)
     root = nodes[0]
     shape = (count, len(transitions) + 1, root.shape[1])
-    if count * shape[1] * shape[2] > MAX_VALUES:
-        raise InputError(f"Paths of shape {shape} pass the limit of {MAX_VALUES:,} values. Draw them in batches.")
+    require_few_values(shape)
     require_finite_nodes(nodes, names)
     values = root.new_empty(shape)
     values[:, 0] = root

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source, whole_number
+from torchlattice.inputs import random_source, require_few_values, whole_number
 from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
 
 _FRESH_STREAM = 1  # tells this random stream from the others of the same seed
 _ROWS_PER_FEATURE = 20  # with fewer, a fit would take the noise out of the step
+_LEAST_DRAWN = 1000  # paths, however few are asked for, so that the fit can move them onto the forwards
 _LEAST_GROWTH = 0.5  # of a bond over its forward; a linear fit may give less at a far outlier
 _CONSTANT = 1e-12  # of its mean; a feature that varies by less is rounding
 _DEPENDENT = 1e-10  # and so is a combination of features with this share of their variance
@@ -36,8 +37,38 @@ def process_for(process: Any, names: Sequence[str], device: torch.device) -> Che
     return checked
 
 
-def fresh_paths(process: Any, steps: int, count: int, seed: int, device: str | torch.device | None = None) -> Tensor:
-    """The model's paths, (count, steps + 1, d). Each stage lies together in memory, since that is how they are read."""
+def fresh_paths(process: Any, steps: int, count: int, seed: int = 0) -> Tensor:
+    """Draw paths of a process, on which to try a policy and see the spread of its outcomes.
+
+    Unlike those of `lattice.simulate`, the paths do not keep to any nodes. Each step is moved onto the process's
+    forwards, as a lattice is, so these are the kind of paths on which `evaluate` and `check` test one.
+
+    Args:
+        process: One of the models, or any object with the methods of `Process`.
+        steps: The number of steps after stage 0.
+        count: The number of paths.
+        seed: A whole number from 0. The same seed and count give the same paths.
+
+    Returns:
+        The variables' values, shape (count, steps + 1, d), beginning with today's. They are float64, lie on the
+        process's device, and carry no gradient.
+
+    Raises:
+        InputError: If an argument is not valid, the process misbehaves, or the paths would pass a billion values.
+
+    Example:
+        >>> import torchlattice as tl
+        >>> process = tl.GeometricBrownian(spot=[100.0], volatility=[0.2], dt=1 / 12)
+        >>> tl.fresh_paths(process, steps=6, count=1000).shape
+        torch.Size([1000, 7, 1])
+    """
+    count, steps = whole_number(count, "count"), whole_number(steps, "steps")
+    require_few_values((count, steps + 1, len(CheckedProcess(process, None, random_source(0)).names)))
+    return torch.stack([values[:count] for values in fresh_stages(process, steps, max(count, _LEAST_DRAWN), seed)], 1)
+
+
+def paths_by_stage(process: Any, steps: int, count: int, seed: int, device: str | torch.device | None) -> Tensor:
+    """Fresh paths (count, steps + 1, d) whose stages each lie together in memory, as an audit reads them."""
     return torch.stack(list(fresh_stages(process, steps, count, seed, device))).transpose(0, 1)
 
 

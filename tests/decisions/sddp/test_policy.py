@@ -57,6 +57,44 @@ def test_levels_that_no_path_reaches_are_decided_well_too():
         assert sold == pytest.approx(exact.volume(t, node, 20 - level).item(), abs=1e-6)
 
 
+def test_the_marginal_value_is_the_slope_of_the_exact_value():
+    lattice = tl.build(gas(), 8, 6)
+    policy = tl.optimize(lattice, store, tolerance=1e-6)
+    for t, node, level in product((3, 5), range(6), (5, 45, 75)):
+        rest = tl.Lattice(
+            nodes=[lattice.nodes[t][[node]], *lattice.nodes[t + 1 :]],
+            transitions=[lattice.transitions[t][[node]], *(lattice.transitions[k] for k in range(t + 1, 8))],
+        )
+        low, high = (
+            tl.swing(
+                rest,
+                lambda values, t: values[:, 0],
+                stages=range(9 - t),
+                **TERMS | {"inventory": held, "total": (held - 20, held - 20)},
+            ).value.item()
+            for held in (level - 1, level + 1)
+        )
+        worth = policy.marginal_value(t, lattice.nodes[t][node], {"level": level})
+        assert worth == {"level": pytest.approx((high - low) / 2, rel=1e-6)}
+
+
+def test_a_saving_is_a_positive_marginal_value_for_each_entry_of_a_state():
+    def stage(s):
+        held = s.state("held", initial=[1.0, 1.0], lower=0)
+        bought = cp.Variable(2, nonneg=True)
+        return cp.Problem(
+            cp.Minimize(s.value("gas") * (bought @ [1, 2])), [held.after == held.before + bought - 5, held.after == 0]
+        )
+
+    policy = tl.optimize(tl.build(gas(), 2, 4), stage)
+    assert policy.marginal_value(1, [33.0], {"held": [2, 3]})["held"] == pytest.approx([33, 66])
+
+
+def test_the_marginal_value_moves_with_the_price_between_the_nodes(policy):
+    worth = [policy.marginal_value(4, [price], {"level": 45})["level"] for price in np.linspace(27, 33, 13)]
+    assert (np.diff(worth) > 0).all()
+
+
 def test_a_fair_price_between_the_nodes_is_no_bargain():
     def stage(s):
         held = s.state("held", initial=0, lower=-1, upper=1)

@@ -30,6 +30,7 @@ class Decisions(NamedTuple):
     nodes: Array  # the nearest
     objective: Array  # in the user's sense
     shown: Array  # the states that are left, and then the named variables
+    worth: Array  # of one more unit of each state that the stage finds; a gain or a saving is positive
 
 
 def along(model: Model, stages: Iterable[Tensor]) -> Iterator[tuple[Tensor, Decisions]]:
@@ -53,7 +54,7 @@ def decide(model: Model, stage: StageModel, values: Tensor, states: Array, row: 
     random = side_by_side([value(values, t, row) for value in compiled.random_values], len(values)).numpy()
     varied = np.ascontiguousarray(compiled.program.varied(random))
 
-    costs, shown = [], []
+    costs, shown, slopes = [], [], []
     size = len(compiled.program.lower) + len(places) * (1 + states.shape[1])
     for rows in np.array_split(np.arange(len(values)), min(len(values), 1 + len(values) * size // _BLOCK)):
         asked = stage.ask(stage.reached[nearest[rows]], states[rows])._replace(varied=varied, source=rows)
@@ -68,8 +69,10 @@ def decide(model: Model, stage: StageModel, values: Tensor, states: Array, row: 
             solved.after[:] = np.where(compiled.unused, states[rows], solved.after)
         costs.append(solved.cost)
         shown.append((compiled.readout @ solved.x.T).T)
+        slopes.append(solved.slope)
+    objective = model.sense * np.concatenate(costs)
     # Adding 0.0 clears the sign of -0.0.
-    return Decisions(stage.reached[nearest], model.sense * np.concatenate(costs) + 0.0, np.vstack(shown) + 0.0)
+    return Decisions(stage.reached[nearest], objective + 0.0, np.vstack(shown) + 0.0, 0.0 - np.vstack(slopes))
 
 
 def _require_unchanged(stage: StageModel, nodes: Tensor) -> None:

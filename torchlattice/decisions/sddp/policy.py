@@ -78,26 +78,40 @@ class Policy:
             UserWarning: If the values are so far from the lattice that no decision is sure to keep later stages
                 feasible. The policy then comes as close as it can.
         """
-        model, names = self._model, self._model.lattice.names
-        if whole_number(t, "t", 0) >= len(model.stages):
-            raise InputError(f"The problem has stages 0 to {len(model.stages) - 1}; got t={t}.")
-        stage = model.stages[t]
-        if isinstance(values, Mapping) or (isinstance(values, pd.Series) and set(names) <= set(values.index)):
-            values = _in_order(dict(values), dict.fromkeys(names, ()), "values")
-        row = _in_order({"values": values}, {"values": (len(names),)}, "decide")
-        start = model.initial if t == 0 and state is None else _in_order(state, stage.compiled.states, "state")
-        shown = acting.decide(model, stage, torch.from_numpy(row)[None], start[None], "at these values").shown[0]
-        shapes = stage.compiled.shown
-        parts = np.split(shown, np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int))
-        pairs = zip(shapes.items(), parts, strict=False)
-        return {name: part.reshape(shape) if shape else part.item() for (name, shape), part in pairs}
+        decisions = self._at(t, values, state)
+        return _by_name(decisions.shown[0], self._model.stages[t].compiled.shown)
+
+    def marginal_value(self, t: int, values: Any, state: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return what one more unit of each state is worth at one stage. For a reservoir, this is the value of water.
+
+        It is the derivative of the value of this stage and all later ones, in the level that the stage finds. At a kink
+        it lies between the slopes on either side. It is most exact at the levels that the policy usually reaches, and
+        improves with a smaller `tolerance`.
+
+        Args:
+            t: The number of the stage, from 0 to `lattice.steps`.
+            values: The lattice's variables as they are now, in order with shape (d,), or as a dict or a Series by name.
+            state: Each state's level before the decision, by name. None means the `initial` levels, and is allowed only
+                at stage 0 or if there are no states.
+
+        Returns:
+            A dict, by state, of the worth in stage `t`'s money for each unit of the state. A gain or a saving is
+            positive. A scalar is a float, and a vector is a NumPy array.
+
+        Raises:
+            InfeasibleError: If the stage's own constraints cannot be met at these values and states.
+            InputError: If there is no such stage, or a value or a state is missing, misshapen or not finite.
+        """
+        decisions = self._at(t, values, state)
+        return _by_name(decisions.worth[0], self._model.stages[t].compiled.states)
 
     def simulate(self, paths: Any) -> pd.DataFrame:
         """Run the policy along paths, and return every decision that it makes.
 
         Args:
             paths: The variables' values, shape (N, steps + 1, d), beginning with stage 0. With one variable they need
-                no last axis. They may come from anywhere, such as `lattice.simulate(N)`, history or a stress scenario.
+                no last axis. They may come from anywhere, such as `fresh_paths`, `lattice.simulate`, history or a
+                stress scenario.
 
         Returns:
             A DataFrame with a row for each path and stage. Its columns are `path`, `stage`, `objective`
@@ -236,6 +250,18 @@ class Policy:
         gap = "" if math.isnan(last.gap) else f", gap={last.gap:.2%}"
         return f"Policy(value={self.value.item():.8g}, status={self.status!r}, iterations={last.iteration}{gap})"
 
+    def _at(self, t: int, values: Any, state: Mapping[str, Any] | None) -> acting.Decisions:
+        """Solve one stage, for values and states as a user gives them."""
+        model, names = self._model, self._model.lattice.names
+        if whole_number(t, "t", 0) >= len(model.stages):
+            raise InputError(f"The problem has stages 0 to {len(model.stages) - 1}; got t={t}.")
+        stage = model.stages[t]
+        if isinstance(values, Mapping) or (isinstance(values, pd.Series) and set(names) <= set(values.index)):
+            values = _in_order(dict(values), dict.fromkeys(names, ()), "values")
+        row = _in_order({"values": values}, {"values": (len(names),)}, "decide")
+        start = model.initial if t == 0 and state is None else _in_order(state, stage.compiled.states, "state")
+        return acting.decide(model, stage, torch.from_numpy(row)[None], start[None], "at these values")
+
     def _earnings(self, stages: Iterable[Tensor]) -> Tensor:
         earned, discount = np.zeros(1), np.ones(1)
         for stage, (values, decisions) in zip(self._model.stages, acting.along(self._model, stages), strict=True):
@@ -246,6 +272,13 @@ class Policy:
             else:
                 discount = discount * stage.cuts.discount[decisions.nodes]
         return torch.from_numpy(earned)
+
+
+def _by_name(entries: np.ndarray, shapes: Shapes) -> dict[str, Any]:
+    """Cut `entries`, which lie end to end, into a float or an array for each name."""
+    parts = np.split(entries, np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int))
+    pairs = zip(shapes.items(), parts, strict=False)
+    return {name: part.reshape(shape) if shape else part.item() for (name, shape), part in pairs}
 
 
 def _in_order(given: Any, shapes: Shapes, what: str) -> np.ndarray:

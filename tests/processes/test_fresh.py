@@ -1,0 +1,38 @@
+import pytest
+import torch
+
+import torchlattice as tl
+
+
+class Drifting:
+    """Its steps gain 10%, while its forwards gain nothing."""
+
+    def initial(self):
+        return torch.tensor([100.0]), None
+
+    def step(self, values, hidden, t, noise):
+        return values * (1.1 + 0.001 * noise.normal(1)), None
+
+    def forwards(self, values, t):
+        return values
+
+
+@pytest.mark.parametrize("count", [1, 7, 3000])
+def test_paths_follow_the_forwards_however_few_they_are(count):
+    paths = tl.fresh_paths(Drifting(), 3, count)
+    assert paths.shape == (count, 4, 1) and paths.dtype == torch.float64
+    assert (paths[:, 0] == 100).all() and 0 < (paths - 100).abs().max() < 1
+
+
+def test_the_seed_decides_the_paths():
+    first, again, other = (tl.fresh_paths(Drifting(), 2, 5, seed) for seed in (3, 3, 4))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((Drifting(), 2, 0), "count"), ((Drifting(), 10_000, 10**6), "limit"), (([1.0, 2.0], 2, 5), "A process is")],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises(tl.InputError, match=message):
+        tl.fresh_paths(*arguments)
