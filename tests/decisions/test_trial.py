@@ -8,6 +8,7 @@ import torch
 
 import torchlattice as tl
 from experiments.baselines import binomial
+from torchlattice.decisions.trial import Trial
 
 DISCOUNT = math.exp(-0.06 / 6)
 STOCK = tl.GeometricBrownian(36.0, 0.2, 0.06, dt=1 / 6)
@@ -87,7 +88,7 @@ def test_a_store_earns_about_what_was_promised():
     ("arguments", "message"),
     [
         ([np.ones((5, 6))], r"shape \(paths, 7, 1\).*got \(5, 6\)"),
-        ([np.ones(7)], "give a single path a first axis"),
+        ([np.ones(6)], "Include stage 0"),
         ([np.ones((5, 7, 2))], r"got \(5, 7, 2\)"),
         ([np.ones((0, 7))], "no paths"),
         ([np.full((2, 7), np.nan)], "finite.*path 0, stage 0"),
@@ -119,3 +120,15 @@ def test_results_can_be_pickled_and_copied_whatever_their_payoff():
     assert restored.value == named.value
     with pytest.raises(tl.InputError, match="Value the contract again"):
         restored.evaluate(ALL_PATHS)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "shown"),
+    [
+        ((170590.44, 166199.89, 1137.6, 5000), "promised 170,590, earned 166,200 +/- 1,138 on 5,000 paths"),
+        ((4.448654, 4.454028, 0.00941, 100), "promised 4.4487, earned 4.4540 +/- 0.0094 on 100 paths"),
+        ((829.65, 808.0, math.nan, 1), "promised 829.65, earned 808"),
+    ],
+)
+def test_a_trial_prints_only_the_digits_that_are_known(numbers, shown):
+    assert str(Trial(*numbers)) == shown

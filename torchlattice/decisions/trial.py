@@ -22,6 +22,7 @@ from torchlattice.tally import Tally
 
 # From a batch's values (N, d) at stage 0, 1, ... in turn: each path's discounted earnings, (N,).
 Earnings = Callable[[Iterable[Tensor]], Tensor]
+_MOST_DIGITS = 8  # after the point; an error below that is rounding
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Trial:
 
     The amounts are floats in the units of the payoff or the objective, discounted to today. For a problem that
     minimises, they are costs. If `earned` and `promised` differ by several times `error` on the model's own paths, the
-    lattice needs more nodes.
+    lattice needs more nodes, or the model has a hidden state that the nodes cannot see. Report `earned` then.
 
     Attributes:
         promised: The value on the lattice.
@@ -44,6 +45,14 @@ class Trial:
     earned: float  # the mean over the paths
     error: float  # the standard error of `earned`; NaN for a single path
     paths: int
+
+    def __str__(self) -> str:
+        """Rounded to two digits of the error, past which the amounts are noise."""
+        if not 0 < self.error < math.inf:
+            return f"promised {self.promised:,.8g}, earned {self.earned:,.8g}"
+        digits = min(max(0, 1 - math.floor(math.log10(self.error))), _MOST_DIGITS)
+        promised, earned, error = (f"{amount:,.{digits}f}" for amount in (self.promised, self.earned, self.error))
+        return f"promised {promised}, earned {earned} +/- {error} on {self.paths:,} paths"
 
 
 @torch.no_grad()

@@ -68,14 +68,19 @@ def locate(paths: Any, nodes: list[Tensor], names: list[str], metric_root: Calla
 
 
 def checked_paths(paths: Any, stages: int, names: list[str]) -> Tensor:
-    """Return a user's paths as (N, stages, d), if they fit a lattice of these stages and variables."""
+    """Return a user's paths, or a single one, as (N, stages, d), if they fit these stages and variables."""
     dim = len(names)
+    if set(names) <= set(getattr(paths, "columns", ())):  # a history, whose columns may be in any order
+        paths = paths[names]
     given = as_tensor(paths, "paths").detach()
-    paths = given[..., None] if given.ndim == 2 and dim == 1 else given
+    if given.shape == (stages, dim) or (given.shape == (stages,) and dim == 1):
+        paths = given.reshape(1, stages, dim)
+    else:
+        paths = given[..., None] if given.ndim == 2 and dim == 1 else given
     if paths.shape[1:] != (stages, dim):
         raise InputError(
             f"paths must have shape (paths, {stages}, {dim}): stages 0 to {stages - 1}, then the variables "
-            f"{names}; got {tuple(given.shape)}. Include stage 0, and give a single path a first axis."
+            f"{names}; got {tuple(given.shape)}. Include stage 0."
         )
     require_finite(paths, "paths", ("path", "stage", "variable"), names)
     return paths

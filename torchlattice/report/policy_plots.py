@@ -1,6 +1,7 @@
 """Drawing a policy: its decisions as fans, the marginal value of a state, and the convergence of its run."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ MAX_PANELS = 12
 _WIDE_STEPS = 100  # past so many, as in a week of hours, each panel needs the whole width
 _CURVES = 4  # stages whose marginal value is drawn against the level
 _EARLY = 0.1  # this share of the iterations may leave the picture, as the first bounds would flatten the rest
+_ISO_TIME = re.compile(r"T(\d\d:\d\d).*")  # of which a legend needs only the hour and minute
 
 
 def section(policy: Policy, figures: dict[str, str], names: list[str]) -> dict[str, Any]:
@@ -50,7 +52,7 @@ def decision_figure(policy: Policy, names: str | Sequence[str] | None, paths: An
     figure, grid = panels(rows, columns, size)
     for axes, name in zip(grid, chosen, strict=False):
         draw_paths(axes, lattice, table[name].to_numpy().reshape(-1, lattice.steps + 1), name)
-    legend(grid[0])
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=8, frameon=False)
     for spare in grid[len(chosen) :]:
         spare.remove()
     return figure
@@ -86,9 +88,9 @@ def marginal_value_figure(policy: Policy, state: str | None) -> Figure:
     varied = [t for t, levels in enumerate(found.levels) if levels[0] < levels[-1]] or [0]
     stages = sorted({varied[k] for k in np.linspace(0, len(varied) - 1, _CURVES + 1)[:-1].round().astype(int)})
     for t, colour in zip(stages, colormaps["viridis"](np.linspace(0, 0.85, len(stages))), strict=True):
-        when = model.lattice.dates[t] if model.lattice.dates else f"stage {t}"
+        when = _ISO_TIME.sub(r" \1", model.lattice.dates[t]) if model.lattice.dates else f"stage {t}"
         by_level.plot(found.levels[t], found.by_level(t), color=colour, linewidth=1.5, label=when)
-    label(by_level, "By the level that is left, in the mean over nodes", name.replace("$", r"\$"))
+    label(by_level, "The same by level, averaged over the nodes", name.replace("$", r"\$"))
     legend(by_level)
     return figure
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -57,6 +59,22 @@ def test_levels_that_no_path_reaches_are_decided_well_too():
         assert sold == pytest.approx(exact.volume(t, node, 20 - level).item(), abs=1e-6)
 
 
+def test_one_path_may_be_a_list_or_the_rows_of_a_history(policy):
+    path = fresh_paths(gas(), 12, 1)
+    prices = path[0, :, 0].tolist()
+    history = pd.DataFrame({"other": 0.0, "gas": prices})
+    for single in (prices, history, history["gas"], path[0]):
+        assert policy.simulate(single).equals(policy.simulate(path))
+
+
+def test_a_level_outside_its_bounds_is_warned_of(policy):
+    with pytest.warns(UserWarning, match="'level' is 120, but the stage before can only leave 0 to 100") as seen:
+        policy.decide(3, [30.0], {"level": 120})
+    assert seen[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        policy.decide(3, [30.0], {"level": 100 + 1e-9})
+
+
 def test_the_marginal_value_is_the_slope_of_the_exact_value():
     lattice = tl.build(gas(), 8, 6)
     policy = tl.optimize(lattice, store, tolerance=1e-6)
@@ -80,11 +98,9 @@ def test_the_marginal_value_is_the_slope_of_the_exact_value():
 
 def test_a_saving_is_a_positive_marginal_value_for_each_entry_of_a_state():
     def stage(s):
-        held = s.state("held", initial=[1.0, 1.0], lower=0)
+        held = s.state("held", initial=[1.0, 1.0], lower=0, upper=4)
         bought = cp.Variable(2, nonneg=True)
-        return cp.Problem(
-            cp.Minimize(s.value("gas") * (bought @ [1, 2])), [held.after == held.before + bought - 5, held.after == 0]
-        )
+        return cp.Problem(cp.Minimize(s.value("gas") * (bought @ [1, 2])), [held.after == held.before + bought - 5])
 
     policy = tl.optimize(tl.build(gas(), 2, 4), stage)
     assert policy.marginal_value(1, [33.0], {"held": [2, 3]})["held"] == pytest.approx([33, 66])

@@ -106,3 +106,14 @@ def test_a_missing_quote_is_noted():
 def test_a_bad_curve_is_refused(curve, words):
     with pytest.raises(tl.InputError, match=words):
         tl.Energy.fit(power() + 40, step="day", curve=curve)
+
+
+@pytest.mark.parametrize("label", ["2025-W02", "2025W2"])
+def test_a_weeks_quote_is_that_weeks_mean_and_keeps_the_daily_shape(label):
+    hours = pd.date_range(end="2025-01-05 23:00", periods=24 * 56, freq="h")
+    prices = 60 + 20 * np.sin(hours.hour * np.pi / 12) + np.random.default_rng(0).normal(size=len(hours))
+    model = tl.Energy.fit(pd.Series(prices, hours, name="price"), step="hour", curve={label: 43.0})
+    means = np.array([model.stage_means(t).item() for t in range(1, 169)])
+    assert means.mean() == pytest.approx(43) and np.ptp(means) > 20
+    with pytest.raises(tl.InputError, match="ends at stage 168"):
+        tl.build(model, 169, 4)

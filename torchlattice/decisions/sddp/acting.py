@@ -112,7 +112,7 @@ def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> b
     solved.take_optima(rows, stage.solve(asked.some(rows), future=eased, whole=True))
     warnings.warn(
         "At some values and states, no decision was sure to keep the later stages feasible. The policy came as close "
-        "to that as it could.",
-        stacklevel=2,
+        "to that as it could, but may break a hard constraint, such as a final level. Allow that at a penalty.",
+        stacklevel=5,
     )
     return solved.status[i] == OPTIMAL

@@ -18,7 +18,7 @@ from torchlattice.decisions.sddp import acting, policy_file
 from torchlattice.decisions.sddp.derivative import joined_value
 from torchlattice.decisions.sddp.history import Row
 from torchlattice.decisions.sddp.model import Model
-from torchlattice.decisions.sddp.modelling.compiling import Shapes, column_names
+from torchlattice.decisions.sddp.modelling.compiling import CompiledStage, Shapes, column_names
 from torchlattice.decisions.trial import Trial, run_trial
 from torchlattice.errors import InputError
 from torchlattice.inputs import CPU, as_tensor, require_finite, whole_number
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 TRIAL_PATHS = 5000  # each takes a linear program at every stage
 MAX_CELLS = 500_000_000  # of simulate's table; 4 GB
+_ROUNDING = 1e-6  # of a level; an earlier decision may leave it so far past its bound
 
 
 class Policy:
@@ -76,7 +77,7 @@ class Policy:
 
         Warns:
             UserWarning: If the values are so far from the lattice that no decision is sure to keep later stages
-                feasible. The policy then comes as close as it can.
+                feasible. The policy then comes as close as it can. Also if a level is outside the state's bounds.
         """
         decisions = self._at(t, values, state)
         return _by_name(decisions.shown[0], self._model.stages[t].compiled.shown)
@@ -111,7 +112,7 @@ class Policy:
         Args:
             paths: The variables' values, shape (N, steps + 1, d), beginning with stage 0. With one variable they need
                 no last axis. They may come from anywhere, such as `fresh_paths`, `lattice.simulate`, history or a
-                stress scenario.
+                stress scenario. A single path needs no first axis, and may be `steps + 1` rows of a history.
 
         Returns:
             A DataFrame with a row for each path and stage. Its columns are `path`, `stage`, `objective`
@@ -260,6 +261,8 @@ class Policy:
             values = _in_order(dict(values), dict.fromkeys(names, ()), "values")
         row = _in_order({"values": values}, {"values": (len(names),)}, "decide")
         start = model.initial if t == 0 and state is None else _in_order(state, stage.compiled.states, "state")
+        if t > 0:
+            _warn_if_out_of_bounds(start, model.stages[t - 1].compiled)
         return acting.decide(model, stage, torch.from_numpy(row)[None], start[None], "at these values")
 
     def _earnings(self, stages: Iterable[Tensor]) -> Tensor:
@@ -272,6 +275,18 @@ class Policy:
             else:
                 discount = discount * stage.cuts.discount[decisions.nodes]
         return torch.from_numpy(earned)
+
+
+def _warn_if_out_of_bounds(levels: np.ndarray, earlier: CompiledStage) -> None:
+    low, high = earlier.program.after_bounds
+    slack = _ROUNDING * (1 + np.abs(levels))
+    if (outside := (levels < low - slack) | (levels > high + slack)).any():
+        entry = outside.argmax()
+        warnings.warn(
+            f"The state {column_names(earlier.states)[entry]!r} is {levels[entry]:g}, but the stage before can only "
+            f"leave {low[entry]:g} to {high[entry]:g}. The policy was not trained there, so check the number's unit.",
+            stacklevel=4,
+        )
 
 
 def _by_name(entries: np.ndarray, shapes: Shapes) -> dict[str, Any]:

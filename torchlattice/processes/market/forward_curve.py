@@ -4,6 +4,7 @@ A quote is the price of delivery over a stretch of time, such as a month or an h
 the model's own shape is kept within it, and moved so that its average is the quote.
 """
 
+import datetime
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -99,7 +100,14 @@ def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def are_dates(keys: Any) -> bool:
-    return bool(keys) and all(re.match(r"\d{4}($|[-Q])", str(key)) for key in keys)
+    return bool(keys) and all(re.match(r"\d{4}($|[-QW])", str(key)) for key in keys)
+
+
+def period_of(label: str) -> pd.Period:
+    """The period that a label names. pandas reads all kinds but a week of ISO 8601, such as 2025-W03."""
+    if week := re.fullmatch(r"(\d{4})-?W(\d\d?)", label):
+        return pd.Period(datetime.date.fromisocalendar(int(week[1]), int(week[2]), 1), "W")
+    return pd.Period(label)
 
 
 def _quotes(quotes: Any, title: str, schedule: Schedule, notes: list[str]) -> Quotes:
@@ -146,12 +154,12 @@ def _deliveries(index: pd.Index, title: str) -> tuple[pd.DatetimeIndex, pd.Times
         if isinstance(index, pd.DatetimeIndex):
             starts, end = index, None
         else:
-            periods = [key if isinstance(key, pd.Period) else pd.Period(str(key)) for key in index]
+            periods = [key if isinstance(key, pd.Period) else period_of(str(key)) for key in index]
             starts = pd.DatetimeIndex([period.start_time for period in periods])
             last = periods[int(starts.argmax())]
             end = (last + 1).start_time if last.freqstr[0] in "MQYAW" else None
     except (TypeError, ValueError):
-        raise InputError(f"{title} must be dated as in 2025-01, 2025Q2, 2026 or 2025-01-31 14:00.") from None
+        raise InputError(f"{title} must be dated as in 2025-01, 2025Q2, 2025-W03 or 2025-01-31 14:00.") from None
     if starts.has_duplicates:
         raise InputError(
             f"{title} has two quotes from {day(starts[starts.duplicated()][0])}. Keep those that do not overlap: the "
@@ -169,7 +177,10 @@ def _deliveries(index: pd.Index, title: str) -> tuple[pd.DatetimeIndex, pd.Times
             months=int(months[-1]) if len(months) and months[-1] in _TENORS else 1
         )
     if len(starts) < 2:
-        raise InputError(f"{title} has one quote, so its length is unknown. Date it as a month, such as 2025-01.")
+        raise InputError(
+            f"{title} has one quote, so its length is unknown. Name the period that it is for, such as the week "
+            "2025-W03 or the month 2025-01, or add the quote that follows it."
+        )
     if at_midnight:
         return starts, ordered[-1] + pd.DateOffset(days=round((ordered[-1] - ordered[-2]) / pd.Timedelta(days=1)))
     return starts, ordered[-1] + (ordered[-1] - ordered[-2])

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.history.common.messages import day
-from torchlattice.processes.market.forward_curve import are_dates
+from torchlattice.processes.market.forward_curve import are_dates, period_of
 from torchlattice.processes.market.schedule import Schedule
 
 _YEAR = pd.Timedelta(days=365.25)
@@ -53,7 +53,7 @@ def _dates(curve: Any) -> list[pd.DatetimeIndex]:
         return [curve.index]
     if are_dates(set(curve.index)):
         with suppress(ValueError):  # labels may only begin like dates
-            return [pd.DatetimeIndex([pd.Period(str(key)).start_time for key in curve.index])]
+            return [pd.DatetimeIndex([period_of(str(key)).start_time for key in curve.index])]
     return []
 
 

@@ -110,12 +110,13 @@ class Energy:
                 as "15min", "4h" or "10D". It must be no shorter than the history's own. On a history without weekends,
                 "day" is a trading day. For steps under a day, the history must run round the clock.
             curve: Quoted forward prices, in the history's units. Give a mapping or a Series of prices by the beginning
-                of delivery, as in `{"2025-02": 91.0, "2025-03": 84.5, "2025Q2": 70.2}`; a file that `read_history`
-                reads; or a list for stages 1, 2 and so on. With several variables, give a DataFrame or a mapping by
-                name. A quote holds until the next one begins, and the model's shapes are kept within it, moved so that
-                their average is the quote. A delivery that has begun counts from stage 1. Times with no zone are read
-                on the history's clock. Before the first quote, or with None, the means are the model's own. `build`
-                refuses a lattice that goes past the last quote.
+                of delivery, as in `{"2025-W13": 91.0, "2025-04": 84.5, "2025-05": 70.2}`; a file that `read_history`
+                reads; or a list of the means of stages 1, 2 and so on. With several variables, give a DataFrame or a
+                mapping by name. A quote holds until the next one begins, and the model's shapes are kept within it,
+                moved so that their average is the quote. The last lasts for the period that it names, or else as long
+                as the one before. A delivery that has begun counts from stage 1. Times with no zone are read on the
+                history's clock. Before the first quote, or with None, the means are the model's own. `build` refuses a
+                lattice that goes past the last quote.
             country: The country whose public holidays count as Sundays, in the history and ahead. It is a code of the
                 `holidays` package, such as "DE", "GB" or "AU-NSW". With None, holidays are ordinary days.
 
