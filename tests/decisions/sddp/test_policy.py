@@ -122,6 +122,20 @@ def test_a_fair_price_between_the_nodes_is_no_bargain():
     assert (table["held"].abs() < 1e-9).mean() > 0.98
 
 
+def test_a_buyer_between_the_nodes_does_not_stock_up_at_a_loss():
+    """The worth of stock has a kink where it covers all that is needed, and one tilt would stop there."""
+
+    def stage(s):
+        held = s.state("held", initial=0, lower=0, upper=20)
+        bought = cp.Variable(nonneg=True, name="bought")
+        balance = held.after == 0.9995 * (held.before + bought - 2 * (s.t > 0))
+        return cp.Problem(cp.Minimize(s.value("spot") * bought), [balance])
+
+    process = tl.GeometricBrownian([60.0, 50.0], [0.15, 0.2], dt=1 / 12, names=["spot", "other"])
+    policy = tl.optimize(tl.build(process, 6, 20), stage, tolerance=1e-5)
+    assert (policy.simulate(fresh_paths(process, 6, 300))["held"] < 1e-6).mean() > 0.995
+
+
 def test_vectors_matrices_and_variables_of_some_stages_have_their_columns():
     def stage(s):
         held = s.state("held", initial=[1, 2], lower=0)

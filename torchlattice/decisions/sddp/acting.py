@@ -18,6 +18,8 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.paths import nearest_nodes
 
 _BLOCK = 1 << 21  # entries of the programs' solutions and neighbouring cuts that are held at once
+_TILTS = 5  # at a kink, each leaves only the values' relative distance from the node, times the last one's error
+_SETTLED = 1e-4  # of a tilt; a smaller change of it is far below any fee
 _REMEDY = (
     "The values may lie beyond the lattice's, or be so rare that the run has not learnt to guard against them. Let the "
     "constraint be broken at a penalty, or optimize to a smaller tolerance."
@@ -60,8 +62,7 @@ def decide(model: Model, stage: StageModel, values: Tensor, states: Array, row: 
         asked = stage.ask(stage.reached[nearest[rows]], states[rows])._replace(varied=varied, source=rows)
         solved = stage.solve(asked, whole=True)
         if not stage.is_last:
-            changes = weight_changes(places, nearest[rows], points[rows])
-            _tilt(stage, asked, solved, tilts(stage.cuts.future, stage.reached, nearest[rows], changes, solved))
+            _tilt(stage, asked, solved, nearest[rows], weight_changes(places, nearest[rows], points[rows]))
         for i in np.flatnonzero(solved.status != OPTIMAL):
             if not _come_close(stage, asked, solved, i):
                 raise stage.failure(asked, solved, i, f"path {rows[i]}" if row == "path" else row, _REMEDY)
@@ -86,13 +87,21 @@ def _require_unchanged(stage: StageModel, nodes: Tensor) -> None:
         )
 
 
-def _tilt(stage: StageModel, asked: Requests, solved: Solved, prices: Array) -> None:
-    """Solve again with these prices on the states that are left. One that this makes unbounded keeps its answer."""
-    rows = np.flatnonzero(prices.any(1) & (solved.status == OPTIMAL))
-    if len(rows):
-        solved.take_optima(
-            rows, stage.solve(asked.some(rows).with_prices(after=prices[rows]), whole=True, confirm=False)
-        )
+def _tilt(stage: StageModel, asked: Requests, solved: Solved, nearest: Array, changes: Array) -> None:
+    """Solve again with tilted cuts. A program that this makes unbounded keeps its answer.
+
+    The tilt is that of the cuts that bind, and tilting changes which do, so it is found again until it settles.
+    """
+    applied = np.zeros_like(solved.slope)
+    for _ in range(_TILTS):
+        prices = tilts(stage.cuts.future, stage.reached, nearest, changes, solved)
+        moved = (np.abs(prices - applied) > _SETTLED * np.abs(prices)).any(1)
+        rows = np.flatnonzero(moved & (solved.status == OPTIMAL))
+        if not len(rows):
+            return
+        tilted = asked.some(rows).with_prices(after=prices[rows])
+        solved.take_optima(rows, stage.solve(tilted, whole=True, confirm=False))
+        applied = prices
 
 
 def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> bool:
