@@ -285,7 +285,8 @@ class Lattice:
                 one.
 
         Returns:
-            The factors (n,), which are the `bond_price` of a maturity of one step.
+            The factors (n,), which are the `bond_price` of a maturity of one step. Those of a foreign curve are in home
+            money, so divide them by the exchange rate to discount foreign money.
 
         Raises:
             InputError: If the lattice has no interest rates, `values` has another shape, or the curve is unknown or
