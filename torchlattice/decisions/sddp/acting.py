@@ -18,7 +18,7 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.paths import nearest_nodes
 
 _BLOCK = 1 << 21  # entries of the programs' solutions and neighbouring cuts that are held at once
-_TILTS = 5  # at a kink, each leaves only the values' relative distance from the node, times the last one's error
+_TILTS = 5  # at a kink, each leaves a few percent of the error that the one before left
 _SETTLED = 1e-4  # of a tilt; a smaller change of it is far below any fee
 _REMEDY = (
     "The values may lie beyond the lattice's, or be so rare that the run has not learnt to guard against them. Let the "
@@ -92,16 +92,15 @@ def _tilt(stage: StageModel, asked: Requests, solved: Solved, nearest: Array, ch
 
     The tilt is that of the cuts that bind, and tilting changes which do, so it is found again until it settles.
     """
-    applied = np.zeros_like(solved.slope)
+    rows, latest, applied = np.arange(len(nearest)), solved, np.zeros_like(solved.slope)
     for _ in range(_TILTS):
-        prices = tilts(stage.cuts.future, stage.reached, nearest, changes, solved)
-        moved = (np.abs(prices - applied) > _SETTLED * np.abs(prices)).any(1)
-        rows = np.flatnonzero(moved & (solved.status == OPTIMAL))
-        if not len(rows):
+        prices = tilts(stage.cuts.future, stage.reached, nearest[rows], changes[rows], latest)
+        moved = (np.abs(prices - applied) > _SETTLED * np.abs(prices)).any(1) & (latest.status == OPTIMAL)
+        if not moved.any():
             return
-        tilted = asked.some(rows).with_prices(after=prices[rows])
-        solved.take_optima(rows, stage.solve(tilted, whole=True, confirm=False))
-        applied = prices
+        rows, applied = rows[moved], prices[moved]
+        latest = stage.solve(asked.some(rows).with_prices(after=applied), whole=True, confirm=False)
+        solved.take_optima(rows, latest)
 
 
 def _come_close(stage: StageModel, asked: Requests, solved: Solved, i: int) -> bool:
