@@ -50,7 +50,7 @@ def gas_spot(random: np.random.Generator) -> pd.DataFrame:
     days = pd.bdate_range(end=_TODAY, periods=6 * _TRADING_DAYS)
     kept = np.exp(-_GAS_REVERSION / _TRADING_DAYS)
     gaps = lfilter([_GAS_VOLATILITY / np.sqrt(_TRADING_DAYS)], [1, -kept], random.standard_normal(len(days)))
-    seasons = 1 + 0.12 * np.cos(2 * np.pi * (days.dayofyear.to_numpy() - 10) / 365)
+    seasons = 1 + 0.12 * np.cos(2 * np.pi * (days.day_of_year.to_numpy() - 10) / 365)
     prices = seasons * np.exp(gaps)
     prices *= _GAS_CURVE[0] / prices[-1]
     return pd.DataFrame({"Trading day": days.strftime("%d/%m/%Y"), "Day-ahead (EUR/MWh)": prices.round(2)})[::-1]
@@ -72,7 +72,7 @@ def power(random: np.random.Generator) -> pd.DataFrame:
     """Thirteen weeks in ENTSO-E's layout: spans of local time, with the hour that comes twice in October."""
     hours = pd.date_range("2024-08-05", "2024-11-03 23:00", freq="h", tz="Europe/Berlin")
     peaks = 25 * np.cos((hours.hour - 19.5) * np.pi / 6)
-    shape = 80 + peaks - 30 * (abs(hours.hour - 13) < 3) - 25 * (hours.dayofweek > 4)
+    shape = 80 + peaks - 30 * (abs(hours.hour - 13) < 3) - 25 * (hours.day_of_week > 4)
     weather = lfilter([6.0], [1, -0.96], random.standard_normal(len(hours)))
     spikes = 250 * (random.random(len(hours)) < 0.03) * (hours.hour == 19)
     starts = hours.tz_localize(None)

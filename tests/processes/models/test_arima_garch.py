@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import torchlattice as tl
 from tests.processes.histories import MARKET, dated, garch, market, normals, one_step
 from torchlattice.lattice.moments import moments
-from torchlattice.processes.fresh import fresh_paths
+from torchlattice.processes.fresh import fresh_paths, paths_by_stage
 from torchlattice.processes.noise import Noise
 
 PLAIN = {"order": (0, 1, 0), "garch": (0, 0)}
@@ -97,8 +97,8 @@ def test_units_change_nothing_but_units(fitted):
     factors = [1e6, 0.01, 100, 1]
     units = {"home_1m": "fraction", "home_6m": "basis_points"}
     columns = MARKET | {name: MARKET[name] | {"unit": unit} for name, unit in units.items()}
-    scaled = fresh_paths(tl.ArimaGarch.fit(market() * factors, columns), 3, 20, 0).numpy()
-    np.testing.assert_allclose(scaled / factors, fresh_paths(fitted, 3, 20, 0).numpy(), rtol=1e-5)
+    scaled = paths_by_stage(tl.ArimaGarch.fit(market() * factors, columns), 3, 20, 0, None).numpy()
+    np.testing.assert_allclose(scaled / factors, paths_by_stage(fitted, 3, 20, 0, None).numpy(), rtol=1e-5)
 
 
 def test_an_explosive_fit_is_capped_and_says_so():
