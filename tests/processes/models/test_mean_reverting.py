@@ -139,3 +139,13 @@ def test_a_fit_warns_of_a_curve_that_does_not_begin_at_stage_one(model):
     for start in ("2025-01-01", "2025-04-01"):
         with pytest.warns(UserWarning, match=f"which is 2025-02-15, but that price is dated {start}"):
             model.fit(history, step="month", curve=quotes(start, "MS"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_step_length_that_requires_a_gradient_gives_no_warning():
+    torch.set_warn_always(True)  # torch would otherwise give its own warning only once in a process
+    try:
+        model = tl.MeanReverting(25.0, 0.5, 2.0, dt=tensor(0.1, requires_grad=True))
+    finally:
+        torch.set_warn_always(False)
+    assert model.dt.requires_grad

@@ -114,7 +114,7 @@ class MeanReverting:
                 raise InputError(
                     f"The curve of {self.names[index]!r} must be positive, as that variable is. {self._NOT_POSITIVE}"
                 )
-        warn_if_not_by_stage(curve, float(step_length(dt, spot.device)))
+        warn_if_not_by_stage(curve, step_length(dt, spot.device).item())
         self.rules = [FUTURES if index in curves else OWN_MEAN for index in range(len(spot))]
         self.lower = [0.0 if factor else -math.inf for factor in factors]
         self.upper = [math.inf] * len(spot)
