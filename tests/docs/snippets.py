@@ -34,3 +34,8 @@ def commands(code):
 
 def compiled(page, block):
     return compile("\n" * block.line + block.code, str(page), "exec")  # so that a traceback names the page's line
+
+
+def anchor_of(heading):
+    """The anchor that GitHub gives a heading."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")

@@ -2,17 +2,17 @@
 
 import inspect
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 import yaml
 
 import torchlattice as tl
+from tests.docs.snippets import ROOT
 from torchlattice.cli import saved_arguments
 from torchlattice.cli.settings import GROUPS, defaults, dotted, option, options
 
-PAGE = Path(__file__).parents[2] / "docs" / "reference" / "config.md"
+PAGE = ROOT / "docs" / "reference" / "config.md"
 SUBCOMMANDS = "Subcommands"
 # Where a key that is null in conf/ gets its default.
 PYTHON_DEFAULTS = {

@@ -3,15 +3,15 @@
 import doctest
 import inspect
 import re
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchlattice as tl
 from docs._site.entries import MEMBERS, NOT_CONSTRUCTED, RETURNED, find, shown
+from tests.docs.snippets import ROOT
 
-PAGE = Path(__file__).parents[2] / "docs/reference/python.md"
+PAGE = ROOT / "docs/reference/python.md"
 NAMES = [*tl.__all__, *RETURNED]
 ENTRIES = {name: find(name) for name in NAMES} | {
     f"{name}.{member}": getattr(find(name), member) for name, members in MEMBERS.items() for member in members

@@ -12,7 +12,7 @@ from bs4 import BeautifulSoup
 
 import torchlattice as tl
 from docs._site.entries import MEMBERS, RETURNED, shown
-from tests.docs.snippets import FENCE, ROOT, blocks
+from tests.docs.snippets import FENCE, ROOT, anchor_of, blocks
 
 DOCS = ROOT / "docs"
 SOURCES = {
@@ -95,7 +95,7 @@ def test_every_page_is_in_the_sidebar(pages):
 def test_headings_have_the_anchors_that_github_gives_them(resolves):
     for name, source in SOURCES.items():
         for heading in re.findall(r"^#+ (.*)", FENCE.sub("", source), re.M):
-            assert resolves(name, "#" + re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")), (name, heading)
+            assert resolves(name, "#" + anchor_of(heading)), (name, heading)
 
 
 def test_mathematics_is_typeset(pages):

@@ -22,7 +22,7 @@ import torch
 import yaml
 
 import bootstrap
-from tests.docs.snippets import FENCE, PAGES, ROOT, blocks, commands, compiled
+from tests.docs.snippets import FENCE, PAGES, ROOT, anchor_of, blocks, commands, compiled
 from tests.processes.pretrained.networks import TINY, tiny_folder
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.main import SAVED_COMMANDS, main
@@ -120,7 +120,4 @@ def test_the_links_lead_somewhere(page):
         assert file.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], (
-                target,
-                anchor,
-            )
+            assert anchor in map(anchor_of, headings), (target, anchor)

@@ -3,13 +3,12 @@
 import ast
 import re
 from functools import cache
-from pathlib import Path
 
 import pytest
 
+from tests.docs.snippets import ROOT
 from torchlattice import errors
 
-ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8")
 VARIES = "..."  # on the page, for a name or a number
 # These modules warn with sentences that another module words.

@@ -41,9 +41,9 @@ class Trial:
         paths: The number of paths.
     """
 
-    promised: float  # the value on the lattice
-    earned: float  # the mean over the paths
-    error: float  # the standard error of `earned`; NaN for a single path
+    promised: float
+    earned: float
+    error: float
     paths: int
 
     def __str__(self) -> str:

@@ -64,7 +64,7 @@ def fresh_paths(process: Any, steps: int, count: int, seed: int = 0) -> Tensor:
     """
     count, steps = whole_number(count, "count"), whole_number(steps, "steps")
     require_few_values((count, steps + 1, len(CheckedProcess(process, None, random_source(0)).names)))
-    return torch.stack([values[:count] for values in fresh_stages(process, steps, max(count, _LEAST_DRAWN), seed)], 1)
+    return paths_by_stage(process, steps, max(count, _LEAST_DRAWN), seed, None)[:count].contiguous()
 
 
 def paths_by_stage(process: Any, steps: int, count: int, seed: int, device: str | torch.device | None) -> Tensor:

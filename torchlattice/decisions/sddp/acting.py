@@ -92,7 +92,9 @@ def _tilt(stage: StageModel, asked: Requests, solved: Solved, nearest: Array, ch
 
     The tilt is that of the cuts that bind, and tilting changes which do, so it is found again until it settles.
     """
-    rows, latest, applied = np.arange(len(nearest)), solved, np.zeros_like(solved.slope)
+    rows = np.arange(len(nearest))  # those whose tilt has not settled
+    latest = solved
+    applied = np.zeros_like(solved.slope)
     for _ in range(_TILTS):
         prices = tilts(stage.cuts.future, stage.reached, nearest[rows], changes[rows], latest)
         moved = (np.abs(prices - applied) > _SETTLED * np.abs(prices)).any(1) & (latest.status == OPTIMAL)

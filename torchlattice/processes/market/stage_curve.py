@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchlattice.history.common.frequency import DAYS_A_YEAR
 from torchlattice.history.common.messages import day
 from torchlattice.processes.market.forward_curve import are_dates, period_of
 from torchlattice.processes.market.schedule import Schedule
 
-_YEAR = pd.Timedelta(days=365.25)
+_YEAR = pd.Timedelta(days=DAYS_A_YEAR)
 _DRIFT = 0.05  # of the time so far; a year has from 250 to 261 trading days
 _LONG_WEEKEND = pd.Timedelta(days=4)  # which one trading day's step may span
 _REMEDY = "Give one price for each stage from 1, or fit Energy (model=energy), which reads a curve by its dates."
@@ -33,8 +34,8 @@ def warn_if_not_by_stage(curve: Any, dt: float) -> None:
 
 def warn_if_not_from_stage_one(curve: Any, schedule: Schedule) -> None:
     """Warn if the curve's first date is a step or more from that of stage 1."""
-    today, first, second = (pd.Timestamp(date).tz_localize(None) for date in schedule.dates(2))
     for dates in _dates(curve):
+        today, first, second = (pd.Timestamp(date).tz_localize(None) for date in schedule.dates(2))
         if not today < dates[0].tz_localize(None) < second:
             warnings.warn(
                 f"This model takes the curve's first price for stage 1, which is {day(first)}, but that price is dated "
