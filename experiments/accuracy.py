@@ -15,7 +15,7 @@ import torchlattice as tl
 from experiments import harness
 from experiments.references import SobolReference
 from torchlattice.cli.console import say
-from torchlattice.inputs import whole_number
+from torchlattice.tensors.inputs import whole_number
 
 SPOT = 100.0
 VOLATILITY_SPREAD = 0.15  # the assets' volatilities run this share to each side of the middle one's

@@ -10,10 +10,10 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from torchlattice.inputs import CPU, as_tensor, random_source
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.processes.protocol import CheckedProcess
+from torchlattice.tensors.inputs import CPU, as_tensor, random_source
 
 SIGNS = {"call": 1.0, "put": -1.0}
 

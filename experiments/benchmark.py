@@ -15,7 +15,7 @@ from experiments.lattice_timings import OPTIONS
 from experiments.timings import KINDS, SOLVERS
 from torchlattice.cli.console import say
 from torchlattice.errors import InputError, LatticeError
-from torchlattice.inputs import resolve_device, whole_number
+from torchlattice.tensors.inputs import resolve_device, whole_number
 
 SIZES = tuple(dict.fromkeys(key for kind in KINDS.values() for key in kind.keys))
 SETTINGS = ("solver", "kernel", "dtype", "device")

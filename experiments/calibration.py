@@ -12,8 +12,8 @@ from torch import Tensor, nn
 import torchlattice as tl
 from experiments import harness
 from experiments.baselines import black_scholes
-from torchlattice.inputs import CPU, whole_number
 from torchlattice.processes.noise import Noise
+from torchlattice.tensors.inputs import CPU, whole_number
 
 SPOT = 100.0
 PIECES = ("early", "late")

@@ -17,8 +17,8 @@ import torchlattice as tl
 from experiments import harness
 from torchlattice.cli.console import say
 from torchlattice.cli.job_inputs import market_process
-from torchlattice.inputs import random_source, whole_number
-from torchlattice.stage.solvers.paper.common import starting_point
+from torchlattice.quantization.solvers.paper.common import starting_point
+from torchlattice.tensors.inputs import random_source, whole_number
 
 LABELS = {
     "alternating": "1.1 Alternating",

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 import torchlattice as tl
 from experiments import harness
 from torchlattice.decisions.valuation import BermudanValue
-from torchlattice.inputs import CPU, random_source, whole_number
+from torchlattice.tensors.inputs import CPU, random_source, whole_number
 
 SPOT = 30.0
 METHODS = ("likelihood", "decision", "truth")

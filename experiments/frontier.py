@@ -20,7 +20,7 @@ from experiments import harness
 from experiments.published import MAX_CALL_UNCERTAINTY, PUTS, Option
 from experiments.rival_pricers import finite_differences, longstaff_schwartz, quadrature
 from torchlattice.cli.console import say
-from torchlattice.inputs import whole_number
+from torchlattice.tensors.inputs import whole_number
 
 LATTICE, POLICY = "lattice", "lattice's policy on fresh paths"
 DIFFERENCES, REGRESSION = "QuantLib's finite differences", "Longstaff-Schwartz on fresh paths"

@@ -12,10 +12,10 @@ from experiments.promises import MONEY, OURS, Contest, draw_promises, rows
 from torchlattice.cli.console import say
 from torchlattice.cli.settings import option, unknown_key
 from torchlattice.decisions.gas_store import DAYS_A_YEAR, GasStore, days_between
-from torchlattice.inputs import as_tensor, whole_number
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report.policy_plots import draw_paths
 from torchlattice.report.style import legend, panels
+from torchlattice.tensors.inputs import as_tensor, whole_number
 
 _MADE_UP_END = "2026-04-01"  # when a storage year begins
 _MADE_UP_DAYS = 4 * DAYS_A_YEAR

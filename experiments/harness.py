@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlattice.cli.console import exit_status, say
 from torchlattice.cli.quoting import to_override
 from torchlattice.errors import InputError
-from torchlattice.files import replacing
+from torchlattice.files.replacing import replacing
 
 CONF = Path(__file__).parent.parent / "conf" / "experiment"
 Rows: TypeAlias = pd.DataFrame | Iterable[Mapping[str, Any]]

@@ -21,7 +21,7 @@ import torchlattice as tl
 from experiments.baselines import kmeans_from_process
 from experiments.harness import Output, run, subplots
 from torchlattice.export.tree import ScenarioTree
-from torchlattice.inputs import whole_number
+from torchlattice.tensors.inputs import whole_number
 
 MONTH = 1 / 12
 MAX_TREE_NODES = 30_000  # Pyomo holds a model for each scenario

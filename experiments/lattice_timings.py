@@ -9,9 +9,9 @@ from torch import Tensor
 import torchlattice as tl
 from experiments.clock import Clock, Figures
 from experiments.published import MAX_CALLS, PUTS
-from torchlattice.inputs import random_source
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import BATCH
+from torchlattice.tensors.inputs import random_source
 
 OPTIONS = {"put": PUTS[0], "max-call": MAX_CALLS[-1]}
 

@@ -15,9 +15,9 @@ import torchlattice as tl
 from experiments.baselines import kmeans_from_process
 from torchlattice.cli.console import say
 from torchlattice.decisions.sddp.policy import Policy
-from torchlattice.inputs import whole_number
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report.style import LATTICE, MODEL, label, legend
+from torchlattice.tensors.inputs import whole_number
 
 OURS, KMEANS = "torchlattice", "k-means"
 MONEY = dict.fromkeys(("promised", "earned", "error", "less_ours", "its_error"), "z,.0f")

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 import torchlattice as tl
 from experiments import harness
 from experiments.published import QUANTIZERS
-from torchlattice.inputs import CPU, random_source
 from torchlattice.processes.noise import SobolNoise
+from torchlattice.tensors.inputs import CPU, random_source
 
 
 def normals(count: int, dim: int, random: np.random.Generator) -> torch.Tensor:

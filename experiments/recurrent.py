@@ -13,9 +13,9 @@ from torch.distributions import MultivariateNormal
 import torchlattice as tl
 from experiments import harness
 from torchlattice.history.bundled import bundled_history, riskfree_rate
-from torchlattice.inputs import CPU, random_source, whole_number
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.processes.noise import Noise
+from torchlattice.tensors.inputs import CPU, random_source, whole_number
 
 _DAYS_A_YEAR = 252
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

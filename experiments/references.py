@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlattice.inputs import random_source
 from torchlattice.processes.noise import SobolNoise
+from torchlattice.tensors.inputs import random_source
 
 
 class SobolReference:

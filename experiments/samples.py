@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from experiments.harness import Output, run
 from experiments.hydro_system import made_up_inflows, read_system
 from torchlattice.cli.console import say
-from torchlattice.files import replacing
+from torchlattice.files.replacing import replacing
 
 _TRADING_DAYS = 252
 _TODAY = "2026-04-01"  # when a storage year begins

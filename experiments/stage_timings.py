@@ -8,8 +8,8 @@ from torch import Tensor
 
 import torchlattice as tl
 from experiments.clock import Clock, Figures
-from torchlattice.stage.problem import make_problem
-from torchlattice.stage.programs.assignment import assign
+from torchlattice.quantization.problem import make_problem
+from torchlattice.quantization.programs.assignment import assign
 
 FAISS_ITERATIONS = 25  # its default
 _TEMPERATURE = 0.3  # for clouds of unit variance: smooth, but no nodes merge

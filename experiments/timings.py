@@ -15,7 +15,7 @@ from experiments.job_timings import JobCase
 from experiments.large_timings import AssetsCase, HoursCase
 from experiments.lattice_timings import CurveCase, LatticeCase
 from experiments.stage_timings import BatchCase, StageCase
-from torchlattice.inputs import resolve_device
+from torchlattice.tensors.inputs import resolve_device
 
 SOLVERS = {"alternating": "Alternating", "parametric": "ParametricDescent", "sqp": "SQP"}
 # A smaller case loads and compiles the same code.

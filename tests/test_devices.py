@@ -6,7 +6,7 @@ import torch
 
 import torchlattice as tl
 from tests.construction.processes import Clustering, assert_sound
-from tests.stage.kinds import assert_solves, kind
+from tests.quantization.kinds import assert_solves, kind
 
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
 

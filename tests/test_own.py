@@ -9,7 +9,7 @@ import torch
 import torchlattice as tl
 from tests.construction.processes import Clustering, assert_sound, last_covariance
 from tests.own import Inflow, Lloyd
-from tests.stage.kinds import KINDS, assert_solves, clouds, kind
+from tests.quantization.kinds import KINDS, assert_solves, clouds, kind
 
 CASE = clouds(4, 2, 7)
 

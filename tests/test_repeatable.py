@@ -12,9 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlattice as tl
 from tests.construction.processes import Clustering, Steps
-from tests.stage.kinds import clouds, kind, tensor
-from torchlattice.sums import group_sums, running_sum
-from torchlattice.threads import available_threads, threads_for
+from tests.quantization.kinds import clouds, kind, tensor
+from torchlattice.runtime.threads import available_threads, threads_for
+from torchlattice.tensors.sums import group_sums, running_sum
 
 PORTABLE = tl.AugmentedLagrangian(kernel="torch")
 

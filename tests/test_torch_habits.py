@@ -10,7 +10,7 @@ from torch.autograd import forward_ad
 
 import torchlattice as tl
 from experiments.launches import counted
-from tests.stage.kinds import clouds, tensor
+from tests.quantization.kinds import clouds, tensor
 
 PORTABLE = tl.AugmentedLagrangian(kernel="torch")
 SAMPLES = tensor([clouds(3, 2, 4, seed=seed)["samples"] for seed in range(2)])

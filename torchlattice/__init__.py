@@ -71,15 +71,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "quantize": "stage.quantize",
-    "Quantizer": "stage.layer",
-    "Problem": "stage.problem",
-    "Solver": "stage.solvers.base",
-    "Solution": "stage.solution",
-    "AugmentedLagrangian": "stage.solvers.lagrangian.solver",
-    "Alternating": "stage.solvers.paper.alternating",
-    "ParametricDescent": "stage.solvers.paper.parametric",
-    "SQP": "stage.solvers.paper.sqp.solver",
+    "quantize": "quantization.quantize",
+    "Quantizer": "quantization.layer",
+    "Problem": "quantization.problem",
+    "Solver": "quantization.solvers.base",
+    "Solution": "quantization.solution",
+    "AugmentedLagrangian": "quantization.solvers.lagrangian.solver",
+    "Alternating": "quantization.solvers.paper.alternating",
+    "ParametricDescent": "quantization.solvers.paper.parametric",
+    "SQP": "quantization.solvers.paper.sqp.solver",
     "build": "construction.build",
     "from_paths": "construction.from_paths",
     "Lattice": "lattice.lattice",
@@ -130,15 +130,15 @@ if TYPE_CHECKING:
     from torchlattice.processes.noise import Noise
     from torchlattice.processes.pretrained.chronos import Chronos
     from torchlattice.processes.protocol import Process
-    from torchlattice.stage.layer import Quantizer
-    from torchlattice.stage.problem import Problem
-    from torchlattice.stage.quantize import quantize
-    from torchlattice.stage.solution import Solution
-    from torchlattice.stage.solvers.base import Solver
-    from torchlattice.stage.solvers.lagrangian.solver import AugmentedLagrangian
-    from torchlattice.stage.solvers.paper.alternating import Alternating
-    from torchlattice.stage.solvers.paper.parametric import ParametricDescent
-    from torchlattice.stage.solvers.paper.sqp.solver import SQP
+    from torchlattice.quantization.layer import Quantizer
+    from torchlattice.quantization.problem import Problem
+    from torchlattice.quantization.quantize import quantize
+    from torchlattice.quantization.solution import Solution
+    from torchlattice.quantization.solvers.base import Solver
+    from torchlattice.quantization.solvers.lagrangian.solver import AugmentedLagrangian
+    from torchlattice.quantization.solvers.paper.alternating import Alternating
+    from torchlattice.quantization.solvers.paper.parametric import ParametricDescent
+    from torchlattice.quantization.solvers.paper.sqp.solver import SQP
 else:  # hidden from type checkers, which would otherwise take any misspelt name for a valid one
 
     def __getattr__(name: str) -> Any:

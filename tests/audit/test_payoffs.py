@@ -8,7 +8,7 @@ import torch
 import torchlattice as tl
 from experiments.baselines import black_scholes
 from torchlattice.audit.model_errors import ModelErrors
-from torchlattice.tally import Tally
+from torchlattice.tensors.tally import Tally
 
 
 def assets(count, volatility=0.25):

@@ -6,8 +6,8 @@ import torch
 
 import torchlattice as tl
 from experiments.baselines import binomial, black_scholes
-from torchlattice.inputs import random_source
 from torchlattice.processes.noise import SobolNoise
+from torchlattice.tensors.inputs import random_source
 
 
 def leaf(*values):

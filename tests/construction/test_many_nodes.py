@@ -8,9 +8,9 @@ import torch
 
 import torchlattice as tl
 from tests.construction.processes import Steps, assert_sound, last_covariance
-from torchlattice import arcs
 from torchlattice.construction import stages
 from torchlattice.lattice.transitions import arcs_of
+from torchlattice.tensors import arcs
 
 WIDE = {"steps": 3, "nodes": 400, "samples": [8192, 64, 64]}
 

@@ -9,9 +9,9 @@ import torch
 from hypothesis import strategies
 from scipy.spatial import KDTree
 
-from torchlattice.arcs import Arcs
 from torchlattice.lattice.lattice import Lattice, with_context
 from torchlattice.lattice.transitions import SparseStep, held
+from torchlattice.tensors.arcs import Arcs
 
 AWKWARD_NAMES = ["<script>alert(1)</script>", 'курс "ЦБ", $a_b$', "=1+2", "probability", "_hidden"]
 

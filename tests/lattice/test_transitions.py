@@ -12,8 +12,8 @@ from torch.autograd import forward_ad
 
 import torchlattice as tl
 from tests.lattice.examples import dense_twin, has_no_matrix, wide
-from torchlattice.arcs import Arcs
 from torchlattice.lattice import sparse
+from torchlattice.tensors.arcs import Arcs
 
 
 def put(values, t, strike=100.0):

@@ -12,4 +12,5 @@ The audit trusts nothing but the lattice's arrays, so it works on one from any t
     by_node.py        holds a figure for every node in one array
     verdicts.py       puts those numbers into words
     findings.py       the result, and how it prints
+    tables.py         lays out tables in plain text, which the command prints too
 """

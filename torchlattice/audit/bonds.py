@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.audit.constraints import Step, audit_step
+from torchlattice.tensors.arcs import Arcs
 
 BASIS_POINTS = 1e4
 WORTH_A_WARNING = 1.0  # basis points a year, which is about what a liquid bond costs to trade

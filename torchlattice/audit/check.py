@@ -30,12 +30,12 @@ from torchlattice.audit.verdicts import (
     verdict,
 )
 from torchlattice.errors import InputError
-from torchlattice.inputs import CPU, whole_number
 from torchlattice.lattice import fields
 from torchlattice.lattice.lattice import WARNING, Lattice
 from torchlattice.lattice.transitions import arcs_of
 from torchlattice.processes.fresh import paths_by_stage, process_for
 from torchlattice.processes.protocol import OWN_MEAN, CheckedProcess, call_forwards
+from torchlattice.tensors.inputs import CPU, whole_number
 
 Rule = Callable[[Tensor, int], Any]
 TOLERANCE = 1e-9  # far above float64 rounding, and far below any error that could be traded on

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.lattice.groups import alike, stacked
 from torchlattice.lattice.sparse import is_large
-from torchlattice.linalg import weighted
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.linalg import weighted
 
 RISKLESS = 1e-4  # of the stage's mean conditional variance: a hundredth of its standard deviation
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.audit.model_errors import ModelErrors
+from torchlattice.audit.tables import text_table
 from torchlattice.audit.verdicts import UNTESTED
-from torchlattice.tables import text_table
 
 PRINTED_STAGES = 14  # rows of a long lattice's table, so that it fits a screen
 PRINTED_PAYOFFS = 8  # the worst ones

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.audit.by_node import ByNode
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source
 from torchlattice.processes.protocol import CheckedProcess
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.inputs import random_source
 
 _STREAM = 4  # tells this random stream from the others of the same seed
 _SAMPLES = 512  # fresh ones from each node

@@ -15,11 +15,11 @@ from torch import Tensor
 from torchlattice.audit.options import Options
 from torchlattice.audit.payoffs import OwnPayoffs, PayoffErrors, payoff_errors
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor
 from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.groups import alike, at_ranks, in_order, stacked
-from torchlattice.neighbours.search import nearest
 from torchlattice.processes.fresh import fresh_stages
+from torchlattice.tensors.inputs import as_tensor
+from torchlattice.tensors.neighbours.search import nearest
 
 DISTORTION_PATHS = 4000  # distances cost paths x nodes, and their mean settles long before the tails do
 

@@ -15,7 +15,7 @@ from torchlattice.audit.options import LIMIT, Options
 from torchlattice.decisions.contracts import Payoff, per_row
 from torchlattice.errors import InputError
 from torchlattice.lattice.groups import alike, stacked
-from torchlattice.tally import Tally
+from torchlattice.tensors.tally import Tally
 
 _SURELY_SEEN = 4 / 3  # of a limit; paths are drawn until no larger error can have been missed
 _SIGNIFICANT = 4  # standard errors, since one lattice has hundreds of prices

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchlattice.audit.by_node import ByNode
 from torchlattice.audit.constraints import RISKLESS, Step
 from torchlattice.audit.model_errors import ModelErrors
-from torchlattice.autograd import as_array
 from torchlattice.construction.sizes import MAX_NODES
 from torchlattice.processes.protocol import OWN_MEAN
+from torchlattice.tensors.autograd import as_array
 
 # Errors against the model that earn a warning. Both are well above the sampling error of the fresh paths.
 STD_WARNING = 0.05  # relative

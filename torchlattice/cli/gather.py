@@ -9,10 +9,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from torchlattice.audit.tables import text_table
 from torchlattice.cli.console import say, shown
 from torchlattice.errors import InputError
-from torchlattice.files import replacing
-from torchlattice.tables import text_table
+from torchlattice.files.replacing import replacing
 
 RECORD = "result.json"
 TABLE = "sweep.csv"

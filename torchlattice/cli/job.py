@@ -23,11 +23,11 @@ from torchlattice.construction.from_paths import from_paths
 from torchlattice.construction.given_paths import given_paths
 from torchlattice.errors import ConvergenceError, InputError
 from torchlattice.history.common.messages import counted, listed
-from torchlattice.inputs import as_tensor, resolve_device, whole_number
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
 from torchlattice.lattice.sparse import arc_count
 from torchlattice.lattice.transitions import arcs_of
 from torchlattice.processes.fresh import paths_by_stage
+from torchlattice.tensors.inputs import as_tensor, resolve_device, whole_number
 
 
 def run_job(settings: Settings, folder: Path, command: str) -> dict[str, Any]:

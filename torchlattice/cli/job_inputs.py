@@ -21,8 +21,8 @@ from torchlattice.history.layout.headers import fold
 from torchlattice.history.prepare import complete, usable_columns
 from torchlattice.history.reading import read_history
 from torchlattice.history.simulated_paths import read_paths
-from torchlattice.inputs import per_variable
 from torchlattice.processes.market.schedule import parse_period
+from torchlattice.tensors.inputs import per_variable
 
 # By their public names, which load on first use, so that a job loads only its own model.
 _FITTED = {

@@ -10,7 +10,7 @@ from unittest.mock import patch
 import torchlattice
 from torchlattice.cli.settings import CUSTOM_SOLVER, Settings, given
 from torchlattice.errors import InputError, LatticeError
-from torchlattice.stage.solvers import Solver
+from torchlattice.quantization.solvers import Solver
 
 # By their public names, which load on first use.
 _BUILT_IN = {

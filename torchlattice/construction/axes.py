@@ -11,7 +11,7 @@ from itertools import permutations
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import TINY
+from torchlattice.tensors.linalg import TINY
 
 Order = tuple[int, ...]  # the axes that hold the paths, the steps and the variables
 AS_GIVEN: Order = (0, 1, 2)

@@ -4,7 +4,7 @@ The stage is solved in the user's quotes as any other is, so its variance is the
 
 1. Before: each parent's mean rates are set to those at which its samples price the bonds rightly.
 2. After: the nodes differ from the samples in their convexity, which leaves a small error. Gauss-Newton steps remove
-   it, by the least change of nodes and transitions, as `stage/feasibility/restoration.py` does for the forwards.
+   it, by the least change of nodes and transitions, as `quantization/feasibility/restoration.py` does for the forwards.
 
 Those steps can stall where the nodes have little room: on a bound, or with more rates than factors. Such a stage is
 solved again among the bonds' prices, where the constraints are linear. It is then their variance that is matched.
@@ -18,10 +18,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
-from torchlattice.autograd import first_order, solved_on_return
-from torchlattice.stage.feasibility.least_change import Features, LeastChange, indicators_of, tilted
-from torchlattice.stage.problem import TOLERANCE, Problem
+from torchlattice.quantization.feasibility.least_change import Features, LeastChange, indicators_of, tilted
+from torchlattice.quantization.problem import TOLERANCE, Problem
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import first_order, solved_on_return
 
 if TYPE_CHECKING:  # it loads pandas, which most builds do not need
     from torchlattice.processes.market.bonds import Bonds

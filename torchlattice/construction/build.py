@@ -15,11 +15,11 @@ from torchlattice.construction.sampling import SAMPLING_STREAM, Sampler
 from torchlattice.construction.settings import Settings
 from torchlattice.construction.stages import Stages
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source, whole_number
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.fresh import paths_by_stage
 from torchlattice.processes.protocol import CheckedProcess, Process
-from torchlattice.stage.solvers import Solver, checked_solver
+from torchlattice.quantization.solvers import Solver, checked_solver
+from torchlattice.tensors.inputs import random_source, whole_number
 
 _CONSTRUCTIONS = {each.name: each for each in (MATCHED, MEANS, PAPER)}
 _BUDGET_PATHS = 512  # enough to tell how the variance grows, by which a budget is spread

@@ -16,7 +16,7 @@ from safetensors.numpy import load, save
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.files import replacing
+from torchlattice.files.replacing import replacing
 from torchlattice.version import __version__
 
 Found = TypeVar("Found", bound=dict[str, Tensor] | None)

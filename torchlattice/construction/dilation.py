@@ -8,12 +8,12 @@ stage's total variance, and flows carry the rest. A price spreads in its logarit
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import first_order
 from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import model_covariance
-from torchlattice.linalg import TINY, matrix_power
-from torchlattice.stage.coordinates import Frame
-from torchlattice.stage.problem import Problem
+from torchlattice.quantization.coordinates import Frame
+from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.autograd import first_order
+from torchlattice.tensors.linalg import TINY, matrix_power
 
 _LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the model does not vary
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchlattice.autograd import as_array
 from torchlattice.lattice.lattice import WARNING, Lattice
 from torchlattice.lattice.moments import moments
+from torchlattice.tensors.autograd import as_array
 
 
 def beside_its_history(lattice: Lattice, process: Any) -> Lattice:

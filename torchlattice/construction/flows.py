@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
-from torchlattice.autograd import first_order
-from torchlattice.neighbours.search import shared
-from torchlattice.stage.plan import Plan, soft_plan
-from torchlattice.stage.problem import Problem
+from torchlattice.quantization.plan import Plan, soft_plan
+from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import first_order
+from torchlattice.tensors.neighbours.search import shared
 
 _LEAST_DISTORTION = 1e-12
 _BLUR = 4  # times the distortion over d^1.5 is the temperature; it blurs a boundary over about a third of a cell

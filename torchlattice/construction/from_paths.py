@@ -19,11 +19,11 @@ from torchlattice.construction.sampling import SAMPLING_STREAM
 from torchlattice.construction.settings import Settings
 from torchlattice.construction.stages import Stages
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_bound, random_source, require_finite, resolve_device, whole_number
 from torchlattice.lattice.lattice import WARNING, Lattice
-from torchlattice.neighbours.search import nearest
 from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean
-from torchlattice.stage.solvers import Solver, checked_solver
+from torchlattice.quantization.solvers import Solver, checked_solver
+from torchlattice.tensors.inputs import as_bound, random_source, require_finite, resolve_device, whole_number
+from torchlattice.tensors.neighbours.search import nearest
 
 _FEWEST = 32  # paths behind a parent; one that is nearest to fewer borrows its neighbours'
 _MOST = 400_000  # samples in a stage problem

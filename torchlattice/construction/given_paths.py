@@ -12,8 +12,8 @@ from torch import Tensor
 from torchlattice.construction import axes
 from torchlattice.construction.today import far_variables, holds_today, read_today
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, require_finite
 from torchlattice.processes.protocol import variable_names
+from torchlattice.tensors.inputs import as_tensor, require_finite
 
 _SAME_START = 1e-6  # starts that differ by less than this share are one start, rounded to float32
 _ROLES = ("paths", "steps", "variables")

@@ -1,12 +1,13 @@
 """The gradient of a lattice: a stage's derivatives in its samples, its forwards and its parents' probabilities.
 
-Autograd chains the stages, and the process, together. The gradient of `quantize` is another, in `stage/derivatives/`.
+Autograd chains the stages, and the process, together. The gradient of `quantize` is another, in
+`quantization/derivatives/`.
 
 A node that moved with the samples would slide over a payoff's kink, and the derivative of a price would be off by up
 to half a node's probability. So the nodes stay where they are, as on a finite-difference grid, and probability flows
 across the cell boundaries, by the smoothed assignments. In several variables the nodes also spread out together, for
 the reason in `dilation.py`. A last linear correction makes the derivatives of the forwards and of the covariance exact.
-As in `stage/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t).
+As in `quantization/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t).
 """
 
 from dataclasses import replace
@@ -14,15 +15,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
-from torchlattice.autograd import derivative_guard, first_order, solved_on_return
 from torchlattice.construction.dilation import Dilation
 from torchlattice.construction.flows import soft_flows
 from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import MomentGoal
-from torchlattice.linalg import identity
-from torchlattice.stage.feasibility.restoration import Restoration
-from torchlattice.stage.problem import Problem
+from torchlattice.quantization.feasibility.restoration import Restoration
+from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import derivative_guard, first_order, solved_on_return
+from torchlattice.tensors.linalg import identity
 
 # How readily the correction moves a node. On a line, only where no transition can do the work. In several variables a
 # parent has too few arcs for that, and tilts that are forced on them put deltas a third off.

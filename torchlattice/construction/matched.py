@@ -16,9 +16,9 @@ from torchlattice.construction.sampling import Clouds, Sampler
 from torchlattice.construction.settings import Construction
 from torchlattice.construction.stages import Stages
 from torchlattice.construction.tails import BOUND_ROOM
-from torchlattice.linalg import in_blocks
 from torchlattice.processes.protocol import move_mean
-from torchlattice.stage.problem import Problem, inverse_factor
+from torchlattice.quantization.problem import Problem, inverse_factor
+from torchlattice.tensors.linalg import in_blocks
 
 _RAREST = 0.01  # of an equal share: the default least probability. Without one, nodes chase ever rarer tail events
 _REGULARISER = 0.05  # added to the correlations; whitening in full would spend as many nodes on noise as on factors

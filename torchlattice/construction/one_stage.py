@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.construction.tails import Body
 from torchlattice.construction.variance import MomentGoal, Stretch
-from torchlattice.linalg import covariance, identity, transport
-from torchlattice.neighbours.search import several_nearest
-from torchlattice.stage.coordinates import Frame, FramedProblem
-from torchlattice.stage.feasibility.restoration import Restoration, nodes_in_use
-from torchlattice.stage.plan import Plan
-from torchlattice.stage.problem import Problem, arc_scale
-from torchlattice.stage.solvers import Aims, Solver, exact_solution
+from torchlattice.quantization.coordinates import Frame, FramedProblem
+from torchlattice.quantization.feasibility.restoration import Restoration, nodes_in_use
+from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.problem import Problem, arc_scale
+from torchlattice.quantization.solvers import Aims, Solver, exact_solution
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.linalg import covariance, identity, transport
+from torchlattice.tensors.neighbours.search import several_nearest
 
 _GAP_WORTH_A_RETRY = 0.02  # of the variance; the correction closes a smaller one unless the start was a bad one
 _CLOSED_GAP = 1e-4  # a few times what the correction aims at, since cutting arcs follows it

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlattice.construction.sampling import Sampler
 from torchlattice.construction.settings import Construction
 from torchlattice.construction.stages import Stages
-from torchlattice.stage.problem import Problem, make_problem
+from torchlattice.quantization.problem import Problem, make_problem
 
 
 def _grow(sampler: Sampler, stages: Stages) -> None:

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlattice.autograd import first_order
 from torchlattice.construction.one_stage import StageTask
 from torchlattice.construction.sampling import cloud_means
 from torchlattice.construction.settings import Settings
 from torchlattice.construction.tails import Body, Compression
 from torchlattice.construction.variance import model_covariance
 from torchlattice.errors import InputError
-from torchlattice.neighbours.search import roughly_nearest
-from torchlattice.stage.problem import Problem
+from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.autograd import first_order
+from torchlattice.tensors.neighbours.search import roughly_nearest
 
 _DISTORTION_SAMPLES = 4096  # in all, and at least the next number of each parent, tell the distortion well enough
 _DISTORTION_SAMPLES_EACH = 32

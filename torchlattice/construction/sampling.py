@@ -15,12 +15,12 @@ from torch import Tensor
 
 from torchlattice.construction.bonds import BondTargets, convex_means
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source
-from torchlattice.linalg import in_blocks
 from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
-from torchlattice.stage.plan import Plan
-from torchlattice.stage.problem import Problem
-from torchlattice.sums import group_sums, running_sum
+from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.inputs import random_source
+from torchlattice.tensors.linalg import in_blocks
+from torchlattice.tensors.sums import group_sums, running_sum
 
 SAMPLING_STREAM = 2  # tells this random stream from the others of the same seed
 _GAMMA_VARIABLES = 2  # in three, a gamma can be 30% off

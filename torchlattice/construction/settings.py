@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchlattice.construction.checkpoint import Checkpoint
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source
-from torchlattice.stage.problem import Problem
-from torchlattice.stage.solvers import Solver
+from torchlattice.quantization.problem import Problem
+from torchlattice.quantization.solvers import Solver
+from torchlattice.tensors.inputs import random_source
 
 _SOLVING_STREAM = 3  # tells this random stream from the others of the same seed
 _MOST_RESERVED = 0.6  # of the probability, for the nodes' least shares; they need the rest in order to differ

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction.one_stage import StageTask
-from torchlattice.linalg import covariance, matrix_power
+from torchlattice.tensors.linalg import covariance, matrix_power
 
 _OFF = 0.1  # a gap in variance worth a note
 _EXACT = 1e-20  # a distortion under this is rounding: the nodes are the model's own values

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import as_array
 from torchlattice.errors import InputError
-from torchlattice.inputs import whole_number
-from torchlattice.linalg import TINY
+from torchlattice.tensors.autograd import as_array
+from torchlattice.tensors.inputs import whole_number
+from torchlattice.tensors.linalg import TINY
 
 DEFAULT_NODES = 50
 MAX_STEPS = 50_000  # a year of quarter-hours has 35,040

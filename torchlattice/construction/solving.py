@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.construction.one_stage import StageTask
 from torchlattice.construction.posing import Given
 from torchlattice.construction.sampling import draw_patterns
 from torchlattice.construction.settings import Settings
 from torchlattice.construction.tails import Body
-from torchlattice.stage.problem import Problem, require_feasible
+from torchlattice.quantization.problem import Problem, require_feasible
+from torchlattice.tensors.arcs import Arcs
 
 
 class Solved(NamedTuple):

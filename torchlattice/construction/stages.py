@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
-from torchlattice.autograd import first_order, outside_autograd, recomputed
 from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
 from torchlattice.construction.gradients import differentiable_stage, guarded
 from torchlattice.construction.posing import Given, Posed, nearest_node_distortion, posed
@@ -19,11 +17,13 @@ from torchlattice.construction.shortfalls import Shortfalls
 from torchlattice.construction.solving import Solved, by_the_solver, on_a_line
 from torchlattice.errors import ConvergenceError, InputError, LatticeError
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.memory import release_freed_memory
-from torchlattice.precision import full_precision
-from torchlattice.stage.problem import within_bounds
-from torchlattice.threads import threads_for
-from torchlattice.transforms import is_transformed, uncompiled
+from torchlattice.quantization.problem import within_bounds
+from torchlattice.runtime.memory import release_freed_memory
+from torchlattice.runtime.precision import full_precision
+from torchlattice.runtime.threads import threads_for
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import first_order, outside_autograd, recomputed
+from torchlattice.tensors.transforms import is_transformed, uncompiled
 
 _MOST_KEPT = 600_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
 _MOST_UNRELEASED = 2_000_000  # the same; they leave some 50 MB behind

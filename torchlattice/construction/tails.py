@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.linalg import in_blocks
-from torchlattice.stage.problem import Problem
-from torchlattice.sums import running_sum
+from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.linalg import in_blocks
+from torchlattice.tensors.sums import running_sum
 
 # Past this kurtosis a variable is compressed. A lognormal price reaches it at a total variance of 0.7, up to which
 # matching its plain variance does no harm.

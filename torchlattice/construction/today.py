@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, require_finite
 from torchlattice.processes.protocol import variable_names
+from torchlattice.tensors.inputs import as_tensor, require_finite
 
 _JUDGED = (1024, 256)  # paths and steps that are enough to tell the size of a step
 _BY_CHANCE = 0.01  # if all paths stay put for a step more often than this, their doing so says nothing

@@ -11,11 +11,11 @@ stages. `model_covariance` is what the stage should have. It is reached in two s
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.construction.tails import Body
-from torchlattice.linalg import covariance, identity, in_blocks, matrix_power, transport, weighted
-from torchlattice.stage.coordinates import Frame
-from torchlattice.stage.feasibility.least_change import Features, indicators_of
+from torchlattice.quantization.coordinates import Frame
+from torchlattice.quantization.feasibility.least_change import Features, indicators_of
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.linalg import covariance, identity, in_blocks, matrix_power, transport, weighted
 
 # Limits on a stretch's factor on a variance. Past them the nodes cannot carry that variance, however it is stretched.
 _SHARED_FACTORS = (0.05, 30.0)

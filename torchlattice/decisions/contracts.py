@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchlattice.decisions.slopes import cell_moves, nodes_spread, warn_of_a_jump
 from torchlattice.errors import InputError, LatticeError
-from torchlattice.inputs import as_tensor, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.paths import nearest_nodes
 from torchlattice.lattice.transitions import arcs_of
+from torchlattice.tensors.inputs import as_tensor, require_finite, whole_number
 
 Payoff = Callable[[Tensor, int], Any]
 LEAST_DISCOUNT = 0.25  # below this, a constant is surely an interest rate given by mistake

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import whole_number
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.paths import checked_paths
 from torchlattice.processes.fresh import fresh_stages, process_for
 from torchlattice.processes.protocol import BATCH
-from torchlattice.tally import Tally
+from torchlattice.tensors.inputs import whole_number
+from torchlattice.tensors.tally import Tally
 
 # From a batch's values (N, d) at stage 0, 1, ... in turn: each path's discounted earnings, (N,).
 Earnings = Callable[[Iterable[Tensor]], Tensor]

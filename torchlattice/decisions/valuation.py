@@ -19,8 +19,8 @@ from torchlattice.decisions.contracts import Contract, Payoff
 from torchlattice.decisions.trial import Trial, run_trial
 from torchlattice.decisions.volumes import Limits, volume_limits
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, whole_number
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.tensors.inputs import as_tensor, whole_number
 
 TAKEN_TOLERANCE = 1e-6  # in units of the volume grid; admits the rounding in a total that the caller has summed
 TRIAL_PATHS = 100_000  # tell an option's value to about 0.3%

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import Arrays, node_arrays, sparse_steps
 from torchlattice.export.missing_values import FILL
 from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.sparse import is_large
+from torchlattice.tensors.arcs import Arcs
 
 MAX_ENTRIES = 200_000_000  # of the transitions, and of the values, which a small sparse file could inflate
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from torchlattice.errors import InputError
 from torchlattice.export.unpacking import read_bytes
-from torchlattice.files import replacing
+from torchlattice.files.replacing import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import sparse_steps
-from torchlattice.inputs import whole_number
 from torchlattice.lattice.fields import require_finite_nodes
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.tensors.inputs import whole_number
 
 
 class TreeNode(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import CPU, as_tensor
 from torchlattice.lattice.groups import group_size
+from torchlattice.tensors.inputs import CPU, as_tensor
 
 # Part of the file format: `Context.quantiles` of every saved lattice are at these levels.
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)

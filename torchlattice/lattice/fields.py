@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, require_finite
 from torchlattice.lattice.context import LEVELS, Context
 from torchlattice.lattice.transitions import SparseStep, Transitions, as_list, held, stored
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.inputs import as_tensor, require_finite
 
 ROW_TOLERANCE = 1e-6  # admits rows that another tool normalised in float32
 NEGATIVE_TOLERANCE = 1e-9  # admits what an LP solver calls zero

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import as_array
+from torchlattice.tensors.autograd import as_array
 
 Shape = TypeVar("Shape", bound=Hashable)
 _GROUP_ENTRIES = 1 << 17  # 1 MB, so that a group's arrays stay in a CPU's cache

@@ -19,13 +19,13 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_bound, resolve_device, whole_number
 from torchlattice.lattice import fields, rates
 from torchlattice.lattice.context import Context, history_arrays, path_statistics
 from torchlattice.lattice.paths import inverse_root, locate, simulate, standardising_root
 from torchlattice.lattice.sparse import arc_count
 from torchlattice.lattice.transitions import arcs_of, mapped
-from torchlattice.nested import each_tensor
+from torchlattice.tensors.inputs import as_bound, resolve_device, whole_number
+from torchlattice.tensors.nested import each_tensor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, random_source, require_few_values, require_finite, whole_number
 from torchlattice.lattice.fields import require_finite_nodes, stochastic_rows
-from torchlattice.linalg import identity
-from torchlattice.neighbours.search import nearest
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.inputs import as_tensor, random_source, require_few_values, require_finite, whole_number
+from torchlattice.tensors.linalg import identity
+from torchlattice.tensors.neighbours.search import nearest
 
 BLOCK = 1 << 20  # entries of a paths x arcs array held at once
 

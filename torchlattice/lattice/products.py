@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
-from torchlattice.transforms import is_plain
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.transforms import is_plain
 
 _BLOCK = 1 << 20  # entries of an arcs x columns array held at once
 

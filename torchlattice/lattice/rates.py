@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, whole_number
+from torchlattice.tensors.inputs import as_tensor, whole_number
 
 
 def describes(market: Any, names: list[str]) -> bool:

@@ -6,8 +6,8 @@ The choice and the order depend on the numbers alone. So a lattice rounds alike 
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import MOST_DENSE, Arcs
 from torchlattice.errors import InputError
+from torchlattice.tensors.arcs import MOST_DENSE, Arcs
 
 MOST_MATRIX_ENTRIES = 1_000_000_000  # 8 GB
 _FULLEST = 0.5  # of the nodes; if a parent reaches more, padded rows save little beside the matrix

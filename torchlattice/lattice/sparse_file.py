@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from torchlattice.arcs import Arcs
-from torchlattice.autograd import outside_autograd
+from torchlattice.files.container import Arrays
 from torchlattice.lattice.sparse import in_best_form, is_large, matrix_of
-from torchlattice.saved_files import Arrays
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import outside_autograd
 
 WHOLE = ("lengths.", "targets.")
 _PARTS = ("lengths", "targets", "chances")

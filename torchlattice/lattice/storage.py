@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchlattice.autograd import as_array
 from torchlattice.errors import InputError
-from torchlattice.inputs import resolve_device
+from torchlattice.files.container import FileKind
 from torchlattice.lattice import sparse_file
 from torchlattice.lattice.context import Context
 from torchlattice.lattice.fields import FilledForwards, as_nodes, filled_in
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.rates import market_from
 from torchlattice.lattice.transitions import arcs_of
-from torchlattice.saved_files import FileKind
+from torchlattice.tensors.autograd import as_array
+from torchlattice.tensors.inputs import resolve_device
 
 FILE = FileKind(
     key="torchlattice",

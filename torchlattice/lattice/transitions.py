@@ -10,11 +10,11 @@ from typing import Any, SupportsIndex
 import torch
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
-from torchlattice.autograd import outside_autograd
 from torchlattice.lattice.products import LeanArcs, stand_in_for
 from torchlattice.lattice.sparse import in_best_form, is_large, matrix_of
-from torchlattice.transforms import is_plain
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import outside_autograd
+from torchlattice.tensors.transforms import is_plain
 
 
 class SparseStep:

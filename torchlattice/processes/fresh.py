@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source, require_few_values, whole_number
 from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
+from torchlattice.tensors.inputs import random_source, require_few_values, whole_number
 
 _FRESH_STREAM = 1  # tells this random stream from the others of the same seed
 _ROWS_PER_FEATURE = 20  # with fewer, a fit would take the noise out of the step

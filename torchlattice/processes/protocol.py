@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError, LatticeError
-from torchlattice.inputs import as_bound, as_tensor, require_finite, resolve_device
 from torchlattice.processes.noise import Noise, SobolNoise
+from torchlattice.tensors.inputs import as_bound, as_tensor, require_finite, resolve_device
 
 Hidden = Tensor | tuple[Any, ...] | None
 OWN_MEAN = "mean"

@@ -17,7 +17,7 @@ from torchlattice.audit.check import check, check_with_paths, with_saved_model
 from torchlattice.audit.findings import Findings
 from torchlattice.construction.fitted import fitted_history
 from torchlattice.errors import InputError
-from torchlattice.files import replacing
+from torchlattice.files.replacing import replacing
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
 from torchlattice.report import diagnostics, html_tables
 from torchlattice.report.html import render

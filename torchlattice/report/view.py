@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchlattice.arcs import Arcs
 from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.moments import moments, quantiles
 from torchlattice.lattice.transitions import arcs_of
+from torchlattice.tensors.arcs import Arcs
 
 LOW, HIGH = LEVELS.index(0.05), LEVELS.index(0.95)
 

@@ -6,9 +6,9 @@ import torch
 
 import torchlattice as tl
 from tests.processes.histories import MARKET, dated, garch, market
-from torchlattice.inputs import CPU
 from torchlattice.processes.fitting.garch import GRID, MOST_VARIANCE
 from torchlattice.processes.noise import Noise
+from torchlattice.tensors.inputs import CPU
 
 ROWS = 1001  # odd, so that the vectorised loops have a remainder
 

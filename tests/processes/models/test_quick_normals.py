@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from torchlattice.inputs import CPU
 from torchlattice.processes.models.quick_normals import quick_normals
 from torchlattice.processes.noise import Noise, SobolNoise, StratifiedNoise
+from torchlattice.tensors.inputs import CPU
 
 ROWS = 4096
 

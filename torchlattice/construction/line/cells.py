@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlattice.compiled import cached, inner
 from torchlattice.construction.line.clouds import Clouds
+from torchlattice.runtime.compiled import cached, inner
 
 # A squeeze of r times the usual one lets a variance be off by this share times r^4 - r^-4: by 1% at r = 1.25, and by
 # 8% at r = 2. Less would give the outermost parents their variance by rare, long jumps that the model does not make.

@@ -5,7 +5,7 @@ LAPACK would work through those zeros, and its threads could round differently f
 
 import numpy as np
 
-from torchlattice.compiled import cached
+from torchlattice.runtime.compiled import cached
 
 
 def newton_step(gradient: np.ndarray, hessian: np.ndarray, damping: np.ndarray) -> np.ndarray | None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlattice.compiled import cached
+from torchlattice.runtime.compiled import cached
 
 # A piece between two knots holds several samples, which steadies its density, unless it would then be too wide.
 _PIECES = 64

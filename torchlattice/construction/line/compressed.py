@@ -8,9 +8,9 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchlattice.arcs import Arcs
 from torchlattice.construction.line.stage import solve_on_a_line
 from torchlattice.construction.one_stage import StageTask
+from torchlattice.tensors.arcs import Arcs
 
 
 def solve_compressed(

@@ -1,14 +1,14 @@
 """The last correction: cut negligible arcs, and make each forward and the stage's variance exact.
 
-As in `stage/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t). The nodes stay where they are,
-so both constraints are linear in the tilts, and one step meets them.
+As in `quantization/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t). The nodes stay where they
+are, so both constraints are linear in the tilts, and one step meets them.
 """
 
 import numpy as np
 
-from torchlattice.compiled import cached, inner
 from torchlattice.construction.one_stage import NEGLIGIBLE_ARC
-from torchlattice.stage.problem import arc_scale
+from torchlattice.quantization.problem import arc_scale
+from torchlattice.runtime.compiled import cached, inner
 
 _STEEPEST = 5.0  # no arc changes by more than this many times the share by which the variances do
 _LARGEST_TILT = 0.5  # a correction that needs more is no small one

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlattice.compiled import cached
 from torchlattice.construction.line.cells import Cells, boundary_moments, give
 from torchlattice.construction.line.clouds import Clouds
+from torchlattice.runtime.compiled import cached
 
 
 class Slopes(NamedTuple):

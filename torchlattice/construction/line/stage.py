@@ -14,7 +14,7 @@ from torchlattice.construction.line.patterns import draw_patterns
 from torchlattice.construction.line.start import first_nodes
 from torchlattice.construction.line.summary import Summary, nearest_node_distortion, summary_of
 from torchlattice.construction.tails import BOUND_ROOM, HEAVY
-from torchlattice.stage.problem import TOLERANCE
+from torchlattice.quantization.problem import TOLERANCE
 
 FEWEST_NODES = 4  # fewer leave the parents no freedom in their variances
 MOST_NODES = 700  # the Newton step is dense, and with more nodes the general path is quicker
@@ -22,7 +22,7 @@ _FEWEST_VALUES = 16  # different ones in a cloud; with fewer it is discrete, and
 _VALUES_PER_NODE = 4  # likewise, in all clouds together
 _LEAST_DEVIATION = 1e-9  # of the largest forward; a narrower cloud is mostly rounding
 _TINY = 1e-60  # a smaller deviation's fourth power could underflow
-# A tenth of what `stage/problem.py` allows, so that the result passes there however the sums are rounded.
+# A tenth of what `quantization/problem.py` allows, so that the result passes there however the sums are rounded.
 _FORWARD_TOLERANCE = TOLERANCE / 10
 _ROW_TOLERANCE = 1e-13
 
@@ -99,7 +99,7 @@ def _is_discrete(ordered: np.ndarray, summary: Summary, count: int) -> bool:
 def _holds(
     nodes: np.ndarray, transitions: np.ndarray, forwards: np.ndarray, weights: np.ndarray, least: float, size: float
 ) -> bool:
-    """The test of `stage/problem.py`, and that the nodes are distinct and none is too rare."""
+    """The test of `quantization/problem.py`, and that the nodes are distinct and none is too rare."""
     return bool(
         np.abs(transitions @ nodes - forwards).max() <= _FORWARD_TOLERANCE * size
         and np.abs(transitions.sum(1) - 1).max() <= _ROW_TOLERANCE

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlattice.compiled import cached
+from torchlattice.runtime.compiled import cached
 
 
 class Summary(NamedTuple):

@@ -22,8 +22,8 @@ from torchlattice.decisions.sddp.program import Array
 from torchlattice.decisions.sddp.risk import slopes_in_probabilities
 from torchlattice.decisions.sddp.solving.records import FIRST_LIMIT, OPTIMAL, Requests, Solved
 from torchlattice.errors import LatticeError
-from torchlattice.inputs import random_source
 from torchlattice.lattice.transitions import arcs_of
+from torchlattice.tensors.inputs import random_source
 
 _VISITS = 4000  # per stage. With no more than these the sum is exact, and otherwise they are a sample
 _ON_SALE = 1e-6  # of the state's size: how much of it may be bought or sold

@@ -16,9 +16,9 @@ from torchlattice.decisions.sddp.policy import Policy
 from torchlattice.decisions.sddp.risk import CVaR, per_step
 from torchlattice.decisions.sddp.training import Settings, train
 from torchlattice.errors import InputError, LatticeError
-from torchlattice.inputs import whole_number
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.transforms import is_transformed
+from torchlattice.tensors.inputs import whole_number
+from torchlattice.tensors.transforms import is_transformed
 
 DEFAULT_TOLERANCE = 0.01
 POLICY_FILE = "policy.safetensors"

@@ -21,8 +21,8 @@ from torchlattice.decisions.sddp.model import Model
 from torchlattice.decisions.sddp.modelling.compiling import CompiledStage, Shapes, column_names
 from torchlattice.decisions.trial import Trial, run_trial
 from torchlattice.errors import InputError
-from torchlattice.inputs import CPU, as_tensor, require_finite, whole_number
 from torchlattice.lattice.paths import checked_paths
+from torchlattice.tensors.inputs import CPU, as_tensor, require_finite, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,10 +17,10 @@ from torchlattice.decisions.sddp.model import Model
 from torchlattice.decisions.sddp.modelling.signature import probe
 from torchlattice.decisions.sddp.risk import CVaR, per_step
 from torchlattice.errors import InputError
+from torchlattice.files.container import Arrays, FileKind, Record
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.sparse import matrix_of
 from torchlattice.lattice.transitions import arcs_of
-from torchlattice.saved_files import Arrays, FileKind, Record
 
 FILE = FileKind(key="torchlattice.policy", noun="policy", format=1, writer="policy.save")
 _SAME = 1e-9  # relative; leaves room for another machine's rounding

@@ -23,7 +23,7 @@ from torchlattice.decisions.sddp.model import Model
 from torchlattice.decisions.sddp.passes import backward, forward, trial_states
 from torchlattice.decisions.sddp.policy_file import Run
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source
+from torchlattice.tensors.inputs import random_source
 
 PATHS = 32  # of a forward pass. A node's programs share one start from scratch; with more, cuts repeat each other
 DEFAULT_ITERATIONS = 500

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.inputs import random_source
 from torchlattice.processes.fitting.history_sample import HistorySample
 from torchlattice.processes.noise import StratifiedNoise
+from torchlattice.tensors.inputs import random_source
 
 Fit = Callable[[HistorySample], Any]
 

@@ -15,7 +15,6 @@ import numpy as np
 import torch
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import random_source, whole_number
 from torchlattice.processes.choice.appearance import has_many_gaps, has_seasons, is_rough
 from torchlattice.processes.choice.backtest import plan_for
 from torchlattice.processes.choice.contest import AVERAGING, FITS, RANDOM_WALK, Contest, hold_contest
@@ -25,6 +24,7 @@ from torchlattice.processes.market.schedule import DAY, WEEK
 from torchlattice.processes.models.arima_garch import ArimaGarch
 from torchlattice.processes.noise import StratifiedNoise
 from torchlattice.processes.protocol import OWN_MEAN
+from torchlattice.tensors.inputs import random_source, whole_number
 
 # Another model must beat the random walk by this many standard errors, over the number of horizons that were tested.
 # A random walk often seems to revert for a few horizons, and seldom for many.

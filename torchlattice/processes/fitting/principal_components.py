@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import whole_number
+from torchlattice.tensors.inputs import whole_number
 
 NEGLIGIBLE = 1e-11  # as a share of a level, or of the largest eigenvalue: rounding
 

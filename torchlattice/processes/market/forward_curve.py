@@ -19,8 +19,8 @@ from torchlattice.history.common.clock import on_local_clock
 from torchlattice.history.common.messages import day, listed
 from torchlattice.history.layout.headers import fold
 from torchlattice.history.reading import read_history
-from torchlattice.inputs import as_tensor, require_finite
 from torchlattice.processes.market.schedule import Schedule
+from torchlattice.tensors.inputs import as_tensor, require_finite
 
 FUTURES = "futures"  # the rule of a variable whose stage means are a market's forward curve
 _TENORS = (1, 3, 6, 12)  # months: those that are traded

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.frequency import Frequency, frequency, steps_in_days
-from torchlattice.inputs import whole_number
+from torchlattice.tensors.inputs import whole_number
 
 MINUTES_A_DAY = 1440
 _WORDS = {"day": "1D", "week": "1W", "month": "1M", "quarter": "3M", "year": "1Y", "on": "1D", "o/n": "1D"}

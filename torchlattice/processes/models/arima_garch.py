@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.messages import day, listed
-from torchlattice.inputs import whole_number
 from torchlattice.processes.fitting.arima import Arima, fit_arima
 from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence, variance_path
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
@@ -25,6 +24,7 @@ from torchlattice.processes.market.forward_rules import ForwardRules
 from torchlattice.processes.models.arima_garch_step import ComponentSimulator, Floors, Shocks
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
+from torchlattice.tensors.inputs import whole_number
 
 MOST_SUBSTEPS = 400  # rows simulated for one step: a year of daily data fits, and finer data is thinned
 MOST_ORDER = 30  # lags of each kind; every lag adds to the hidden state that each sample carries

@@ -16,15 +16,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.autograd import as_array
-from torchlattice.compiled import cached
 from torchlattice.processes.fitting.arima import Arima
 from torchlattice.processes.fitting.garch import GRID, MOST_VARIANCE, Garch
 from torchlattice.processes.market.columns import UNITS, Column
 from torchlattice.processes.market.yield_curve import YieldCurve
 from torchlattice.processes.models.quick_normals import quick_normals
 from torchlattice.processes.noise import Noise
-from torchlattice.transforms import uncompiled
+from torchlattice.runtime.compiled import cached
+from torchlattice.tensors.autograd import as_array
+from torchlattice.tensors.transforms import uncompiled
 
 RATE_MARGIN = 0.01  # a rate's floor is this far below zero, or below the lowest rate seen
 LEAST_SHARE = 0.05  # of a shock, so that no node is riskless

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import variable_names
+from torchlattice.tensors.inputs import as_tensor
 
 
 class GeometricBrownian:

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import CPU, as_tensor, require_finite
 from torchlattice.processes.market.columns import BOND
 from torchlattice.processes.market.hull_white_curve import HullWhiteCurve
 from torchlattice.processes.market.rates import maturities_in_years
 from torchlattice.processes.models.parameters import finite_vector, step_length
 from torchlattice.processes.noise import Noise
+from torchlattice.tensors.inputs import CPU, as_tensor, require_finite
 
 HIGHEST_RATE = 1.0  # a larger one is surely in percent
 HIGHEST_VOLATILITY = 0.15  # a larger one is surely in percent, or is Black's

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_bound, as_tensor, require_finite
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.reversion import Reversion, reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
@@ -24,6 +23,7 @@ from torchlattice.processes.models.ar1_step import Ar1Step
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
+from torchlattice.tensors.inputs import as_bound, as_tensor, require_finite
 
 
 class Parameters(NamedTuple):

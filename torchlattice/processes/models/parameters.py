@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.inputs import as_tensor, per_variable, require_finite
+from torchlattice.tensors.inputs import as_tensor, per_variable, require_finite
 
 ROUNDING = 1e-7  # a correlation matrix computed in float32 is this far from exact
 

@@ -13,9 +13,9 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from torchlattice.autograd import as_array
-from torchlattice.compiled import cached
 from torchlattice.processes.noise import Noise
+from torchlattice.runtime.compiled import cached
+from torchlattice.tensors.autograd import as_array
 
 _DROPPED_BITS = 15  # of a float32's 23, which leaves 256 cells for each halving
 

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.messages import listed
-from torchlattice.inputs import whole_number
 from torchlattice.processes.choice.appearance import is_rough
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.market.columns import Column
@@ -27,6 +26,7 @@ from torchlattice.processes.pretrained.past import ORIGINS, error_correlation, s
 from torchlattice.processes.pretrained.regression import MEMORY
 from torchlattice.processes.pretrained.rollout import Rollout
 from torchlattice.processes.protocol import OWN_MEAN
+from torchlattice.tensors.inputs import whole_number
 
 # On prices and river flows it did a little better than tiny and mini, and as well as base in a quarter of the time.
 PRETRAINED = "amazon/chronos-bolt-small"

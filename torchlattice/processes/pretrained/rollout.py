@@ -17,10 +17,10 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from torchlattice.inputs import random_source
 from torchlattice.processes.pretrained.bolt import Bolt
 from torchlattice.processes.pretrained.distribution import Distribution, remap
 from torchlattice.processes.pretrained.regression import MEMORY, Regression
+from torchlattice.tensors.inputs import random_source
 
 CLOUD = 8192  # paths; they place a decile to 0.3% of probability
 PROBE_REACH = 1.3  # the paths put to the network spread this much wider than the cloud, as a lattice's nodes do

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlattice.decisions.contracts import result_of
 from torchlattice.errors import InputError
-from torchlattice.inputs import CPU, as_bound, as_tensor, require_finite
+from torchlattice.tensors.inputs import CPU, as_bound, as_tensor, require_finite
 
 ValueFunction = Callable[[Tensor, int], Any]
 

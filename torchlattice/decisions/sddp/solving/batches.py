@@ -12,7 +12,7 @@ from torchlattice.decisions.sddp.solving.records import FAILED, UNBOUNDED, Futur
 from torchlattice.decisions.sddp.solving.scaling import Layout
 from torchlattice.decisions.sddp.solving.simplex import solve_chains
 from torchlattice.decisions.sddp.solving.workspace import new_work
-from torchlattice.threads import available_threads, on_threads
+from torchlattice.runtime.threads import available_threads, on_threads
 
 MOST_DENSE_ROWS = 200  # a pivot on a dense inverse costs the square of this, and HiGHS's sparse factors then win
 _LONGEST_CHAIN = 64  # so that rounding errors cannot pile up, and threads have chains to share

@@ -20,7 +20,7 @@ from torchlattice.decisions.sddp.solving.records import (
 )
 from torchlattice.decisions.sddp.solving.scaling import Layout
 from torchlattice.errors import InputError
-from torchlattice.files import replacing
+from torchlattice.files.replacing import replacing
 
 _TOLERANCE = 1e-9  # in the layout's units
 _NOISE = 1e-9  # of the largest multiplier of a proof of infeasibility; a smaller coefficient counts as zero

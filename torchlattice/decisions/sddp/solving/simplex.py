@@ -15,7 +15,6 @@ record's fields, delete this folder's `__pycache__`.
 
 import numpy as np
 
-from torchlattice.compiled import cached, inner, next_ticket
 from torchlattice.decisions.sddp.program import Array
 from torchlattice.decisions.sddp.solving.records import (
     FAILED,
@@ -30,6 +29,7 @@ from torchlattice.decisions.sddp.solving.records import (
 )
 from torchlattice.decisions.sddp.solving.scaling import Layout
 from torchlattice.decisions.sddp.solving.workspace import Work
+from torchlattice.runtime.compiled import cached, inner, next_ticket
 
 _TOLERANCE = 1e-10  # of bounds and reduced costs, in the layout's units
 _ROUNDING = 1e-14  # times the largest value or dual, on top of that
