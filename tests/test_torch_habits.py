@@ -9,7 +9,7 @@ import torch
 from torch.autograd import forward_ad
 
 import torchlattice as tl
-from experiments.launches import counted
+from experiments.helpers.launches import counted
 from tests.quantization.kinds import clouds, tensor
 
 PORTABLE = tl.AugmentedLagrangian(kernel="torch")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import torchlattice as tl
-from experiments.baselines import kmeans_from_process
+from experiments.helpers.baselines import kmeans_from_process
 
 PROCESS = tl.GeometricBrownian([100.0, 50.0], [0.2, 0.3], rate=0.05, dt=0.25)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchlattice as tl
-from experiments.baselines import black_scholes
+from experiments.helpers.baselines import black_scholes
 from torchlattice.audit.model_errors import ModelErrors
 from torchlattice.tensors.tally import Tally
 

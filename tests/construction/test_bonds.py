@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlattice as tl
-from experiments.bond_trader import made_up_curve
+from experiments.helpers.yield_curve import made_up_curve
 from tests.processes.histories import MARKET, market, stage_moments, tensor
 from torchlattice.processes.fresh import fresh_paths
 

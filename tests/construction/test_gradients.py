@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchlattice as tl
-from experiments.baselines import binomial, black_scholes
+from experiments.helpers.baselines import binomial, black_scholes
 from torchlattice.processes.noise import SobolNoise
 from torchlattice.tensors.inputs import random_source
 

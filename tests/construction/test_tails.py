@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchlattice as tl
-from experiments.baselines import black_scholes
+from experiments.helpers.baselines import black_scholes
 from torchlattice.construction.one_stage import StageTask
 from torchlattice.construction.tails import Compression
 

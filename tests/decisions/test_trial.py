@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchlattice as tl
-from experiments.baselines import binomial
+from experiments.helpers.baselines import binomial
 from torchlattice.decisions.trial import Trial
 
 DISCOUNT = math.exp(-0.06 / 6)

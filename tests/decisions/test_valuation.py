@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import torchlattice as tl
-from experiments.baselines import binomial, black_scholes
+from experiments.helpers.baselines import binomial, black_scholes
 from tests.lattice.examples import random_lattice, uneven
 from tests.processes.histories import tensor
 

@@ -12,8 +12,8 @@ import torch
 from pytest import approx
 
 import torchlattice as tl
-from experiments import samples
-from experiments.harness import Output
+from experiments.examples import samples
+from experiments.helpers.harness import Output
 from tests.docs.snippets import ROOT, blocks, compiled
 
 TUTORIALS = ROOT / "docs" / "tutorials"

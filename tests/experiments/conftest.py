@@ -1,6 +1,5 @@
 import runpy
 import sys
-import warnings
 from contextlib import chdir, nullcontext
 from functools import cache
 from importlib import import_module
@@ -26,11 +25,15 @@ def small_run(tmp_path_factory):
     @cache
     def run(name, settings):
         module, folder = f"experiments.{name}", tmp_path_factory.mktemp(name)
-        import_module(module)  # before the patch, which only the copy that runs as __main__ should see
-        sharing = patch("experiments.isolation.isolated", in_this_process) if name in IN_ONE_PROCESS else nullcontext()
+        if name in IN_ONE_PROCESS:  # before the patch, which only the copy that runs as __main__ should see
+            import_module(f"experiments.benchmarks.{name}")
+        sharing = (
+            patch("experiments.helpers.isolation.isolated", in_this_process)
+            if name in IN_ONE_PROCESS
+            else nullcontext()
+        )
         arguments = patch.object(sys, "argv", [module, *settings, f"output={folder}"])
-        with sharing, arguments, chdir(folder), warnings.catch_warnings(), pytest.raises(SystemExit) as end:
-            warnings.filterwarnings("ignore", ".*found in sys.modules", RuntimeWarning)
+        with sharing, arguments, chdir(folder), pytest.raises(SystemExit) as end:
             runpy.run_module(module, run_name="__main__", alter_sys=True)
         assert end.value.code == 0
         return folder

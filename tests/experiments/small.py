@@ -7,8 +7,8 @@ import shlex
 
 import yaml
 
-from experiments import harness
-from experiments.timings import KINDS
+from experiments.helpers import harness
+from experiments.helpers.timings import KINDS
 from tests.processes.pretrained.networks import TINY
 
 PATHS = "training_paths=2000 fresh_paths=1500"  # of the three worked decisions

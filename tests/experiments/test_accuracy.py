@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 import torch
 
-from experiments.baselines import black_scholes
-from experiments.references import SobolReference
+from experiments.helpers.baselines import black_scholes
+from experiments.helpers.references import SobolReference
 
 
 @pytest.mark.parametrize("scale", [0.2, 2.2])

@@ -1,7 +1,8 @@
 import pandas as pd
 import pytest
 
-from experiments import backtest, harness
+from experiments.helpers import harness
+from experiments.studies import backtest
 from tests.processes.histories import dated, reverting
 from tests.processes.pretrained.networks import Autoregression
 from torchlattice.processes.pretrained import chronos

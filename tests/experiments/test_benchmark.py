@@ -6,11 +6,11 @@ import pytest
 import torch
 import yaml
 
-from experiments import harness, job_timings, large_timings
-from experiments.benchmark import experiment, verdicts
-from experiments.clock import Clock
-from experiments.isolation import isolated
-from experiments.timings import KINDS, measure
+from experiments.benchmarks.benchmark import experiment, verdicts
+from experiments.helpers import harness, job_timings, large_timings
+from experiments.helpers.clock import Clock
+from experiments.helpers.isolation import isolated
+from experiments.helpers.timings import KINDS, measure
 from torchlattice import LatticeError
 
 SETTING = {"solver": "lagrangian", "kernel": "auto", "dtype": "float32", "device": "cpu"}

@@ -2,7 +2,8 @@ import pandas as pd
 import pytest
 
 import torchlattice as tl
-from experiments import comparison, harness
+from experiments.helpers import harness
+from experiments.studies import comparison
 
 
 @pytest.fixture(autouse=True)

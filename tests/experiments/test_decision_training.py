@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 import torch
 
-from experiments import decision_training, harness
-from experiments.decision_training import Generator, Market, soft_earnings
+from experiments.examples import decision_training
+from experiments.examples.decision_training import Generator, Market, soft_earnings
+from experiments.helpers import harness
 
 SMALL = SimpleNamespace(steps=4, nodes=15, strike=30, softness=0.3)
 

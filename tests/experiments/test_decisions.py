@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 
 import torchlattice as tl
-from experiments import harness, hydro, sddp_speed
-from experiments.hydro_system import made_up_inflows, read_system
-from experiments.textbook_sddp import textbook_bounds
+from experiments.benchmarks import sddp_speed
+from experiments.examples import hydro
+from experiments.helpers import harness
+from experiments.helpers.hydro_system import made_up_inflows, read_system
+from experiments.helpers.textbook_sddp import textbook_bounds
 
 
 def table_of(small_run, name, *settings):

@@ -1,9 +1,10 @@
 import pandas as pd
 import pytest
 
-from experiments import frontier, harness
-from experiments.published import MAX_CALLS, PUTS
-from experiments.rival_pricers import finite_differences, longstaff_schwartz, quadrature
+from experiments.benchmarks import frontier
+from experiments.helpers import harness
+from experiments.helpers.published import MAX_CALLS, PUTS
+from experiments.helpers.rival_pricers import finite_differences, longstaff_schwartz, quadrature
 
 
 @pytest.mark.parametrize("put", [PUTS[0], PUTS[-1]], ids=lambda put: put.name)

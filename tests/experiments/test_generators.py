@@ -3,7 +3,8 @@ import pytest
 import torch
 
 import torchlattice as tl
-from experiments import calibration, harness, recurrent
+from experiments.examples import calibration, recurrent
+from experiments.helpers import harness
 
 
 def test_calibration_recovers_both_volatilities(small_run):

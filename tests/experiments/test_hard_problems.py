@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from experiments import hard_problems
+from experiments.studies import hard_problems
 
 
 def test_a_seed_gives_one_problem_with_more_parents_than_nodes():

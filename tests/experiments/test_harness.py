@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from experiments import harness
+from experiments.helpers import harness
 
 
 @pytest.fixture(autouse=True)

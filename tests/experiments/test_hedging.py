@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import torchlattice as tl
-from experiments import harness, hedging
+from experiments.examples import hedging
+from experiments.helpers import harness
 
 pytest.importorskip("mpisppy", reason="the hedging extra is not installed")
 

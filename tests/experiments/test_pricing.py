@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import torchlattice as tl
-from experiments.baselines import binomial, black_scholes, kmeans_from_process, kmeans_lattice
-from experiments.published import MAX_CALLS, PUTS
+from experiments.helpers.baselines import binomial, black_scholes, kmeans_from_process, kmeans_lattice
+from experiments.helpers.published import MAX_CALLS, PUTS
 
 
 def table(small_run, name):

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from experiments.large_files import FORMATS, history, refuse
+from experiments.helpers.large_files import FORMATS, history, refuse
 from torchlattice import read_history
 
 

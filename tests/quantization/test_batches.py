@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlattice as tl
-from experiments.launches import counted
+from experiments.helpers.launches import counted
 from tests.quantization.kinds import KINDS, array, assert_feasible, clouds, kind, tensor
 
 PORTABLE = tl.AugmentedLagrangian(kernel="torch")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from experiments.highs import highs_assignments
+from experiments.helpers.highs import highs_assignments
 from tests.quantization.kinds import KINDS, array, clouds, kind, metric, problem_of, started_kind, tensor
 from torchlattice.quantization.problem import parent_costs
 from torchlattice.quantization.programs import assignment

@@ -5,7 +5,7 @@ from itertools import islice
 import pytest
 
 import torchlattice as tl
-from experiments.hard_problems import hard_problem
+from experiments.studies.hard_problems import hard_problem
 from tests.construction.processes import Clustering, assert_sound
 from tests.quantization.kinds import assert_solves, clouds
 from torchlattice.quantization.solvers.lagrangian import starts

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import torchlattice as tl
-from experiments.hard_problems import hard_problem
+from experiments.studies.hard_problems import hard_problem
 from torchlattice.quantization.solvers.lagrangian import solver, starts
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchlattice as tl
-from experiments.highs import highs_assignments
+from experiments.helpers.highs import highs_assignments
 from tests.quantization import kinds
 from tests.quantization.kinds import array, assert_solves, kind
 from tests.quantization.solvers.paper.test_sqp_parts import Dense, K, L
