@@ -1,7 +1,12 @@
+import re
+
+import numba
 import numpy as np
 import pytest
 import torch
 
+from tests.private_api import relying_on
+from torchlattice.tensors.neighbours import simd
 from torchlattice.tensors.neighbours.search import first_within, nearest, roughly_nearest, squared_spacing
 
 
@@ -40,3 +45,14 @@ def test_twins_are_given_the_first_of_them(count):
     nodes = torch.from_numpy(np.random.default_rng(0).normal(size=(count, 4)))
     nodes[[7, 15]] = nodes[3] + 1e-4
     assert first_within(nodes, 1e-3).tolist() == [3 if node in (7, 15) else node for node in range(count)]
+
+
+def test_lanes_may_be_infinite():
+    @numba.njit
+    def reduced(values):
+        return simd.smallest(simd.load(values, 0)), simd.total(simd.load(values, 0))
+
+    with relying_on("numba", "tensors/neighbours/simd.py"):
+        for values in np.where(np.eye(simd.LANES + 1, simd.LANES), -3, np.inf).astype(np.float32):
+            assert reduced(values) == (values.min(), np.inf)
+    assert not re.search(r"\b(fast|ninf|nnan)\b", reduced.inspect_llvm(reduced.signatures[0]))

@@ -53,6 +53,19 @@ def _least(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
+def _total(builder: Any, x: Any) -> Any:
+    """In any order. The other fast-math flags would leave the sum undefined if a lane is not finite."""
+    return _call(builder, f"llvm.vector.reduce.fadd.v{LANES}f32", _FLOAT, _FLOAT(-0.0), x, fast=("reassoc",))
+
+
+def _smallest(builder: Any, x: Any) -> Any:
+    """By halves. LLVM's own reduction is as quick only with fast-math flags, and lanes can be infinite or NaN."""
+    while half := x.type.count // 2:
+        places = (ir.Constant(ir.VectorType(_INT, half), list(range(first, first + half))) for first in (0, half))
+        x = _least(builder, *(builder.shuffle_vector(x, x, own) for own in places))
+    return builder.extract_element(x, _INT(0))
+
+
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     result = _constant(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
@@ -106,14 +119,8 @@ muladd = _operation(_lanes(_lanes, _lanes, _lanes), _muladd)
 absolute = _operation(_unary, lambda builder, a: _call(builder, f"llvm.fabs.v{LANES}f32", _FLOATS, a))
 halvings = _operation(_unary, _halvings)
 log2 = _operation(_unary, _log2)
-total = _operation(
-    types.float32(_lanes),
-    lambda builder, a: _call(builder, f"llvm.vector.reduce.fadd.v{LANES}f32", _FLOAT, _FLOAT(-0.0), a, fast=("fast",)),
-)
-smallest = _operation(
-    types.float32(_lanes),
-    lambda builder, a: _call(builder, f"llvm.vector.reduce.fmin.v{LANES}f32", _FLOAT, a, fast=("fast",)),
-)
+total = _operation(types.float32(_lanes), _total)
+smallest = _operation(types.float32(_lanes), _smallest)
 # A bit for each lane in which a <= b.
 at_most = _operation(
     types.int64(_lanes, _lanes),
