@@ -1,10 +1,11 @@
 from pathlib import Path
 
 import pytest
-from hydra._internal.hydra import Hydra
 from hypothesis import given, settings, strategies
 
+from tests.private_api import relying_on
 from torchlattice.cli.application import compose_settings
+from torchlattice.cli.quoting import is_sweep, to_override
 
 AWKWARD = ["Курс доллара.csv", "a,b.csv", "[old] rates (1).csv", "2020", "it's.csv", "a=b.csv", r"C:\new\a.csv", "${x}"]
 names = strategies.text("ab1 .,[](){}'\"\\$=:éЖ-_#*?", min_size=1, max_size=8)
@@ -56,20 +57,14 @@ def test_a_job_file_as_windows_saves_it(tmp_path, encoding):
     assert compose_settings([str(tmp_path / "job.yaml")])["data"]["path"] == "курс.csv"
 
 
-def test_plain_settings_are_composed_once(command, small, monkeypatch):
-    modes, compose = [], Hydra.compose_config
-
-    def counted(self, *arguments, **keywords):
-        modes.append(keywords["run_mode"].name)
-        return compose(self, *arguments, **keywords)
-
-    monkeypatch.setattr(Hydra, "compose_config", counted)
-    assert command(*small).status == 0 and modes == ["RUN"]
-
-
 @pytest.mark.parametrize("source", ["hydra.mode=MULTIRUN", "sweep.yaml"])
-def test_a_sweep_may_be_asked_for_by_hydras_mode(command, small, tmp_path, monkeypatch, source):
+def test_a_sweep_may_be_asked_for_by_hydras_mode(command, tmp_path, source):
     (tmp_path / "sweep.yaml").write_text("hydra: {mode: MULTIRUN}")
-    sweeps = []
-    monkeypatch.setattr(Hydra, "multirun", lambda self, **keywords: sweeps.append(keywords["overrides"]))
-    assert command(source, *small).status == 0 and len(sweeps) == 1
+    assert "0 of 1 jobs finished" in command(source, "threads=0").out  # the job fails at once
+
+
+def test_hydra_lends_its_parser_and_its_quoting():
+    with relying_on("hydra-core", "cli/quoting.py"):
+        assert to_override("key=Курс 'ЦБ'", sweep=False) == r"key='Курс \'ЦБ\''"
+        assert to_override("key=[1,2]", sweep=False) == "key=[1,2]"
+        assert is_sweep("key=1,2") and not is_sweep("key=[1,2]")

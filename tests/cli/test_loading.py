@@ -1,11 +1,6 @@
-import gc
 import os
 import subprocess
 import sys
-
-import pytest
-
-from torchlattice.cli.loading import lasting_imports
 
 SLOW_TO_LOAD = {"arch", "statsmodels", "scipy.signal", "scipy.stats", "cvxpy", "highspy", "sympy", "torch._dynamo"}
 SLOW_TO_LOAD |= {"matplotlib.pyplot", "sklearn", "holidays", "openpyxl", "transformers"}
@@ -32,10 +27,3 @@ def test_a_slip_in_the_arguments_is_answered_without_torch(tmp_path):
     statuses, modules = loaded_by(["--version", *slips], tmp_path)
     assert statuses == "0" + " 2" * len(slips)
     assert not modules & {"torch", "numpy", "pandas"}
-
-
-def test_the_collector_resumes_after_an_import_that_fails():
-    with pytest.raises(ImportError), lasting_imports():
-        assert not gc.isenabled()
-        import torchlattice.no_such_module  # noqa: F401
-    assert gc.isenabled()

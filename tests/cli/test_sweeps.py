@@ -1,15 +1,18 @@
 import csv
+import inspect
 import os
 import subprocess
 import sys
 import tempfile
 import threading
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from omegaconf import OmegaConf
 
 import torchlattice as tl
+from tests.private_api import relying_on
 from torchlattice.cli import launchers
 from torchlattice.cli.gather import write_record
 
@@ -32,6 +35,26 @@ def test_a_launcher_runs_each_job_into_its_own_folder(command, small, monkeypatc
     assert (failed["status"], done["status"]) == ("failed", "ok") and "threads must be" in failed["error"]
     lattice = tl.load(Path("sweep", done["job"], "lattice.safetensors"))
     assert lattice.seed == 4 and sum(map(len, lattice.nodes)) == int(done["total_nodes"])
+
+
+def test_ray_starts_with_all_that_would_query_an_outside_host_turned_off(monkeypatch):
+    """No Ray runs here: its start is replaced by a look at what it would find."""
+    ray = pytest.importorskip("ray")
+    monkeypatch.setattr(os, "environ", {})
+    found = []
+
+    def look(**options):
+        found.append((private.node.Node.start_api_server, private.ray_constants.ENABLE_RAY_CLUSTER, options))
+
+    monkeypatch.setattr(ray, "init", look)
+    with relying_on("ray", "cli/launchers.py"):
+        private = ray._private
+        assert "self.start_api_server(" in inspect.getsource(private.node.Node.start_head_processes)
+        assert "ray_constants.ENABLE_RAY_CLUSTER" in inspect.getsource(private.services)
+        assert "utils.get_dashboard_dependency_error()" in inspect.getsource(private.services.start_raylet)
+        launchers.start_local_ray(OmegaConf.create({}))
+        [(start_api_server, clusters, options)] = found
+        assert isinstance(start_api_server, Mock) and not clusters and options["resources"] == {"TPU": 0}
 
 
 @pytest.mark.skipif(os.name == "nt", reason="uses a shell script")

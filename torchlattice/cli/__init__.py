@@ -10,6 +10,5 @@
 
 In a sweep, `sweep.py` runs each job in a process of its own (`worker.py`) on its share of the machine
 (`launchers.py`), and `gather.py` makes a table of the results. `lattice_commands.py` holds `check`, `export` and
-`report`, whose arguments `saved_arguments.py` sorts. `console.py` and `progress.py` print, and `loading.py` makes the
-large imports quicker.
+`report`. `console.py` and `progress.py` print.
 """

@@ -7,14 +7,12 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, chdir, contextmanager, nullcontext, suppress
+from contextlib import chdir, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import cast
-from unittest.mock import patch
 
 import hydra
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -24,7 +22,6 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlattice.cli import settings as config
 from torchlattice.cli.arguments import Arguments
 from torchlattice.cli.launchers import thread_limits
-from torchlattice.cli.loading import lasting_imports
 from torchlattice.cli.sweep import SweepEnded, run_in_sweep
 from torchlattice.errors import InputError
 
@@ -55,11 +52,9 @@ def run_application(arguments: list[str]) -> int:
 
     config.register_resolvers()
     application = hydra.main(config_path=str(config.CONF), config_name="config", version_base="1.3")(task)
-    command_line = ["torchlattice", *parsed.flags, *parsed.overrides]
-    with hydra_errors(), patch.object(sys, "argv", command_line), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+    with hydra_errors(), _command_line([*parsed.flags, *parsed.overrides]):
         try:
-            with _composing_once(parsed):
-                application()
+            application()
         except SweepEnded as end:
             if end.error is None:
                 return 1
@@ -69,17 +64,22 @@ def run_application(arguments: list[str]) -> int:
     return 0
 
 
-def _composing_once(parsed: Arguments) -> AbstractContextManager[object]:
-    """Hydra composes the config a first time only to read `hydra.mode`. Skip that if nothing can have set the key."""
-    if parsed.flags or any(override.startswith(("+", "~", "hydra")) for override in parsed.overrides):
-        return nullcontext()
-    return patch.object(Hydra, "get_mode", lambda *_, **__: None, create=True)
+@contextmanager
+def _command_line(arguments: list[str]) -> Iterator[None]:
+    """Hydra takes its arguments only from `sys.argv`, and lets an error pass only under HYDRA_FULL_ERROR."""
+    argv, environment = sys.argv, dict(os.environ)
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchlattice", *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        os.environ.clear()  # of a job's limits on threads too
+        os.environ.update(environment)
 
 
 def _run(settings: config.Settings, folder: Path, command: str) -> None:
     os.environ.update(thread_limits(settings["threads"]))
-    with lasting_imports():
-        from torchlattice.cli.job import run_job  # loads torch: after the quick refusals, and the limit on threads
+    from torchlattice.cli.job import run_job  # loads torch: after the quick refusals, and the limit on threads
 
     run_job(settings, folder, command)
 

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 import yaml
 from filelock import FileLock, Timeout
 
-from torchlattice.cli.loading import lasting_imports
 from torchlattice.cli.settings import NO_STORE, Settings, essential
 from torchlattice.errors import InputError
 from torchlattice.export import msppy
@@ -100,8 +99,7 @@ def write(lattice: Lattice, settings: Settings, folder: Path, decisions: "Decisi
         decisions.policy.save(staging / POLICY)
         decisions.schedule().to_csv(staging / SCHEDULE)
     if settings["report"]:
-        with lasting_imports():
-            from torchlattice.report.page import write_report  # which loads matplotlib
+        from torchlattice.report.page import write_report  # which loads matplotlib
 
         write_report(lattice, staging / REPORT, store=decisions.for_report() if decisions else None)
     for name in formats:

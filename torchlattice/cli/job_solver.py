@@ -5,7 +5,6 @@ import os
 import sys
 from importlib import import_module
 from typing import Any
-from unittest.mock import patch
 
 import torchlattice
 from torchlattice.cli.settings import CUSTOM_SOLVER, Settings, given
@@ -43,14 +42,16 @@ def _solver_class(target: Any) -> type[Solver]:
     module_name, _, name = str(target).rpartition(".")
     if not isinstance(target, str) or not all(part.isidentifier() for part in (*module_name.split("."), name)):
         raise InputError(f"solver._target_ must name your solver's class, as in my_solvers.Lloyd; got {target!r}.")
+    path, sys.path = sys.path, [*sys.path, os.getcwd()]  # last, so that it hides no installed package
     try:
-        with patch.object(sys, "path", [*sys.path, os.getcwd()]):  # last, so that it hides no installed package
-            module = import_module(module_name)
+        module = import_module(module_name)
     except (ImportError, SyntaxError) as error:
         raise InputError(
             f"Cannot import {module_name} for solver._target_: {error}. "
             "The module must be installed or lie in the working folder, and must import without error."
         ) from error
+    finally:
+        sys.path = path
     found = getattr(module, name, None)
     if not (isinstance(found, type) and issubclass(found, Solver)):
         raise InputError(f"{module_name} has no subclass of torchlattice.Solver named {name}. Check solver._target_.")

@@ -7,7 +7,6 @@ from torchlattice.audit.check import TOLERANCE, check, with_saved_model
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.console import say
 from torchlattice.cli.job_output import LATTICE, POLICY, REPORT, export_formats
-from torchlattice.cli.loading import lasting_imports
 from torchlattice.errors import InputError
 from torchlattice.export.formats import FORMATS, import_lattice
 from torchlattice.export.unpacking import ARCHIVE_ENDINGS
@@ -18,7 +17,7 @@ _JSON = (".json", ".json.gz")
 
 
 def run_on_saved(command: str, file: str, own: dict[str, str], others: list[str]) -> int:
-    """Run one of the three subcommands on what `saved_arguments.py` has sorted, and return the exit status."""
+    """Run one of the three subcommands on what `main.py` has sorted, and return the exit status."""
     path = Path(file).expanduser()
     path = path / LATTICE if (path / LATTICE).is_file() else path
     if command == "check":
@@ -44,8 +43,7 @@ def _open(path: Path, process: Any = None) -> Lattice:
 
 
 def _report(path: Path, target: Path) -> None:
-    with lasting_imports():
-        from torchlattice.report.page import write_report
+    from torchlattice.report.page import write_report
 
     lattice, store = _open(path), None
     if "command" in lattice.config and "store" in lattice.config and path.with_name(POLICY).exists():

@@ -1,7 +1,7 @@
 """Fitting the jobs of a sweep to the Hydra launcher that runs them: joblib, Ray or submitit.
 
 This decides how many threads a job gets, makes it wait for free cores where the launcher does not, and starts a
-private Ray for a sweep on one machine.
+private Ray for a sweep on one machine. Whatever the package uses of Ray's insides stands here.
 """
 
 import itertools

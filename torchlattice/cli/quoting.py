@@ -1,6 +1,7 @@
 """Quoting a `key=value` setting, as people type it, so that Hydra's grammar reads it as they meant it.
 
 The shell has removed its own quotes already, and the grammar refuses Cyrillic, and reads commas and brackets as syntax.
+Whatever the package uses of Hydra beyond its manual stands here: the parser, and its way of quoting.
 """
 
 import json

@@ -14,7 +14,6 @@ from typing import Any
 from torchlattice.cli.console import explain
 from torchlattice.cli.gather import write_record
 from torchlattice.cli.launchers import thread_limits
-from torchlattice.cli.loading import lasting_imports
 
 LOG = "job.log"
 
@@ -39,8 +38,7 @@ def main() -> None:
     began = time.monotonic()
     folder = Path(request["folder"])
     try:
-        with lasting_imports():
-            from torchlattice.cli.job import run_job
+        from torchlattice.cli.job import run_job
 
         outcome = {"status": "ok"} | run_job(request["settings"], folder, request["command"])
     except Exception as error:
