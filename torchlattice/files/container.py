@@ -7,20 +7,20 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save_file
 
 from torchlattice.errors import InputError
 from torchlattice.files.replacing import replacing
 
 Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
-_TYPES = {"<f8": "F64", "<i4": "I32"}
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,16 @@ class FileKind:
         return json.dumps(record | {"checksum": _checksum(record, arrays)})
 
     def write(self, path: str | os.PathLike[str], text: str, arrays: Arrays) -> None:
-        """The bytes of `safetensors.numpy.save`, which would hold two more copies of the arrays while it made them."""
-        names = sorted(arrays, key=lambda name: (-arrays[name].itemsize, name))
-        header: Record = {"__metadata__": {self.key: text}}
-        end = 0
-        for name in names:
-            array = arrays[name]
-            start, end = end, end + array.nbytes
-            header[name] = {"dtype": _TYPES[array.dtype.str], "shape": array.shape, "data_offsets": [start, end]}
-        head = json.dumps(header, separators=(",", ":")).encode()
-        head += b" " * (-len(head) % 8)
-        with replacing(path) as scratch, scratch.open("wb") as file:
-            file.write(len(head).to_bytes(8, "little") + head)
-            for name in names:
-                file.write(np.ascontiguousarray(arrays[name]).data)
+        dense = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+        with replacing(path) as scratch:
+            scratch.touch()
+            mode = scratch.stat().st_mode  # what the user's umask gives; safetensors lets only the owner read
+            try:
+                save_file(dense, scratch, {self.key: text})
+            except SafetensorError as error:
+                raise OSError(str(error).rpartition("I/O error: ")[2]) from None
+            with suppress(OSError):  # a file system without permissions
+                scratch.chmod(mode)
 
     def read(self, path: Path) -> tuple[Record, Arrays]:
         if not path.is_file():
