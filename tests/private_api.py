@@ -11,5 +11,5 @@ def relying_on(library, module):
     """Make any failure in the block name the library's installed version, and the module to mend."""
     try:
         yield
-    except Exception as error:
+    except (Exception, pytest.fail.Exception) as error:
         pytest.fail(f"{library} {version(library)} breaks what {module} relies on: {error!r}")

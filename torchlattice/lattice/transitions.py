@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchlattice.lattice.products import LeanArcs, stand_in_for
 from torchlattice.lattice.sparse import in_best_form, is_large, matrix_of
+from torchlattice.runtime.torch_internals import is_wrapped
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import outside_autograd
 from torchlattice.tensors.transforms import is_plain
@@ -73,7 +74,7 @@ class SparseStep:
 
 def _has_derivative(chances: Tensor) -> bool:
     """Under `torch.func` or in forward mode, where there is no stand-in."""
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(chances)
+    wrapped = is_wrapped(chances)
     return wrapped or torch.autograd.forward_ad.unpack_dual(chances).tangent is not None
 
 

@@ -1,6 +1,5 @@
 """Sharing the CPU's threads between torch and the compiled loops, which have threads of their own."""
 
-import ctypes
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,8 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+from torchlattice.runtime.torch_internals import linked_libraries
 
 Result = TypeVar("Result")
 
@@ -54,7 +55,7 @@ def _setters() -> list[Callable[[int], object]]:
     Torch's also sets the number that new threads start with, so it would slow any that the user starts meanwhile.
     """
     with suppress(OSError):
-        library = ctypes.CDLL(torch._C.__file__)
+        library = linked_libraries()
         if hasattr(library, "omp_set_num_threads"):
             return [getattr(library, name) for name in _THREAD_CALLS if hasattr(library, name)]
     return [torch.set_num_threads]

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchlattice.runtime.threads import in_parts
+from torchlattice.runtime.torch_internals import is_plain
 from torchlattice.tensors.linalg import weighted
 from torchlattice.tensors.sums import group_sums
-from torchlattice.tensors.transforms import is_plain
 
 MOST_DENSE = 100_000  # entries of a matrix; up to here its products are quicker than looking arcs up
 _MOST_TERMS_UNSHARED = 1_000_000  # of a product; with fewer, waking a thread costs more than it saves

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from torchlattice.errors import LatticeError
+from torchlattice.runtime.torch_internals import is_transformed
 from torchlattice.tensors.nested import each_tensor
-from torchlattice.tensors.transforms import is_transformed
 
 Result = TypeVar("Result")
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.tensors.transforms import refuse_vmap
+from torchlattice.runtime.torch_internals import refuse_vmap
 
 CPU = torch.device("cpu")
 MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
