@@ -1,52 +1,25 @@
-"""Our estimators against those of statsmodels and arch."""
+"""The estimates against the usual fits of statsmodels and arch, which take other routes to them."""
+
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from arch.univariate import GARCH, ConstantVariance, StudentsT, ZeroMean
 from scipy.signal import lfilter
-from statsmodels.tsa.adfvalues import mackinnonp
-from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
 from statsmodels.tsa.arima.model import ARIMA
-from statsmodels.tsa.stattools import adfuller
 
 from torchlattice.history.bundled import bundled_history
-from torchlattice.processes.fitting import arma_estimates
-from torchlattice.processes.fitting.garch import ORDERS
-from torchlattice.processes.fitting.garch_estimates import estimate
-
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
-
-
-def arma(rows, ar=(1, -0.5, 0.2), ma=(1, 0.6)):
-    series = lfilter(ma, ar, np.random.default_rng(rows).standard_normal(rows))
-    return series - series.mean()
-
-
-def test_the_unit_root_test_has_statsmodels_statistic_and_level(monkeypatch):
-    assert mackinnonp(arma_estimates.UNIT_ROOT_BOUND) == pytest.approx(1e-3, rel=1e-3)
-    levels = 5 + arma(216)
-    statistic = adfuller(levels, maxlag=6, autolag=None)[0]
-    for margin in (-1e-8, 1e-8):
-        monkeypatch.setattr(arma_estimates, "UNIT_ROOT_BOUND", statistic + margin)
-        assert arma_estimates.is_stationary(levels) == (margin > 0)
-
-
-@pytest.mark.parametrize("rows", [30, 400])
-@pytest.mark.parametrize(("p", "q"), [(0, 0), (2, 0), (0, 1), (1, 2), (2, 1)])
-def test_the_regression_is_hannan_and_rissanens(rows, p, q):
-    theirs = hannan_rissanen(arma(rows), p, q, demean=False, unbiased=False)[0]
-    ar, ma = arma_estimates.by_regression(arma(rows), p, q)
-    assert ar == pytest.approx(theirs.ar_poly.coef) and ma == pytest.approx(theirs.ma_poly.coef)
+from torchlattice.processes.fitting.arima import fit_arima
+from torchlattice.processes.fitting.garch import ORDERS, estimate
 
 
 @pytest.mark.parametrize(("rows", "p", "q"), [(40, 0, 1), (300, 2, 1), (300, 1, 3), (300, 4, 1)])
-def test_the_arma_likelihood_is_exact_and_as_high_as_statsmodels(rows, p, q):
-    series = arma(rows)
-    ar, ma = arma_estimates.by_likelihood(series, np.eye(p + 1)[0], np.eye(q + 1)[0])
-    model = ARIMA(series, order=(p, 0, q), trend="n", concentrate_scale=True)
-    ours = model.loglike(np.r_[-ar[1:], ma[1:]])
-    assert arma_estimates.deviance(series, ar, ma) + rows * np.log(2 * np.pi * np.e) == pytest.approx(-2 * ours)
-    assert ours >= model.fit(np.zeros(p + q)).llf - 1e-3
+def test_the_arma_likelihood_is_as_high_as_the_kalman_filters(rows, p, q):
+    changes = lfilter([1, 0.6], [1, -0.5, 0.2], np.random.default_rng(rows).standard_normal(rows))
+    found = fit_arima(changes, (p, 1, q), penalty=2.0, persistence=0.99)
+    model = ARIMA(changes - changes.mean(), order=(p, 0, q), trend="n", concentrate_scale=True)
+    assert model.loglike(np.r_[-found.ar[1:], found.ma[1:]]) >= model.fit(np.zeros(p + q)).llf - 1e-3
 
 
 @pytest.mark.parametrize("order", ORDERS)
@@ -61,6 +34,20 @@ def test_the_garch_likelihood_is_as_high_as_archs(name, rows, order):
     if rows > 60:  # a short series hardly tells the parameters
         expected = [theirs.params.get(key, 0.0) for key in ("alpha[1]", "beta[1]", "nu")]
         assert ours[1:] == pytest.approx(expected, rel=5e-3)
+
+
+def test_the_libraries_load_with_the_first_fit_and_never_warn():
+    code = """
+import sys, warnings
+import numpy as np, pandas as pd, torchlattice as tl
+fit = tl.ArimaGarch.fit
+assert not {"arch", "statsmodels"} & set(sys.modules)
+warnings.simplefilter("error")
+for values in np.arange(40) % 2, np.arange(40) // 39, np.arange(40) ** 2:  # singular regressions
+    fit(pd.Series(values, pd.bdate_range("2020-01-01", periods=40)))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_the_bundled_series_are_those_that_arch_loads():

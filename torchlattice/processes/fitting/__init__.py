@@ -4,9 +4,6 @@
 
     for ArimaGarch       principal_components   splits the changes into uncorrelated series
                          arima, garch           the mean and the variance of each
-                         arma_estimates         the estimators behind `arima`
-                         garch_estimates        the estimator behind `garch`
-                         lags                   the filters that both use
     for MeanReverting    reversion              the speed, by regression; `Schwartz` takes it in logs
     for Energy           decomposition          takes a variable apart, with the help of the five below
                          calendar               where each stage lies in the year, the week and the day

@@ -1,20 +1,24 @@
 """Fitting an ARIMA model to one principal component. It gives the component's expected change from its past.
 
-Every order is tried by a fast regression, and the best is refined by likelihood. `arma_estimates.py` has both.
+Every order is tried by a fast regression, and the best is refined by likelihood. The estimators are statsmodels'.
+They are imported on first use, since they are slow to load.
 """
 
 import itertools
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-
-from torchlattice.processes.fitting.arma_estimates import by_likelihood, by_regression, is_stationary
-from torchlattice.processes.fitting.lags import divided, multiplied
+from scipy.optimize import minimize
 
 MOST_LAGS = 2  # that the criterion tries, of each kind
 STABLE = 0.9999  # the largest root allowed: just inside the unit circle, so that every effect fades
+UNIT_ROOT_LEVEL = 1e-3  # strict, since a false rejection would pull a price back to its old mean
+MOST_ITERATIONS = 50  # of the likelihood's search; one that needs more is drifting along a ridge of equal fits
+
+Polynomials = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -75,9 +79,9 @@ class Arima:
 def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: float, persistence: float) -> Arima:
     """Fit the given order, or the one with the least deviance plus `penalty` for each coefficient."""
     levels = np.concatenate([[0.0], changes.cumsum()]) - changes.sum()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # every estimate is judged by its residuals below
-        differences = order[1] if order else int(not is_stationary(levels))
+    # Every estimate is judged by its residuals below. Loading statsmodels turns its warnings on; `record` holds those.
+    with warnings.catch_warnings(record=True, action="ignore"), np.errstate(all="ignore"):
+        differences = order[1] if order else int(not _is_stationary(levels))
         series = np.diff(levels, differences)
         drifts = differences == 1 and len(series) * series.mean() ** 2 > penalty * series.var()
         mean = float(series.mean()) if drifts or differences == 0 else 0.0
@@ -93,12 +97,63 @@ def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: 
             return deviance + penalty * (len(fitted.ar) + len(fitted.ma))
 
         orders = [(order[0], order[2])] if order else itertools.product(range(MOST_LAGS + 1), repeat=2)
-        best = min((model(*by_regression(centred, *lags)) for lags in orders), key=score)
-        return min(best, model(*by_likelihood(centred, best.ar, best.ma)), key=score) if len(best.ma) > 1 else best
+        best = min((model(*_by_regression(centred, *lags)) for lags in orders), key=score)
+        return min(best, model(*_by_likelihood(centred, best)), key=score) if len(best.ma) > 1 else best
+
+
+def _is_stationary(levels: np.ndarray) -> bool:
+    """Whether the augmented Dickey-Fuller test, with a constant, rejects a unit root."""
+    from statsmodels.tsa.stattools import adfuller
+
+    return bool(adfuller(levels, maxlag=round(len(levels) ** (1 / 3)), autolag=None)[1] < UNIT_ROOT_LEVEL)
+
+
+def _by_regression(series: np.ndarray, p: int, q: int) -> Polynomials:
+    """Hannan and Rissanen's estimate, which is fast enough to try on every order. A failure gives white noise."""
+    from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
+
+    with suppress(ValueError, np.linalg.LinAlgError):
+        found = hannan_rissanen(series, p, q, demean=False, unbiased=False)[0]
+        if np.isfinite(found.params).all():
+            return found.ar_poly.coef, found.ma_poly.coef
+    return np.eye(p + 1)[0], np.eye(q + 1)[0]
+
+
+def _by_likelihood(series: np.ndarray, start: Arima) -> Polynomials:
+    """Refine stable polynomials by the exact normal likelihood. They stay stable, and a failure returns them.
+
+    The likelihood is statsmodels', and SciPy searches it. `ARIMA.fit` and `innovations_mle` take some three times as
+    long for that, and stop at other points where the start is near the unit circle.
+    """
+    from statsmodels.tsa.innovations.api import arma_innovations
+    from statsmodels.tsa.statespace.tools import constrain_stationary_univariate, unconstrain_stationary_univariate
+
+    def polynomials(free: np.ndarray) -> Polynomials:
+        parts = np.split(free, [len(start.ar) - 1])
+        ar, ma = (np.append(1.0, -constrain_stationary_univariate(part) if len(part) else []) for part in parts)
+        return ar, ma
+
+    def loss(free: np.ndarray) -> float:
+        """The negative log likelihood of a row at the best variance of the shocks, less a constant."""
+        ar, ma = polynomials(free)
+        errors, variances = arma_innovations(series, -ar[1:], ma[1:])
+        return float(np.log(np.mean(errors**2 / variances)) + np.log(variances).mean()) / 2
+
+    first = [unconstrain_stationary_univariate(-part[1:]) for part in (start.ar, start.ma) if len(part) > 1]
+    with suppress(ValueError, np.linalg.LinAlgError):
+        # "2-point" takes relative steps. Near the unit circle, the default's would be lost in the loss's rounding.
+        found = minimize(
+            loss, np.concatenate(first), method="L-BFGS-B", jac="2-point", options={"maxiter": MOST_ITERATIONS}
+        )
+        if np.isfinite([*found.x, found.fun]).all():
+            return polynomials(found.x)
+    return start.ar, start.ma
 
 
 def _shocks(series: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
-    return divided(multiplied(series, ar), ma)
+    from scipy.signal import lfilter
+
+    return lfilter(ar, ma, series)
 
 
 def _limit_roots(polynomial: np.ndarray, most: float) -> np.ndarray:

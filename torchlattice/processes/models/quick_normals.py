@@ -1,8 +1,8 @@
 """The numbers of `Noise.normal` to within 1e-6, read from a table, for a model that draws dozens for each sample.
 
-The exact inverse of the normal distribution takes several times as long as all the rest of such a model's step. It is
-steep in the tails, so the table has equally many cells for each halving of the tail's probability. Floating-point
-numbers are spaced in that way too, so the leading bits of the probability are the number of its cell.
+The exact inverse of the normal distribution makes such a model's paths about twice as slow, and its builds up to 1.5
+times. It is steep in the tails, so the table has equally many cells for each halving of the tail's probability.
+Floating-point numbers are spaced in that way too, so the leading bits of the probability are the number of its cell.
 
 Read as a signed integer, the noise's 32 bits count from the nearer tail: up from 0 in the lower one, and down from -1
 in the upper one. Adding a half gives that tail's probability times 2^32, with a sign that tells the tails apart.
