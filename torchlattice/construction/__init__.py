@@ -4,8 +4,8 @@ build, from_paths    the two public functions
 given_paths          from a user's array to paths that begin today, or to an error or a warning with the remedy
 today, axes          what it asks: today's values beside the first step; which axis holds paths, steps and variables
 matched, paper       the constructions: "matched" and "means", and the paper's steps A-J
-stages               the loop that all of them share: pose a stage, solve it, attach its gradient, keep it
-posing, solving      from samples to a problem; from that to nodes, by the checkpoint, by intervals or by the solver
+stages               the loop that all of them share: solve a stage, correct its bonds, differentiate it, keep it
+solving              from samples to a problem, and from that to nodes: by the checkpoint, intervals or the solver
 line/                a stage in one variable, where cells are intervals; it leaves what does not suit it to the next
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node
 gradients            the derivatives of a stage

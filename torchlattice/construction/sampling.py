@@ -15,11 +15,12 @@ from torch import Tensor
 
 from torchlattice.construction.bonds import BondTargets, convex_means
 from torchlattice.errors import InputError
-from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
+from torchlattice.processes.protocol import CheckedProcess, move_mean
 from torchlattice.quantization.plan import Plan
 from torchlattice.quantization.problem import Problem
 from torchlattice.tensors.inputs import random_source
 from torchlattice.tensors.linalg import in_blocks
+from torchlattice.tensors.nested import each_tensor
 from torchlattice.tensors.sums import group_sums, running_sum
 
 SAMPLING_STREAM = 2  # tells this random stream from the others of the same seed
@@ -53,7 +54,7 @@ class Sampler:
         self._counts = [*counts, 0]
         self._seed = seed
         self._values: Tensor | None = None  # of the patterns, unless they are those of their nodes
-        self._hidden = map_hidden(lambda part: part.expand(counts[0], *part.shape[1:]), process.hidden)
+        self._hidden = each_tensor(lambda part: part.expand(counts[0], *part.shape[1:]), process.hidden)
         # If a gamma may be asked for: a number that depends on all that the steps do, but for today's values.
         gamma = torch.is_grad_enabled() and process.start.requires_grad and len(process.start) <= _GAMMA_VARIABLES
         self.parameters = process.start.new_zeros(()) if gamma else None
@@ -96,7 +97,7 @@ class Sampler:
     def _probe(self, t: int, parents: Tensor, values: Tensor) -> Tensor:
         """Step a few patterns that are cut off from the earlier stages, so that only the parameters are left."""
         values = values[:_PROBE_ROWS].detach()
-        hidden = map_hidden(lambda part: part[:_PROBE_ROWS].detach() if t else part[:_PROBE_ROWS], self._hidden)
+        hidden = each_tensor(lambda part: part[:_PROBE_ROWS].detach() if t else part[:_PROBE_ROWS], self._hidden)
         values, hidden = self.process.step(values, hidden, t, random_source(self._seed))
         forwards = self.process.forwards(parents.detach(), t, parents.detach())
         return _total((values, forwards, hidden))
@@ -105,7 +106,7 @@ class Sampler:
         """Keep the patterns whose numbers are `chosen`. `at_nodes`, they take their nodes' values for their own."""
         rows = chosen.flatten()
         self._values = None if at_nodes or self._values is None else self._values[rows]
-        self._hidden = map_hidden(lambda part: part[rows], self._hidden)
+        self._hidden = each_tensor(lambda part: part[rows], self._hidden)
 
 
 def cloud_means(samples: Tensor) -> Tensor:

@@ -1,6 +1,14 @@
-"""The stage loop that `build` and `from_paths` share: each parent's samples go in, and a lattice comes out."""
+"""The stage loop that `build` and `from_paths` share: each parent's samples go in, and a lattice comes out.
+
+`Stages._made` takes a stage through three steps.
+
+1. Solve: find its nodes and transitions, outside autograd.
+2. Correct: under `forward: bond`, change them until every bond is exact.
+3. Differentiate: if a gradient may be asked for, join them to the graph of their inputs. No value changes.
+"""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,14 +18,20 @@ from torch import Tensor
 
 from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
 from torchlattice.construction.gradients import differentiable_stage, guarded
-from torchlattice.construction.posing import Given, Posed, nearest_node_distortion, posed
 from torchlattice.construction.sampling import Clouds, OtherSamplesError, fingerprint, require_same_draw
 from torchlattice.construction.settings import Settings
 from torchlattice.construction.shortfalls import Shortfalls
-from torchlattice.construction.solving import Solved, by_the_solver, on_a_line
+from torchlattice.construction.solving import (
+    PosedStage,
+    SolvedStage,
+    StageInputs,
+    nearest_node_distortion,
+    posed,
+    solve_by_intervals,
+    solve_by_solver,
+)
 from torchlattice.errors import ConvergenceError, InputError, LatticeError
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.quantization.problem import within_bounds
 from torchlattice.runtime.memory import release_freed_memory
 from torchlattice.runtime.precision import full_precision
 from torchlattice.runtime.threads import threads_for
@@ -64,10 +78,11 @@ class Stages:
         `again` draws the same samples and forwards anew, so that a large stage's gradient need not keep them.
         """
         stage, lower = len(self.nodes), self._lower if lower is None else lower
-        given = Given(stage, samples, forwards, self.probabilities, lower, self._upper, patterns)
+        given = StageInputs(stage, samples, forwards, self.probabilities, lower, self._upper, self._names, patterns)
         try:
             with full_precision(samples.device), threads_for(samples, self._settings.counts[stage - 1]):
-                chosen = self._add(given, targets, again)
+                solved = self._made(given, targets, again)
+                self._keep(solved)
         except LatticeError as error:
             raise type(error)(f"Stage {stage}: {error}") from None
         self._unreleased += samples.numel()
@@ -76,7 +91,7 @@ class Stages:
             release_freed_memory()
         if self._settings.progress is not None:
             self._settings.progress(stage, len(self._settings.counts))
-        return chosen
+        return solved.chosen
 
     def lattice(
         self, rules: Sequence[str], notes: Sequence[str], config: dict[str, Any], parameters: Tensor | None = None
@@ -99,98 +114,29 @@ class Stages:
             seed=settings.seed,
         )
 
-    def _add(self, given: Given, targets: BondTargets | None, again: Callable[[], Clouds] | None) -> Tensor:
-        line = outside_autograd(partial(on_a_line, settings=self._settings), given) if self._by_intervals else None
-        inputs = given.samples, given.forwards, given.weights
+    def _made(self, given: StageInputs, targets: BondTargets | None, again: Callable[[], Clouds] | None) -> SolvedStage:
+        settings, inputs = self._settings, (given.samples, given.forwards, given.weights)
         tracked = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
+        line = outside_autograd(partial(solve_by_intervals, settings=settings), given) if self._by_intervals else None
         if line is not None and targets is None and not tracked:  # posing it would take longer than solving it did
-            return self._keep(line.solved, given.forwards.clone(), line.scale, line.distortion)
+            return line
 
-        given = self._within_bounds(given)
-        stage = posed(given, self._settings)
-        solved, scale = (self._solved(given, stage, self._added), stage.plain.scale) if line is None else line[:2]
+        stage = posed(given, settings)
+        solved = line or _solve(stage, self._added, settings)
         if targets is not None:
-            bounded = replace(stage.task.problem, lower=given.lower, upper=given.upper)
-            bonds = BondCorrection(targets, bounded, stage.plain.covariance, stage.task.min_probability)
-            solved = self._with_exact_bonds(given, solved, bonds, targets)
-        distortion = (
-            nearest_node_distortion(stage.task.problem, solved.nodes) if targets or not line else line.distortion
-        )
+            solved = _correct(stage, solved, targets, settings)
         mass = solved.transitions.reached(given.weights.detach())
-        self._shortfalls.observe(given.stage, solved.nodes, mass, stage.task, distortion)
+        self._shortfalls.observe(given.stage, solved.nodes, mass, stage.task, solved.distortion)
+        return _differentiate(stage, solved, targets, again, settings) if tracked else solved
 
-        forwards = given.forwards
-        if targets is not None:
-            if tracked:
-                reached = solved.transitions @ solved.nodes + first_order(forwards)
-                problem = replace(stage.plain.problem, forwards=reached, lower=given.lower, upper=given.upper)
-                stage = stage._replace(plain=stage.plain._replace(problem=problem))
-                nodes, arcs = bonds.differentiable(*_joined(given, stage, solved, distortion)[:2])
-                solved = solved._replace(nodes=nodes, transitions=arcs)
-            forwards = solved.transitions @ solved.nodes
-        elif tracked:
-            light = None if again is None else self._joined_lightly(given, again, solved, distortion)
-            solved, forwards = light or (_joined(given, stage, solved, distortion), forwards)
-        return self._keep(solved, forwards, scale, distortion)
-
-    def _keep(self, solved: Solved, forwards: Tensor, scale: Tensor, distortion: float) -> Tensor:
+    def _keep(self, solved: SolvedStage) -> None:
         self.nodes.append(solved.nodes)
         self._transitions.append(solved.transitions)
-        self._forwards.append(forwards)
-        self.scale.append(scale)
-        self._distortion.append(distortion)
+        self._forwards.append(solved.forwards)
+        self.scale.append(solved.scale)
+        self._distortion.append(solved.distortion)
         self._added = solved.added
         self.probabilities = solved.transitions.reached(self.probabilities)
-        return solved.chosen
-
-    def _within_bounds(self, given: Given) -> Given:
-        return given._replace(forwards=within_bounds(given.forwards, given.lower, given.upper, self._names))
-
-    def _solved(self, given: Given, stage: Posed, added: Tensor) -> Solved:
-        return outside_autograd(partial(by_the_solver, settings=self._settings), given, stage.task, stage.plain, added)
-
-    @torch.no_grad()
-    def _with_exact_bonds(self, given: Given, solved: Solved, bonds: BondCorrection, targets: BondTargets) -> Solved:
-        """If no small correction makes the bonds exact, solve the stage again with their prices in place of rates."""
-        if (exact := bonds.exact(solved.nodes, solved.transitions)) is None:
-            prices = PriceCoordinates(targets.bonds, given.lower, given.upper, given.weights @ given.forwards)
-            samples, forwards = prices.enter(given.samples), prices.of_prices(targets.prices)
-            given = given._replace(samples=samples, forwards=forwards, lower=prices.lower, upper=prices.upper)
-            given, nothing = self._within_bounds(given), torch.zeros_like(self._added)  # that is in other units
-            solved = self._solved(given, posed(given, self._settings), nothing)._replace(added=nothing)
-            exact = bonds.exact(prices.leave(solved.nodes), solved.transitions)
-        if exact is None:
-            raise ConvergenceError(
-                "No nodes were found that give every bond its forward price. Use more nodes or shorter steps, "
-                "widen the rates' bounds, or use forward: curve."
-            )
-        order = exact[0][:, 0].argsort(stable=True)
-        return Solved(exact[0][order], exact[1].only(order), solved.added, solved.chosen[order])
-
-    def _joined_lightly(
-        self, given: Given, again: Callable[[], Clouds], solved: Solved, distortion: float
-    ) -> tuple[Solved, Tensor] | None:
-        """`_joined`, and the forwards, on a graph that holds no samples: the backward pass draws them again.
-
-        None if the samples are few, or the process does not repeat its draws.
-        """
-        if given.samples.numel() <= _MOST_KEPT or is_transformed():
-            return None
-        expected = fingerprint(given.samples)
-        emptied = given._replace(samples=expected, forwards=given.forwards.detach())
-
-        def join() -> tuple[Solved, Tensor]:
-            release_freed_memory()
-            with full_precision(expected.device):
-                samples, _, forwards, _ = again()
-                require_same_draw(fingerprint(samples), expected)
-                drawn = self._within_bounds(emptied._replace(samples=samples, forwards=forwards))
-                return _joined(drawn, posed(drawn, self._settings), solved, distortion), drawn.forwards
-
-        try:
-            return recomputed(join)
-        except OtherSamplesError:
-            return None
 
     def _require_inside(self, root: Tensor) -> None:
         lower, upper = self._lower.tolist(), self._upper.tolist()
@@ -210,10 +156,84 @@ class Stages:
                 )
 
 
-def _joined(given: Given, stage: Posed, solved: Solved, distortion: float) -> Solved:
+def _solve(stage: PosedStage, added: Tensor, settings: Settings) -> SolvedStage:
+    return outside_autograd(partial(solve_by_solver, settings=settings), stage, added)
+
+
+@torch.no_grad()
+def _correct(stage: PosedStage, solved: SolvedStage, targets: BondTargets, settings: Settings) -> SolvedStage:
+    """If no small correction makes the bonds exact, solve the stage again with their prices in place of rates."""
+    given, bonds = stage.given, _bond_correction(stage, targets)
+    if (exact := bonds.exact(solved.nodes, solved.transitions)) is None:
+        prices = PriceCoordinates(targets.bonds, given.lower, given.upper, given.weights @ given.forwards)
+        samples, forwards = prices.enter(given.samples), prices.of_prices(targets.prices)
+        given = given._replace(samples=samples, forwards=forwards, lower=prices.lower, upper=prices.upper)
+        nothing = torch.zeros_like(solved.added)  # that is in other units
+        solved = _solve(posed(given, settings), nothing, settings)._replace(added=nothing, scale=solved.scale)
+        exact = bonds.exact(prices.leave(solved.nodes), solved.transitions)
+    if exact is None:
+        raise ConvergenceError(
+            "No nodes were found that give every bond its forward price. Use more nodes or shorter steps, "
+            "widen the rates' bounds, or use forward: curve."
+        )
+    order = exact[0][:, 0].argsort(stable=True)
+    nodes, arcs = exact[0][order], exact[1].only(order)
+    distortion = nearest_node_distortion(stage.task.problem, nodes)
+    return SolvedStage(nodes, arcs, solved.added, solved.chosen[order], arcs @ nodes, solved.scale, distortion)
+
+
+def _bond_correction(stage: PosedStage, targets: BondTargets) -> BondCorrection:
+    bounded = replace(stage.task.problem, lower=stage.given.lower, upper=stage.given.upper)
+    return BondCorrection(targets, bounded, stage.plain.covariance, stage.task.min_probability)
+
+
+def _differentiate(
+    stage: PosedStage,
+    solved: SolvedStage,
+    targets: BondTargets | None,
+    again: Callable[[], Clouds] | None,
+    settings: Settings,
+) -> SolvedStage:
+    if targets is not None:
+        return _joined_with_bonds(stage, solved, targets)
+    if again is not None and stage.given.samples.numel() > _MOST_KEPT and not is_transformed():
+        with suppress(OtherSamplesError):  # a process that does not repeat its draws must keep them
+            return _joined_lightly(stage.given, solved, again, settings)
+    return _joined(stage, solved)
+
+
+def _joined(stage: PosedStage, solved: SolvedStage) -> SolvedStage:
     """The same stage, joined to the autograd graph of what it was made from."""
+    given, distortion = stage.given, solved.distortion
     if stage.body.compression is not None:
         distortion = nearest_node_distortion(stage.task.body.problem, stage.body.enter(solved.nodes))
     problem = replace(stage.plain.problem, weights=given.weights)
     nodes, arcs = differentiable_stage(problem, stage.body, given.lower, solved.nodes, solved.transitions, distortion)
-    return solved._replace(nodes=nodes, transitions=arcs)
+    return solved._replace(nodes=nodes, transitions=arcs, forwards=given.forwards)
+
+
+def _joined_with_bonds(stage: PosedStage, solved: SolvedStage, targets: BondTargets) -> SolvedStage:
+    """`_joined` about the rates' means that the correction reached, and then with bonds that stay exact."""
+    given = stage.given
+    reached = solved.forwards + first_order(given.forwards)
+    problem = replace(stage.plain.problem, forwards=reached, lower=given.lower, upper=given.upper)
+    solved = _joined(stage._replace(plain=stage.plain._replace(problem=problem)), solved)
+    nodes, arcs = _bond_correction(stage, targets).differentiable(solved.nodes, solved.transitions)
+    return solved._replace(nodes=nodes, transitions=arcs, forwards=arcs @ nodes)
+
+
+def _joined_lightly(
+    given: StageInputs, solved: SolvedStage, again: Callable[[], Clouds], settings: Settings
+) -> SolvedStage:
+    """`_joined`, on a graph that holds no samples: the backward pass draws them again."""
+    expected = fingerprint(given.samples)
+    emptied = given._replace(samples=expected, forwards=given.forwards.detach())
+
+    def join() -> SolvedStage:
+        release_freed_memory()
+        with full_precision(expected.device):
+            samples, _, forwards, _ = again()
+            require_same_draw(fingerprint(samples), expected)
+            return _joined(posed(emptied._replace(samples=samples, forwards=forwards), settings), solved)
+
+    return recomputed(join)
