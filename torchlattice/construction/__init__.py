@@ -2,14 +2,13 @@
 
 build, from_paths    the two public functions
 given_paths          from a user's array to paths that begin today, or to an error or a warning with the remedy
-today, axes          what it asks: today's values beside the first step; which axis holds paths, steps and variables
+axes                 which axis of that array holds paths, steps and variables
 matched, paper       the constructions: "matched" and "means", and the paper's steps A-J
 stages               the loop that all of them share: solve a stage, correct its bonds, differentiate it, keep it
 solving              from samples to a problem, and from that to nodes: by the checkpoint, intervals or the solver
 line/                a stage in one variable, where cells are intervals; it leaves what does not suit it to the next
 one_stage            from a solver's draft to a stage with exact forwards, the right variance and no rare node
-gradients            the derivatives of a stage
-flows, dilation      the part of them that moves probability, and the part that moves the nodes
+gradients            the derivatives of a stage: probability flows between the nodes, and the nodes spread out
 shortfalls, fitted   notes on where the lattice missed its aims; the dates and warnings that a history gives it
 variance             variance matching
 bonds                under `forward: bond`, the rates' means and the correction that makes the bonds exact

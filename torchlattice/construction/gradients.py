@@ -4,26 +4,31 @@ Autograd chains the stages, and the process, together. The gradient of `quantize
 `quantization/derivatives/`.
 
 A node that moved with the samples would slide over a payoff's kink, and the derivative of a price would be off by up
-to half a node's probability. So the nodes stay where they are, as on a finite-difference grid, and probability flows
-across the cell boundaries, by the smoothed assignments. In several variables the nodes also spread out together, for
-the reason in `dilation.py`. A last linear correction makes the derivatives of the forwards and of the covariance exact.
-As in `quantization/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t).
+to half a node's probability. So the derivative has three parts.
+
+1. `soft_flows`. The nodes stay where they are, as on a finite-difference grid, and probability flows across the cell
+   boundaries. The assignments are smoothed for this, so that the samples near a boundary carry the flow.
+2. `Dilation`. In several variables the nodes also spread out together.
+3. A last linear correction makes the derivatives of the forwards and of the covariance exact. As in
+   `quantization/feasibility/restoration.py`, a tilt t changes a transition P to P (1 + t).
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlattice.construction.dilation import Dilation
-from torchlattice.construction.flows import soft_flows
 from torchlattice.construction.tails import Body
-from torchlattice.construction.variance import MomentGoal
+from torchlattice.construction.variance import MomentGoal, model_covariance
+from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.feasibility.restoration import Restoration
+from torchlattice.quantization.plan import Plan, soft_plan
 from torchlattice.quantization.problem import Problem
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import derivative_guard, first_order, solved_on_return
-from torchlattice.tensors.linalg import identity
+from torchlattice.tensors.linalg import TINY, identity, matrix_power
+from torchlattice.tensors.neighbours.search import shared
 
 # How readily the correction moves a node. On a line, only where no transition can do the work. In several variables a
 # parent has too few arcs for that, and tilts that are forced on them put deltas a third off.
@@ -33,7 +38,16 @@ _CORRECTIONS = 2  # each makes one more order of derivatives exact, and gamma is
 _DAMPING = 1e-9  # the covariance's derivative is exact to this share, even where the forwards leave it no freedom
 _RIDGE = 0.02  # in units of a cloud's own variance: a parent with few arcs is left to the last correction
 _ROOT_MOMENTS = 4  # the root has the samples and the arcs for more than a mean and a variance
-_LEAST_VARIANCE = 1e-30  # for a parent whose samples are all alike
+_LEAST_OWN_VARIANCE = 1e-30  # for a parent whose samples are all alike
+
+# The flows.
+_LEAST_DISTORTION = 1e-12
+_BLUR = 4  # times the distortion over d^1.5 is the temperature; it blurs a boundary over about a third of a cell
+_MOST_SHARED = 12  # nodes that share a sample; further ones get too little to count
+_MOST_MEASURED = 400  # nodes; with more, as at the root of a wide lattice, a search is quicker than every distance
+_SAMPLES_AT_ONCE = 2**14  # their nodes then fit a CPU's cache
+
+_LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the model does not vary
 
 
 def differentiable_stage(
@@ -110,7 +124,7 @@ def _own_tilts(samples: Tensor, nodes: Tensor, into: Tensor, flowing: Arcs) -> T
     if len(samples) == 1:  # moments about a fixed point are linear in the transitions, so gamma's come out right too
         means = means.detach()
     own = (samples - means) @ into
-    unit = (own.detach().square().mean(1, keepdim=True) + _LEAST_VARIANCE).sqrt()
+    unit = (own.detach().square().mean(1, keepdim=True) + _LEAST_OWN_VARIANCE).sqrt()
     order = _ROOT_MOMENTS if len(own) == 1 else 2
     features = _powers((flowing.seen(nodes) - means) @ into / unit, order)
     errors = first_order((flowing.chances[:, None] @ features)[:, 0] - _powers(own / unit, order).mean(1))
@@ -121,3 +135,103 @@ def _own_tilts(samples: Tensor, nodes: Tensor, into: Tensor, flowing: Arcs) -> T
 
 def _powers(values: Tensor, order: int) -> Tensor:
     return torch.cat([values**power for power in range(1, order + 1)], -1)
+
+
+def soft_flows(problem: Problem, nodes: Tensor, arcs: Arcs, distortion: float, curved: bool) -> Tensor:
+    """A zero for each arc, with the derivative of the chance that soft assignments give; the second too if `curved`."""
+    dim = nodes.shape[1]
+    samples = (problem.samples - nodes[0]) @ problem.metric_root
+    points = (nodes - nodes[0]) @ problem.metric_root
+    temperature = _BLUR * max(distortion, _LEAST_DISTORTION) / dim**1.5
+    width = min(2 + 2 * dim, _MOST_SHARED)
+    if arcs.targets is not None:
+        return _ListedFlows.apply(samples, points, arcs.targets, temperature, width)
+    if nodes.is_cpu and len(nodes) > _MOST_MEASURED:
+        found = shared(samples.flatten(0, 1), points, points.new_zeros(len(points)), temperature, width)
+        index, share = (part.unflatten(0, samples.shape[:2]) for part in found)
+        plan = Plan(index, share, len(nodes))
+    else:
+        plan = soft_plan(samples.detach(), points.expand(len(samples), -1, -1), temperature, width)
+    # A series in the samples' moves needs no exponentials and little memory.
+    pulls = (points[plan.index] @ first_order(samples)[..., None])[..., 0] * (2 / temperature)
+    pulls = pulls - (plan.share * pulls).sum(2, keepdim=True)
+    if curved:
+        pulls = pulls + (pulls.square() - (plan.share * pulls.square()).sum(2, keepdim=True)) / 2
+    return first_order(replace(plan, share=plan.share * pulls).transitions())
+
+
+class _ListedFlows(torch.autograd.Function):
+    """The same first derivative for a large step. It is worked out on the way back, a few parents at a time."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(samples: Tensor, nodes: Tensor, targets: Tensor, temperature: float, width: int) -> Tensor:
+        return samples.new_zeros(targets.shape)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        context.save_for_backward(*inputs[:3])
+        context.settings = inputs[3:]
+
+    @staticmethod
+    def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None, None, None, None]:
+        samples, nodes, targets = (tensor.detach() for tensor in context.saved_tensors)
+        temperature, width = context.settings
+        count = samples.shape[1]
+        parts = []
+        runs = (tensor.split(max(_SAMPLES_AT_ONCE // count, 1)) for tensor in (samples, targets, cotangent))
+        for clouds, ends, worth in zip(*runs, strict=True):
+            index, share = shared(clouds.flatten(0, 1), nodes, nodes.new_zeros(len(nodes)), temperature, width)
+            gains = Arcs(worth, ends, len(nodes)).dense().gather(1, index.view(len(clouds), -1)).view_as(share)
+            gains = share * (gains - (share * gains).sum(1, keepdim=True))
+            parts.append(Arcs(gains, index.int(), len(nodes)) @ nodes)
+        return torch.cat(parts).view_as(samples) * (2 / temperature / count), None, None, None, None
+
+
+class Dilation:
+    """The part of a stage's derivative that moves its nodes: they all spread out from their mean, as the samples do.
+
+    In several variables the nodes lie near a shell, with few inside it or outside. Probability then has nowhere to flow
+    as the variance grows, and a vega taken from flows alone is up to twice too large. So the nodes carry the growth of
+    the stage's total variance, and flows carry the rest. A price spreads in its logarithm, which gives its skew's
+    growth too.
+
+    Calling it gives the moves of points (..., d): zeros, with the derivative of the spreading.
+    """
+
+    def __init__(self, problem: Problem, body: Body, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor) -> None:
+        """`floor` is each variable's own lower bound. One that has such a bound is taken for a price."""
+        self._frame = frame
+        self._mean = mass @ nodes
+        self._is_price = floor.isfinite() & (self._mean > floor)
+        self._floor = torch.where(self._is_price, floor, self._mean - 1)
+        heights = self._heights(nodes)
+        self._mean_log = mass @ torch.xlogy(heights, heights)  # taking it out leaves the mean where it is
+
+        # A delta must flow in full. So leave out the variance that comes of parents' weights or of a price's level.
+        weights = problem.weights.detach()
+        level = torch.where(self._is_price, weights @ problem.forwards - self._floor, 1.0)
+        samples = body.enter(problem.samples - first_order(level.log()) * (problem.samples - self._floor).detach())
+        placed = body.enter(nodes)
+        into = Frame.whitening(body.problem.detach(), placed).into
+        variance = into.T @ model_covariance(samples, samples.mean(1), weights) @ into
+        precision = matrix_power(variance.detach(), -1.0, least=_LEAST_VARIANCE)
+        speeds = self._velocities(nodes) @ frame.back * body.slope(nodes)
+        effect = 2 * mass @ ((placed - mass @ placed) @ into @ precision * (speeds @ into)).sum(1)
+        self._rate = first_order((precision * variance).sum()) / effect.clamp_min(TINY) * (effect > _LEAST_VARIANCE)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self._rate * (self._velocities(points.detach()) @ self._frame.back)
+
+    def ease(self, nodes: Tensor) -> Tensor:
+        """How far any further move may take each node, (n, d): a low price must move in proportion to itself."""
+        return torch.where(self._is_price, self._heights(nodes).clamp_max(1), 1.0)
+
+    def _heights(self, points: Tensor) -> Tensor:
+        return ((points - self._floor) / (self._mean - self._floor)).clamp_min(0)
+
+    def _velocities(self, points: Tensor) -> Tensor:
+        heights = self._heights(points)
+        in_logs = (torch.xlogy(heights, heights) - self._mean_log * heights) * (self._mean - self._floor)
+        return torch.where(self._is_price, in_logs, points - self._mean) @ self._frame.into

@@ -142,7 +142,7 @@ def _searched(stage: PosedStage, added: Tensor, settings: Settings) -> tuple[Ten
     dim, random = len(given.lower), settings.random(given.stage)
     count = settings.affordable(given.stage, dim)
     if task.body.compression is not None and settings.takes_intervals(dim, given.lower.device):
-        from torchlattice.construction.line.compressed import solve_compressed
+        from torchlattice.construction.line.stage import solve_compressed
 
         if (line := solve_compressed(task, count, given.patterns, random)) is not None:
             return line

@@ -13,14 +13,15 @@ import numpy as np
 import torch
 
 from torchlattice.errors import InputError
-from torchlattice.files.container import FileKind
-from torchlattice.lattice import sparse_file
+from torchlattice.files.container import Arrays, FileKind
 from torchlattice.lattice.context import Context
 from torchlattice.lattice.fields import FilledForwards, as_nodes, filled_in
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.rates import market_from
+from torchlattice.lattice.sparse import in_best_form, is_large, matrix_of
 from torchlattice.lattice.transitions import arcs_of
-from torchlattice.tensors.autograd import as_array
+from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import as_array, outside_autograd
 from torchlattice.tensors.inputs import resolve_device
 
 FILE = FileKind(
@@ -29,7 +30,7 @@ FILE = FileKind(
     format=2,
     writer="Lattice.save",
     other_files="; for MSPFormat and msppy files, use import_lattice",
-    whole=sparse_file.WHOLE,
+    whole=("lengths.", "targets."),
 )
 MAX_RECORD_BYTES = 95_000_000  # safetensors cannot read a header of over 100 MB
 
@@ -39,6 +40,10 @@ _CONTEXT_ARRAYS = ("history", "quantiles", "covariances")
 _CONTEXT_FIELDS = ("history_dates", "model", "audit")
 _FILLED = "forwards_filled_in"
 _MARKET = "market"
+
+_ARC_ARRAYS = ("lengths", "targets", "chances")
+# Part of the file format. Rows are padded to the longest in memory, so one long row could make a small file huge.
+_MOST_PADDING = 256
 
 
 def save(lattice: Lattice, path: str | os.PathLike[str]) -> None:
@@ -95,7 +100,7 @@ def _arrays(lattice: Lattice) -> dict[str, np.ndarray]:
     arrays = {name: as_array(tensor) for name, tensor in tensors.items()}
     arrays |= {f"context.{name}": getattr(lattice.context, name) for name in _CONTEXT_ARRAYS}
     for t, arcs in enumerate(arcs_of(lattice.transitions)):
-        arrays |= sparse_file.step_arrays(arcs, t)
+        arrays |= outside_autograd(_step_arrays, arcs.detach(), t)
     return {
         name: np.asarray(array, "<i4" if name.startswith(FILE.whole) else "<f8", order="C")
         for name, array in arrays.items()
@@ -114,7 +119,7 @@ def _assemble(record: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
     nodes = as_nodes(stages("nodes", steps + 1))
     return Lattice(
         nodes=nodes,
-        transitions=[sparse_file.read_step(arrays, t, len(nodes[t]), len(nodes[t + 1])) for t in range(steps)],
+        transitions=[_read_step(arrays, t, len(nodes[t]), len(nodes[t + 1])) for t in range(steps)],
         forwards=FilledForwards(forwards, record[_FILLED]) if _FILLED in record else forwards,
         scale=stages("scale", steps + 1) if "scale.0" in arrays else None,
         lower=arrays["lower"],
@@ -131,3 +136,40 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike | date | torch.device):
         return str(value)
     raise TypeError(f"it holds a {type(value).__name__}")
+
+
+def _step_arrays(arcs: Arcs, t: int) -> Arrays:
+    """The arrays by which the file holds one step: its matrix, or from format 2 the rows of its arcs."""
+    if arcs.targets is None and is_large(arcs.shape):
+        arcs = in_best_form(arcs)
+    if arcs.targets is not None:
+        rows = [part.numpy(force=True) for part in arcs.rows()]
+        if _is_even(rows[0]):
+            return {f"{name}.{t}": part for name, part in zip(_ARC_ARRAYS, rows, strict=True)}
+    return {f"transitions.{t}": matrix_of(arcs).numpy(force=True)}
+
+
+def _read_step(arrays: Arrays, t: int, parents: int, count: int) -> Arcs | np.ndarray:
+    """Take step `t` out of `arrays`. All is checked before any memory is claimed, and a fault is a ValueError."""
+    if f"lengths.{t}" not in arrays:
+        return arrays.pop(f"transitions.{t}")
+    lengths, targets, chances = (arrays.pop(f"{name}.{t}") for name in _ARC_ARRAYS)
+    if lengths.shape != (parents,) or lengths.min() < 0:
+        raise ValueError(f"lengths.{t} must have a count, at least 0, for each of the {parents:,} nodes of stage {t}")
+    total = int(lengths.sum(dtype=np.int64))
+    if targets.shape != (total,) or chances.shape != (total,):
+        raise ValueError(
+            f"lengths.{t} adds up to {total:,} arcs, but targets.{t} has shape {targets.shape} and chances.{t} "
+            f"{chances.shape}"
+        )
+    if total and not 0 <= targets.min() <= targets.max() < count:
+        raise ValueError(f"targets.{t} leads outside the {count:,} nodes of stage {t + 1}")
+    if not _is_even(lengths):
+        raise ValueError(f"a node in lengths.{t} has over {_MOST_PADDING} times the mean number of arcs")
+    if not (np.diff(np.repeat(np.arange(parents) * count, lengths) + targets) > 0).all():
+        raise ValueError(f"a node's successors in targets.{t} are not in rising order")
+    return Arcs.from_rows(torch.from_numpy(lengths), torch.from_numpy(targets), torch.from_numpy(chances), count)
+
+
+def _is_even(lengths: np.ndarray) -> bool:
+    return bool(lengths.max() <= _MOST_PADDING * lengths.mean())

@@ -10,8 +10,7 @@ from typing import Any, SupportsIndex
 import torch
 from torch import Tensor
 
-from torchlattice.lattice.products import LeanArcs, stand_in_for
-from torchlattice.lattice.sparse import in_best_form, is_large, matrix_of
+from torchlattice.lattice.sparse import LeanArcs, in_best_form, is_large, matrix_of, stand_in_for
 from torchlattice.runtime.torch_internals import is_wrapped
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import outside_autograd

@@ -5,12 +5,10 @@ import pytest
 from scipy.special import ndtri
 
 from torchlattice.construction.line.cells import Cells, assign
-from torchlattice.construction.line.cholesky import newton_step
 from torchlattice.construction.line.clouds import clouds_of
 from torchlattice.construction.line.correction import corrected
-from torchlattice.construction.line.descent import Descent
-from torchlattice.construction.line.patterns import draw_patterns
-from torchlattice.construction.line.slopes import slopes_at
+from torchlattice.construction.line.descent import Descent, newton_step, slopes_at
+from torchlattice.construction.line.stage import draw_patterns
 from torchlattice.construction.line.start import first_nodes
 from torchlattice.construction.one_stage import NEGLIGIBLE_ARC
 

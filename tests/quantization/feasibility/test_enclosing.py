@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import torchlattice as tl
 from tests.quantization.kinds import KINDS, array, assert_feasible, clouds, kind, problem_of, tensor
-from torchlattice.quantization.feasibility import hull
+from torchlattice.quantization.feasibility import enclosing
 from torchlattice.quantization.feasibility.enclosing import explicit_start, feasible_nodes
 
 SQUARE = np.array([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0], [0.5, 0.5]])
@@ -77,4 +77,4 @@ def test_no_triangle_fits_between_a_square_and_itself():
 
 def test_the_vertices_of_a_flat_hull():
     points = np.column_stack([SQUARE, SQUARE.sum(1)])
-    np.testing.assert_array_equal(array(hull.hull_vertices(tensor(points), tensor([1, 1, 1]))), points[:4])
+    np.testing.assert_array_equal(array(enclosing.hull_vertices(tensor(points), tensor([1, 1, 1]))), points[:4])

@@ -10,19 +10,13 @@ The penalty lets a variance give way where only an extreme squeeze could hold it
 The cells' boundaries are c times the midpoints of the nodes, less s, so each costs one look into the sorted samples.
 Newton's method minimises the weighted sum of these values over the nodes, plus a charge on nodes that are too rare.
 
-A stage that does not suit this, or that misses an aim, is left to `one_stage.py`. From the top down:
+A stage that does not suit this, or that misses an aim, is left to `one_stage.py`. That serves every stage, but takes
+about eight times as long to build 50 stages of 40 nodes. From the top down:
 
-    compressed  a stage with heavy tails
-    stage       the way in: which stages suit, and the check of the result
-    patterns    choosing the samples that a hidden state goes on from
+    stage       the way in: which stages suit, heavy tails, the check of the result, and the hidden state's samples
     correction  cutting negligible arcs, and making the forwards and the stage's variance exact
-    descent     Newton's method on the nodes
+    descent     Newton's method on the nodes, with its derivatives and its linear algebra
     start       its first nodes
-    slopes      the derivatives that it needs
-    cholesky    its linear algebra
     cells       each parent's shift and squeeze, for fixed nodes
-    clouds      from sorted samples to distributions that have a density
-    summary     the moments of those samples
-
-Numba renews a cached loop only when its own file changes, so delete `__pycache__` after editing what a loop imports.
+    clouds      from sorted samples to their moments, and to distributions that have a density
 """

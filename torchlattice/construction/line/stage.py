@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.construction.line.clouds import clouds_of
+from torchlattice.construction.line.clouds import Summary, clouds_of, nearest_node_distortion, summary_of
 from torchlattice.construction.line.correction import corrected
 from torchlattice.construction.line.descent import Descent
-from torchlattice.construction.line.patterns import draw_patterns
 from torchlattice.construction.line.start import first_nodes
-from torchlattice.construction.line.summary import Summary, nearest_node_distortion, summary_of
+from torchlattice.construction.one_stage import StageTask
+from torchlattice.construction.sampling import strata
 from torchlattice.construction.tails import BOUND_ROOM, HEAVY
 from torchlattice.quantization.problem import TOLERANCE
+from torchlattice.tensors.arcs import Arcs
 
 FEWEST_NODES = 4  # fewer leave the parents no freedom in their variances
 MOST_NODES = 700  # the Newton step is dense, and with more nodes the general path is quicker
@@ -107,3 +108,43 @@ def _holds(
         and (weights @ transitions).min() > least
         and (nodes[1:] > nodes[:-1]).all()
     )
+
+
+def solve_compressed(
+    task: StageTask, count: int, patterns: int, random: np.random.Generator
+) -> tuple[Tensor, Arcs, Tensor, Tensor] | None:
+    """A stage with heavy tails, whose nodes are placed among compressed samples; see `tails.py`.
+
+    Intervals hold the means of those samples, but not the forwards. So they give a draft, for the general last
+    correction. Return the nodes, transitions, added variance and chosen patterns; or None, as `solve_on_a_line` does.
+    """
+    body, least = task.body.problem, task.min_probability
+    bounds = body.lower.item(), body.upper.item()
+    draft = solve_on_a_line(
+        body.samples, body.forwards, body.weights, bounds, count, least, patterns, lambda: random, heaviest=math.inf
+    )
+    if draft is None or (exact := task.completed(draft["nodes"], Arcs.of(draft["transitions"]).compact())) is None:
+        return None
+    nodes, transitions, kept = exact
+    return nodes, transitions, draft["added"], draft["chosen"][kept]
+
+
+def draw_patterns(
+    samples: np.ndarray, weights: np.ndarray, transitions: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Per node, `count` numbers among all K L samples, drawn in proportion to the assignments: (n, count).
+
+    A hidden state goes on from these. On a line, a parent's samples go to its nodes in order.
+    """
+    each = samples.shape[1]
+    flows = transitions.T * weights
+    nodes, parents = flows.nonzero()
+    shares = flows[nodes, parents] / flows.sum(1)[nodes]
+    running = shares.cumsum()  # rises by 1 over each node's arcs
+    marks = strata(len(flows), count, random) + np.arange(len(flows))[:, None]
+    arcs = running.searchsorted(marks)
+    nodes, parents = nodes[arcs], parents[arcs]
+    from_top = (running[arcs] - marks) / shares[arcs]
+    levels = transitions.cumsum(1)[parents, nodes] - from_top * transitions[parents, nodes]
+    ranks = (levels * each).astype(np.int64).clip(0, each - 1)
+    return parents * each + samples.argsort(1)[parents, ranks]

@@ -16,7 +16,7 @@ from tests.quantization.kinds import BACK_ENDS, KINDS, array, kind, needs_qpth, 
 from torchlattice.quantization.plan import Plan
 from torchlattice.quantization.programs.quadratic import Program, solve_by_active_set
 from torchlattice.quantization.solvers.paper import qpth_layer
-from torchlattice.quantization.solvers.paper.node_step import node_step
+from torchlattice.quantization.solvers.paper.alternating import node_step
 from torchlattice.quantization.solvers.paper.qpth_layer import solve_by_qpth
 
 LAYERS = {"torch": solve_by_active_set, "qpth": solve_by_qpth}

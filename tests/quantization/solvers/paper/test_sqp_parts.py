@@ -8,8 +8,7 @@ from scipy.optimize import nnls
 
 from tests.quantization import kinds
 from tests.quantization.kinds import array, problem_of, tensor
-from torchlattice.quantization.solvers.paper.sqp.hessian import shifted_hessian
-from torchlattice.quantization.solvers.paper.sqp.model import Model, Vector
+from torchlattice.quantization.solvers.paper.sqp.model import Model, Vector, shifted_hessian
 from torchlattice.quantization.solvers.paper.sqp.subproblem import Subproblem, project_on_simplices
 
 K, L, N, D = 2, 3, 3, 2

@@ -22,12 +22,11 @@ From the top down:
 
     solver       `AugmentedLagrangian`: what it does for `quantize`, for a temperature and for a lattice
     batch        the same for a batch of problems at once, for `Quantizer`
-    race         which of a small problem's starts are followed to their ends
+    starts       how many starts, their first nodes, and the race that picks those to follow to their ends
     finish       making the search's end exact, for `quantize`
     annealing    the one loop over rounds, and how it goes on when a problem is hard
     newton       the float64 polish at a temperature
     schedules    the table of rounds, and what each is for
-    starts       how many starts, and their first nodes
     search       one round: descent on the nodes, then the update of the multipliers
     descent      that descent, for one problem and for a batch
     function     what it minimises

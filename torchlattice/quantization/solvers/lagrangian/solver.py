@@ -24,9 +24,8 @@ from torchlattice.quantization.solvers.lagrangian.finish import NAME, NEGLIGIBLE
 from torchlattice.quantization.solvers.lagrangian.kernels.base import MakeKernel
 from torchlattice.quantization.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.quantization.solvers.lagrangian.newton import coarsened, polished
-from torchlattice.quantization.solvers.lagrangian.race import runners
 from torchlattice.quantization.solvers.lagrangian.search import Search
-from torchlattice.quantization.solvers.lagrangian.starts import begin_search, planned
+from torchlattice.quantization.solvers.lagrangian.starts import begin_search, planned, runners
 from torchlattice.runtime.precision import has_full_float32
 
 _LATTICE_PLAN_WIDTH = 2  # nodes that share a sample; a lattice uses its plan only to pass hidden states on

@@ -1,6 +1,6 @@
-"""Where the default solver begins: how often, at which nodes, and the frame that measures them."""
+"""Where the default solver begins: how often, at which nodes, in which frame, and which starts it follows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from torchlattice.quantization.batches import chosen
 from torchlattice.quantization.coordinates import FramedProblem
 from torchlattice.quantization.feasibility.enclosing import require_enough_nodes
 from torchlattice.quantization.kmeans import companded, first_of_each, kmeans_plus_plus, lloyd, subsample
+from torchlattice.quantization.solution import History
+from torchlattice.quantization.solvers.lagrangian.annealing import Annealing
 from torchlattice.quantization.solvers.lagrangian.kernels.base import MakeKernel
 from torchlattice.quantization.solvers.lagrangian.schedules import Schedule, for_quantize, for_quench
 from torchlattice.quantization.solvers.lagrangian.search import Search
@@ -74,7 +76,7 @@ class Start(NamedTuple):
     draw: Draw | None  # of the first nodes, if they are not those of `begin_search`
     schedule: Schedule
     random: np.random.Generator  # its own, so that a problem gets the same starts in a batch as alone
-    races: bool  # see `race.py`
+    races: bool  # see `runners`
 
 
 def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_start: bool = False) -> list[Start]:
@@ -177,3 +179,41 @@ def _water_level(variances: Tensor, distortion: Tensor) -> Tensor:
     rising = variances.sort().values
     smaller = rising.new_ones(rising.shape[-1], rising.shape[-1]).triu(1)
     return ((distortion[..., None] - rising @ smaller) / (1 + smaller.sum(1))).amax(-1, keepdim=True)
+
+
+class Runner(NamedTuple):
+    annealing: Annealing
+    schedule: Schedule  # what it has yet to follow
+    samples: Tensor  # the search's, unshuffled
+
+
+def runners(
+    framed: FramedProblem, count: int, guess: Tensor | None, starts: list[Start], make: MakeKernel, history: History
+) -> Iterator[Runner]:
+    """The searches that are worth finishing. Finish each before asking for the next.
+
+    The first round decides which local optimum a start ends in, and its value ranks the starts as well as their ends
+    do. So several starts race through that round, and only the winner goes on. A hard problem is decided later, and
+    gets all its starts.
+    """
+
+    def begun(start: Start) -> Runner:
+        nodes = guess if start.draw is None else start.draw(framed, count, start.random)
+        search = begin_search(framed, count, nodes, start.random, make)
+        samples = search.shuffle(start.random)
+        return Runner(Annealing(framed.problem, search, start.random, history=history), start.schedule, samples)
+
+    first = begun(starts[0])
+    rivals = [first.annealing]
+    for start in starts[1:]:
+        if start.races and len(nodes := rival_guess(framed, count, start.random)) == len(first.annealing.search.nodes):
+            search = first.annealing.search.moved_to(nodes)  # one frame and one subsample, so that values compare
+            rivals.append(Annealing(framed.problem, search, start.random, history=history))
+    opening, rest = first.schedule.split()
+    for annealing in rivals:
+        annealing.follow(opening)
+    winner, *losers = sorted(rivals, key=lambda annealing: float(annealing.search.value))
+    yield Runner(winner, rest, first.samples)
+    is_hard = winner.search.tightened is not None
+    yield from (Runner(loser, rest, first.samples) for loser in losers if is_hard)
+    yield from (begun(start) for start in starts[1:] if not start.races and (is_hard or start.draw is not None))

@@ -1,6 +1,7 @@
 """The paper's three algorithms, as published. They are here for study; docs/background/paper.md lists departures.
 
-    alternating    Algorithm 1.1, with its quadratic program in `node_step` and that program's back end `qpth_layer`
+    alternating    Algorithm 1.1, with its quadratic program
+    qpth_layer     that program's back end on qpth
     parametric     Algorithm 1.2
     sqp/           Algorithm 2
     common         their start, their history and their finish

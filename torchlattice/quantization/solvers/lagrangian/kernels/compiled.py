@@ -1,7 +1,6 @@
 """The fused kernel's compiled loops. They follow `dense`, one parent at a time, so that its samples stay in cache.
 
-Start at `solve_parents`. A pair is a sample with one node of its list; `lists` has their layout. Numba's cache notices
-a change in this file alone: after changing one that this imports, delete this folder's `__pycache__`.
+Start at `solve_parents`. A pair is a sample with one node of its list; `lists` has their layout.
 """
 
 from typing import Any, NamedTuple

@@ -2,6 +2,5 @@
 
 solver        the algorithm's steps A-F
 subproblem    the quadratic subproblem (12)-(18)
-hessian       the matrix D, from Hessian-vector products
-model         the functions (10)-(11), with their derivatives from autograd
+model         the functions (10)-(11), with their derivatives from autograd, and the matrix D
 """

@@ -18,8 +18,7 @@ from torchlattice.quantization.problem import TOLERANCE, Problem
 from torchlattice.quantization.solution import Solution, Status
 from torchlattice.quantization.solvers.base import Solver
 from torchlattice.quantization.solvers.paper.common import Point, Run, check_settings, starting_point
-from torchlattice.quantization.solvers.paper.sqp.hessian import shifted_hessian
-from torchlattice.quantization.solvers.paper.sqp.model import Model, Vector
+from torchlattice.quantization.solvers.paper.sqp.model import Model, Vector, shifted_hessian
 from torchlattice.quantization.solvers.paper.sqp.subproblem import Subproblem
 
 _ACCURACY = 1e-6  # of the subproblem; the line search and the final repair absorb the rest

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.solvers.paper.sqp.hessian import ShiftedHessian
-from torchlattice.quantization.solvers.paper.sqp.model import Model, Vector
+from torchlattice.quantization.solvers.paper.sqp.model import Model, ShiftedHessian, Vector
 
 _LEAST_SPREAD = 1e-3  # of the widest variable's, as the unit of a nearly constant one
 _PROJECTED_STEPS = 500  # for a D that is not diagonal
