@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 import torchlattice as tl
 from tests.quantization import kinds
 from tests.quantization.kinds import array, kind, problem_of, tensor
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.stationarity import stationarity
 
 PAIRS = np.array([-3.0, -1.0, 1.0, 3.0])[None, :, None]
@@ -13,7 +13,7 @@ HALVES = [[[1, 0], [1, 0], [0, 1], [0, 1]]]
 
 
 def residual(case, nodes, shares):
-    return stationarity(problem_of(case), tensor(nodes), Plan.from_dense(tensor(shares)))
+    return stationarity(problem_of(case), tensor(nodes), TransportPlan.from_dense(tensor(shares)))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from torchlattice.construction.fitted import beside_its_history
 from torchlattice.construction.matched import MATCHED, MEANS
 from torchlattice.construction.paper import PAPER
 from torchlattice.construction.sampling import SAMPLING_STREAM, Sampler
-from torchlattice.construction.settings import Settings
+from torchlattice.construction.settings import BuildSettings
 from torchlattice.construction.stages import Stages
 from torchlattice.errors import InputError
 from torchlattice.lattice.lattice import Lattice
@@ -119,7 +119,7 @@ def build(
     sizes.require_within_limits(counts, draws, len(model.start), solver.runs_compiled(model.device))
 
     saved = None if checkpoint is None else Checkpoint(checkpoint)
-    settings = Settings(counts, _CONSTRUCTIONS[construction], solver, seed, min_probability, saved, progress)
+    settings = BuildSettings(counts, _CONSTRUCTIONS[construction], solver, seed, min_probability, saved, progress)
     stages = Stages(model.start, model.names, model.lower, model.upper, settings)
     sampler = Sampler(model, draws, seed)
     settings.construction.grow(sampler, stages)

@@ -16,7 +16,7 @@ from torchlattice.construction import sizes
 from torchlattice.construction.given_paths import given_paths
 from torchlattice.construction.matched import MATCHED
 from torchlattice.construction.sampling import SAMPLING_STREAM
-from torchlattice.construction.settings import Settings
+from torchlattice.construction.settings import BuildSettings
 from torchlattice.construction.stages import Stages
 from torchlattice.errors import InputError
 from torchlattice.lattice.lattice import WARNING, Lattice
@@ -120,7 +120,7 @@ def from_paths(
     solver, draws = checked_solver(solver), [max(min(2 * total, _MOST) // k, _FEWEST) for k in (1, *counts[:-1])]
     sizes.require_within_limits(counts, draws, dim, solver.runs_compiled(paths.device))
     root = _mean(paths[:, 0])
-    settings = Settings(counts, MATCHED, solver, seed, progress=progress)
+    settings = BuildSettings(counts, MATCHED, solver, seed, progress=progress)
     stages = Stages(root, names, lower, upper, settings)
 
     # A variable that is positive on every path is taken for a price: it moves by factors, and stays positive.

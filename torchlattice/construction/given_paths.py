@@ -40,15 +40,15 @@ def given_paths(given: Any, today: Any, names: Any, device: torch.device | None)
     array = as_tensor(given, "paths", device)
     _require_shape(array, ahead=today is not None)
     if today is None:
-        return _whole(_Array(given, array, batched=array.ndim == 4), names)
+        return _whole(_GivenArray(given, array, batched=array.ndim == 4), names)
     values, names = _read_today(today, names, array.device)
     # One variable needs no axis, so three axes may be a batch, paths and steps.
     batched = array.ndim == 4 or (array.ndim == 3 and len(values) == 1 and len(array) == 1 and min(array.shape[1:]) > 1)
     rounding = max(_rounding(given), _rounding(today))
-    return _from_today(_Array(given, array, batched), values, names, rounding)
+    return _from_today(_GivenArray(given, array, batched), values, names, rounding)
 
 
-class _Array:
+class _GivenArray:
     """The user's array on three axes, and the words for changing it in the user's own terms."""
 
     def __init__(self, given: Any, array: Tensor, batched: bool) -> None:
@@ -84,7 +84,7 @@ def _require_shape(array: Tensor, ahead: bool) -> None:
         )
 
 
-def _whole(array: _Array, names: Any) -> GivenPaths:
+def _whole(array: _GivenArray, names: Any) -> GivenPaths:
     """Paths that should begin with today. Whatever can be built from them is."""
     paths, seen = array.values, array.values.detach()
     apart = not axes.starts_together(seen, _SAME_START)
@@ -109,7 +109,7 @@ def _whole(array: _Array, names: Any) -> GivenPaths:
     return GivenPaths(paths, names, doubts)
 
 
-def _from_today(array: _Array, today: Tensor, names: list[str], rounding: float) -> GivenPaths:
+def _from_today(array: _GivenArray, today: Tensor, names: list[str], rounding: float) -> GivenPaths:
     future, seen, start = array.values, array.values.detach(), today.detach()
     if future.shape[2] != len(today):
         require_finite(future, "paths")
@@ -141,7 +141,7 @@ def _from_today(array: _Array, today: Tensor, names: list[str], rounding: float)
     return GivenPaths(torch.cat([today.expand(len(future), 1, -1), future], 1), names, doubts)
 
 
-def _mismatch(array: _Array, today: Tensor) -> str:
+def _mismatch(array: _GivenArray, today: Tensor) -> str:
     """What to do about an array whose last axis is not as long as today."""
     seen, dim = array.values.detach(), len(today)
     has = f"today has {dim} value{'s' * (dim > 1)}"

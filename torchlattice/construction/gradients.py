@@ -19,11 +19,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.construction.tails import Body
+from torchlattice.construction.tails import StageBody
 from torchlattice.construction.variance import MomentGoal, model_covariance
 from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.feasibility.restoration import Restoration
-from torchlattice.quantization.plan import Plan, soft_plan
+from torchlattice.quantization.plan import TransportPlan, soft_plan
 from torchlattice.quantization.problem import Problem
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import derivative_guard, first_order, solved_on_return
@@ -51,7 +51,7 @@ _LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the mod
 
 
 def differentiable_stage(
-    problem: Problem, body: Body, floor: Tensor, nodes: Tensor, transitions: Arcs, distortion: float
+    problem: Problem, body: StageBody, floor: Tensor, nodes: Tensor, transitions: Arcs, distortion: float
 ) -> tuple[Tensor, Arcs]:
     """The same nodes and transitions, joined to the autograd graph of `problem` and of its `body`.
 
@@ -149,7 +149,7 @@ def soft_flows(problem: Problem, nodes: Tensor, arcs: Arcs, distortion: float, c
     if nodes.is_cpu and len(nodes) > _MOST_MEASURED:
         found = shared(samples.flatten(0, 1), points, points.new_zeros(len(points)), temperature, width)
         index, share = (part.unflatten(0, samples.shape[:2]) for part in found)
-        plan = Plan(index, share, len(nodes))
+        plan = TransportPlan(index, share, len(nodes))
     else:
         plan = soft_plan(samples.detach(), points.expand(len(samples), -1, -1), temperature, width)
     # A series in the samples' moves needs no exponentials and little memory.
@@ -200,7 +200,9 @@ class Dilation:
     Calling it gives the moves of points (..., d): zeros, with the derivative of the spreading.
     """
 
-    def __init__(self, problem: Problem, body: Body, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, body: StageBody, frame: Frame, floor: Tensor, nodes: Tensor, mass: Tensor
+    ) -> None:
         """`floor` is each variable's own lower bound. One that has such a bound is taken for a price."""
         self._frame = frame
         self._mean = mass @ nodes

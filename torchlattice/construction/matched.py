@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.construction.sampling import Clouds, Sampler
+from torchlattice.construction.sampling import SampledClouds, Sampler
 from torchlattice.construction.settings import Construction
 from torchlattice.construction.stages import Stages
 from torchlattice.construction.tails import BOUND_ROOM
@@ -37,13 +37,13 @@ def _grow(sampler: Sampler, stages: Stages) -> None:
         sampler.go_on_from(chosen, at_nodes=True)
 
 
-def _clouds(sampler: Sampler, t: int, parents: Tensor, probabilities: Tensor, floor: Tensor | None) -> Clouds:
+def _clouds(sampler: Sampler, t: int, parents: Tensor, probabilities: Tensor, floor: Tensor | None) -> SampledClouds:
     clouds = sampler.step(t, parents, probabilities)
     moved = in_blocks(partial(move_mean, lower=floor), clouds.samples, clouds.means[:, None], clouds.forwards[:, None])
     return clouds._replace(samples=moved)
 
 
-def _clouds_again(before: Sampler, *given: Any) -> Clouds:
+def _clouds_again(before: Sampler, *given: Any) -> SampledClouds:
     return _clouds(before.replica(), *given)
 
 

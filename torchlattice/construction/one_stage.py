@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.construction.tails import Body
+from torchlattice.construction.tails import StageBody
 from torchlattice.construction.variance import MomentGoal, Stretch
 from torchlattice.quantization.coordinates import Frame, FramedProblem
 from torchlattice.quantization.feasibility.restoration import Restoration, nodes_in_use
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem, arc_scale
 from torchlattice.quantization.solvers import Aims, Solver, exact_solution
 from torchlattice.tensors.arcs import Arcs
@@ -39,11 +39,11 @@ _MOST_SPREADING = 2  # a direction that must grow by more is mostly new, and the
 _WIDTH_SAMPLES = 64  # enough to tell a narrow cloud from a wide one
 
 
-class Stage(NamedTuple):
+class CorrectedDraft(NamedTuple):
     nodes: Tensor
     transitions: Arcs
     added: Tensor  # (d, d): the covariance that stretching added, from which the next stage starts
-    plan: Callable[[], Plan]  # made only if a hidden state needs it
+    plan: Callable[[], TransportPlan]  # made only if a hidden state needs it
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class StageTask:
     """A stage problem, with the lattice's two further aims."""
 
     problem: Problem
-    body: Body  # what the solver sees
+    body: StageBody  # what the solver sees
     matches_variance: bool
     min_probability: float
 
     def solve(
         self, solver: Solver, count: int, added: Tensor, random: np.random.Generator, weights: Tensor
-    ) -> Stage | None:
+    ) -> CorrectedDraft | None:
         """A stage of at most `count` nodes; None if no draft on compressed samples could be made to hold the forwards.
 
         `added` is the last stage's, as a guess at the stretch, and `weights` are the parents' probabilities.
@@ -65,7 +65,7 @@ class StageTask:
         framed = FramedProblem(self.problem)
         exact = exact_solution(framed, count)
         if exact is not None and float((self.problem.weights @ exact.transitions).min()) >= self.min_probability:
-            return Stage(exact.nodes, Arcs.of(exact.transitions), torch.zeros_like(added), lambda: exact._plan)
+            return CorrectedDraft(exact.nodes, Arcs.of(exact.transitions), torch.zeros_like(added), lambda: exact._plan)
         if self.body.compression is not None:
             framed = FramedProblem(self.body.problem)
         start = _start_from_forwards(self.body, weights) if len(weights) <= count else None
@@ -91,7 +91,7 @@ class StageTask:
         start: Tensor | None,
         added: Tensor,
         random: np.random.Generator,
-    ) -> Stage | None:
+    ) -> CorrectedDraft | None:
         """The solver's first draft that can be corrected, or else its last, if that holds the forwards as it stands."""
 
         def stretch(frame: Frame, centred: Tensor) -> Stretch:
@@ -107,9 +107,9 @@ class StageTask:
             return None
         nodes, transitions, kept = corrected or nodes_in_use(draft.nodes, draft.transitions)
         now_added = added if draft.stretch is None else draft.stretch.added
-        return Stage(nodes, transitions, now_added, partial(draft.plan, kept))
+        return CorrectedDraft(nodes, transitions, now_added, partial(draft.plan, kept))
 
-    def _variance_gap(self, stage: Stage | None) -> float:
+    def _variance_gap(self, stage: CorrectedDraft | None) -> float:
         return math.inf if stage is None else self._gap_of(stage.nodes, stage.transitions)
 
     def _gap_of(self, nodes: Tensor, transitions: Arcs) -> float:
@@ -156,7 +156,7 @@ class StageTask:
         return Restoration(self.problem, nodes, transitions).finish(negligible)
 
 
-def _start_from_forwards(body: Body, weights: Tensor) -> Tensor | None:
+def _start_from_forwards(body: StageBody, weights: Tensor) -> Tensor | None:
     """The forwards, spread out to the next stage's covariance: a good start, unless some direction is mostly new."""
     problem, target, scale, _ = body
     forwards = problem.forwards

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlattice.construction.bonds import BondTargets, convex_means
 from torchlattice.errors import InputError
 from torchlattice.processes.protocol import CheckedProcess, move_mean
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem
 from torchlattice.tensors.inputs import random_source
 from torchlattice.tensors.linalg import in_blocks
@@ -31,7 +31,7 @@ _STRATUM_MARGIN = 0.001  # keeps rounding from carrying a draw over to the next 
 _LEAST_MASS = 1e-18  # of a sample at a node; sums of less would be lost in rounding
 
 
-class Clouds(NamedTuple):
+class SampledClouds(NamedTuple):
     """Where each of K parents may go next."""
 
     samples: Tensor  # (K, L, d)
@@ -67,7 +67,7 @@ class Sampler:
         """The samples per parent in the step from stage `t`; 0 from the last stage."""
         return self._counts[t]
 
-    def step(self, t: int, parents: Tensor, probabilities: Tensor) -> Clouds:
+    def step(self, t: int, parents: Tensor, probabilities: Tensor) -> SampledClouds:
         """Step each pattern once, from stage `t`, whose nodes are the `parents`."""
         values = parents.repeat_interleave(self.count(t), 0) if self._values is None else self._values
         if self.parameters is not None:
@@ -78,11 +78,13 @@ class Sampler:
         means = cloud_means(samples)
         forwards = self.process.on_curve(self.process.forwards(parents, t, means), t, probabilities)
         if self.process.market is None or not (bonds := self.process.market.bonds):
-            return Clouds(samples, means, forwards)
+            return SampledClouds(samples, means, forwards)
         bonds.require_priced(forwards, "as a forward")
         samples = move_mean(samples, means[:, None], forwards[:, None], self.process.lower)
         means = convex_means(bonds, samples, forwards, self.process.lower, self.process.upper)
-        return Clouds(samples + (means - forwards)[:, None], means, means, BondTargets(bonds, bonds.prices(forwards)))
+        return SampledClouds(
+            samples + (means - forwards)[:, None], means, means, BondTargets(bonds, bonds.prices(forwards))
+        )
 
     def replica(self) -> "Sampler":
         """One that takes the same next step, even if the user has since given the process other attributes."""
@@ -138,7 +140,9 @@ def strata(nodes: int, count: int, random: np.random.Generator) -> np.ndarray:
     return random.permuted((np.arange(count) + offsets) / count, axis=1)
 
 
-def draw_patterns(problem: Problem, nodes: Tensor, plan: Plan, count: int, random: np.random.Generator) -> Tensor:
+def draw_patterns(
+    problem: Problem, nodes: Tensor, plan: TransportPlan, count: int, random: np.random.Generator
+) -> Tensor:
     """Per node, `count` numbers among all K L samples, drawn in proportion to the assignments: (n, count)."""
     mass = (plan.share * problem.weights[:, None, None]).flatten()
     entries = (mass > _LEAST_MASS).nonzero()[:, 0]

@@ -35,7 +35,7 @@ class Construction:
 
 
 @dataclass(frozen=True)
-class Settings:
+class BuildSettings:
     counts: list[int]  # the most nodes, for stages 1 and on
     construction: Construction
     solver: Solver

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchlattice.construction.one_stage import StageTask
 from torchlattice.construction.sampling import cloud_means, draw_patterns
-from torchlattice.construction.settings import Settings
-from torchlattice.construction.tails import Body, Compression
+from torchlattice.construction.settings import BuildSettings
+from torchlattice.construction.tails import Compression, StageBody
 from torchlattice.construction.variance import model_covariance
 from torchlattice.errors import InputError
 from torchlattice.quantization.problem import Problem, require_feasible, within_bounds
@@ -41,8 +41,8 @@ class StageInputs(NamedTuple):
 class PosedStage(NamedTuple):
     given: StageInputs
     task: StageTask  # detached, for the solver
-    plain: Body  # the stage as it is, with its graph
-    body: Body  # and as the solver sees it
+    plain: StageBody  # the stage as it is, with its graph
+    body: StageBody  # and as the solver sees it
 
 
 class SolvedStage(NamedTuple):
@@ -55,7 +55,7 @@ class SolvedStage(NamedTuple):
     distortion: float
 
 
-def posed(given: StageInputs, settings: Settings) -> PosedStage:
+def posed(given: StageInputs, settings: BuildSettings) -> PosedStage:
     given = given._replace(forwards=within_bounds(given.forwards, given.lower, given.upper, given.names))
     plain = body = _body(given, settings)
     matches = settings.construction.matches_variance
@@ -69,14 +69,14 @@ def posed(given: StageInputs, settings: Settings) -> PosedStage:
     return PosedStage(given, StageTask(plain.problem.detach(), body.detach(), matches, least), plain, body)
 
 
-def _body(given: StageInputs, settings: Settings) -> Body:
+def _body(given: StageInputs, settings: BuildSettings) -> StageBody:
     stage, samples, forwards, weights, lower, upper, _, _ = given
     variance = model_covariance(samples, forwards, weights)
     if not bool(variance.isfinite().all()):
         raise InputError("The samples are too large to have a variance. Check that the process does not explode.")
     count = settings.counts[stage - 1]
     problem, scale = settings.construction.pose(samples, forwards, weights, variance, lower, upper, count)
-    return Body(problem, variance, scale)
+    return StageBody(problem, variance, scale)
 
 
 def nearest_node_distortion(problem: Problem, nodes: Tensor) -> float:
@@ -87,7 +87,7 @@ def nearest_node_distortion(problem: Problem, nodes: Tensor) -> float:
     return float(problem.weights @ distances.view(len(samples), -1).mean(1))
 
 
-def solve_by_intervals(given: StageInputs, settings: Settings) -> SolvedStage | None:
+def solve_by_intervals(given: StageInputs, settings: BuildSettings) -> SolvedStage | None:
     """A stage in one variable, which need not be posed; or None if intervals do not suit it."""
     from torchlattice.construction.line.stage import FEWEST_NODES, MOST_NODES, solve_on_a_line  # slow to load
 
@@ -111,7 +111,7 @@ def solve_by_intervals(given: StageInputs, settings: Settings) -> SolvedStage | 
     return SolvedStage(found["nodes"], arcs, found["added"], found["chosen"], forwards.clone(), scale, distortion)
 
 
-def solve_by_solver(stage: PosedStage, added: Tensor, settings: Settings) -> SolvedStage:
+def solve_by_solver(stage: PosedStage, added: Tensor, settings: BuildSettings) -> SolvedStage:
     """Any stage. `added` is the last stage's."""
     given, problem = stage.given, stage.task.problem
 
@@ -136,7 +136,7 @@ def solve_by_solver(stage: PosedStage, added: Tensor, settings: Settings) -> Sol
     return SolvedStage(nodes, arcs, parts["added"], parts["chosen"], given.forwards, stage.plain.scale, distortion)
 
 
-def _searched(stage: PosedStage, added: Tensor, settings: Settings) -> tuple[Tensor, Arcs, Tensor, Tensor]:
+def _searched(stage: PosedStage, added: Tensor, settings: BuildSettings) -> tuple[Tensor, Arcs, Tensor, Tensor]:
     """The nodes, transitions, added covariance and chosen patterns."""
     given, task, plain, _ = stage
     dim, random = len(given.lower), settings.random(given.stage)

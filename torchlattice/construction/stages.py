@@ -18,8 +18,8 @@ from torch import Tensor
 
 from torchlattice.construction.bonds import BondCorrection, BondTargets, PriceCoordinates
 from torchlattice.construction.gradients import differentiable_stage, guarded
-from torchlattice.construction.sampling import Clouds, OtherSamplesError, fingerprint, require_same_draw
-from torchlattice.construction.settings import Settings
+from torchlattice.construction.sampling import OtherSamplesError, SampledClouds, fingerprint, require_same_draw
+from torchlattice.construction.settings import BuildSettings
 from torchlattice.construction.shortfalls import Shortfalls
 from torchlattice.construction.solving import (
     PosedStage,
@@ -46,7 +46,9 @@ _MOST_UNRELEASED = 2_000_000  # the same; they leave some 50 MB behind
 class Stages:
     """The lattice so far."""
 
-    def __init__(self, root: Tensor, names: Sequence[str], lower: Tensor, upper: Tensor, settings: Settings) -> None:
+    def __init__(
+        self, root: Tensor, names: Sequence[str], lower: Tensor, upper: Tensor, settings: BuildSettings
+    ) -> None:
         self._names = list(names)
         self._lower = lower.clamp_min(settings.construction.floor)
         self._upper = upper
@@ -71,7 +73,7 @@ class Stages:
         patterns: int = 0,
         lower: Tensor | None = None,
         targets: BondTargets | None = None,
-        again: Callable[[], Clouds] | None = None,
+        again: Callable[[], SampledClouds] | None = None,
     ) -> Tensor:
         """Add a stage. Return, per new node, the numbers of `patterns` of the samples that went to it.
 
@@ -114,7 +116,9 @@ class Stages:
             seed=settings.seed,
         )
 
-    def _made(self, given: StageInputs, targets: BondTargets | None, again: Callable[[], Clouds] | None) -> SolvedStage:
+    def _made(
+        self, given: StageInputs, targets: BondTargets | None, again: Callable[[], SampledClouds] | None
+    ) -> SolvedStage:
         settings, inputs = self._settings, (given.samples, given.forwards, given.weights)
         tracked = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
         line = outside_autograd(partial(solve_by_intervals, settings=settings), given) if self._by_intervals else None
@@ -156,12 +160,12 @@ class Stages:
                 )
 
 
-def _solve(stage: PosedStage, added: Tensor, settings: Settings) -> SolvedStage:
+def _solve(stage: PosedStage, added: Tensor, settings: BuildSettings) -> SolvedStage:
     return outside_autograd(partial(solve_by_solver, settings=settings), stage, added)
 
 
 @torch.no_grad()
-def _correct(stage: PosedStage, solved: SolvedStage, targets: BondTargets, settings: Settings) -> SolvedStage:
+def _correct(stage: PosedStage, solved: SolvedStage, targets: BondTargets, settings: BuildSettings) -> SolvedStage:
     """If no small correction makes the bonds exact, solve the stage again with their prices in place of rates."""
     given, bonds = stage.given, _bond_correction(stage, targets)
     if (exact := bonds.exact(solved.nodes, solved.transitions)) is None:
@@ -191,8 +195,8 @@ def _differentiate(
     stage: PosedStage,
     solved: SolvedStage,
     targets: BondTargets | None,
-    again: Callable[[], Clouds] | None,
-    settings: Settings,
+    again: Callable[[], SampledClouds] | None,
+    settings: BuildSettings,
 ) -> SolvedStage:
     if targets is not None:
         return _joined_with_bonds(stage, solved, targets)
@@ -223,7 +227,7 @@ def _joined_with_bonds(stage: PosedStage, solved: SolvedStage, targets: BondTarg
 
 
 def _joined_lightly(
-    given: StageInputs, solved: SolvedStage, again: Callable[[], Clouds], settings: Settings
+    given: StageInputs, solved: SolvedStage, again: Callable[[], SampledClouds], settings: BuildSettings
 ) -> SolvedStage:
     """`_joined`, on a graph that holds no samples: the backward pass draws them again."""
     expected = fingerprint(given.samples)

@@ -69,7 +69,7 @@ class Compression:
         return torch.where(self.heavy, (_POWER * angles).cosh() / angles.cosh(), 1.0)
 
 
-class Body(NamedTuple):
+class StageBody(NamedTuple):
     """A stage as its nodes are placed: compressed where it has heavy tails, and else as it is."""
 
     problem: Problem
@@ -86,5 +86,5 @@ class Body(NamedTuple):
     def slope(self, values: Tensor) -> Tensor:
         return torch.ones_like(values) if self.compression is None else self.compression.slope(values)
 
-    def detach(self) -> "Body":
-        return Body(self.problem.detach(), self.covariance.detach(), self.scale, self.compression)
+    def detach(self) -> "StageBody":
+        return StageBody(self.problem.detach(), self.covariance.detach(), self.scale, self.compression)

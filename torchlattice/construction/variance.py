@@ -11,7 +11,7 @@ stages. `model_covariance` is what the stage should have. It is reached in two s
 import torch
 from torch import Tensor
 
-from torchlattice.construction.tails import Body
+from torchlattice.construction.tails import StageBody
 from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.feasibility.least_change import Features, indicators_of
 from torchlattice.tensors.arcs import Arcs
@@ -99,7 +99,7 @@ class MomentGoal:
     Both are means over the nodes: of the products of whitened coordinates, and of a rare node's indicator.
     """
 
-    def __init__(self, frame: Frame, nodes: Tensor, mass: Tensor, body: Body | None, least: float) -> None:
+    def __init__(self, frame: Frame, nodes: Tensor, mass: Tensor, body: StageBody | None, least: float) -> None:
         """`nodes` are in the frame. The covariance to hold is that of `body`, if there is one."""
         self._rare = (mass < _WATCHED_MASS * least).nonzero()[:, 0]
         self._raised = _RAISED_MASS * least

@@ -20,7 +20,7 @@ _ROUNDING_EXPONENT = 34  # a share under exp(-34) of the largest is lost in floa
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class TransportPlan:
     """Sample j of parent k sends `share[k, j, c]` to node `index[k, j, c]`. An index may repeat.
 
     `rerouted` adds a correction of rank one per parent: node i keeps the fraction `kept[k, i]` of what it was
@@ -35,12 +35,12 @@ class Plan:
     is_dense: bool = False  # whether each sample lists all the nodes, in order
 
     @staticmethod
-    def from_dense(assignments: Tensor) -> "Plan":
+    def from_dense(assignments: Tensor) -> "TransportPlan":
         nodes = assignments.shape[-1]
         index = torch.arange(nodes, device=assignments.device).expand(assignments.shape)
-        return Plan(index, assignments, nodes, is_dense=True)
+        return TransportPlan(index, assignments, nodes, is_dense=True)
 
-    def detach(self) -> "Plan":
+    def detach(self) -> "TransportPlan":
         return replace(self, share=self.share.detach())
 
     def dense(self) -> Tensor:
@@ -97,7 +97,7 @@ class Plan:
         """Of the nodes' `values` (..., K, n, m), those that each sample lists, (..., K, L, c, m)."""
         return rows_of(values, self.index.flatten(-2)).unflatten(-2, self.index.shape[-2:])
 
-    def rerouted(self, transitions: Tensor) -> "Plan":
+    def rerouted(self, transitions: Tensor) -> "TransportPlan":
         """The plan that has exactly these transitions and moves the least mass to get them."""
         present = self.without_rerouting().transitions()
         kept = torch.where(transitions < present, transitions / present.clamp_min(TINY), 1.0)
@@ -105,7 +105,7 @@ class Plan:
         total = lacking.sum(-1, keepdim=True)
         return replace(self, kept=kept, redirected=torch.where(total > 0, lacking / total.clamp_min(TINY), transitions))
 
-    def without_rerouting(self) -> "Plan":
+    def without_rerouting(self) -> "TransportPlan":
         return replace(self, kept=None, redirected=None)
 
 
@@ -113,7 +113,9 @@ def _squares(vectors: Tensor) -> Tensor:
     return vectors.square() @ vectors.new_ones(vectors.shape[-1])  # a sum along a short last axis is slower
 
 
-def soft_plan(samples: Tensor, offsets: Tensor, temperature: float, width: int, charges: Tensor | float = 0.0) -> Plan:
+def soft_plan(
+    samples: Tensor, offsets: Tensor, temperature: float, width: int, charges: Tensor | float = 0.0
+) -> TransportPlan:
     """Share each sample among its `width` nearest nodes.
 
     `samples` (..., K, L, d) and the nodes' `offsets` (..., K, n, d) are measured from one origin per parent. `charges`
@@ -129,17 +131,17 @@ def soft_plan(samples: Tensor, offsets: Tensor, temperature: float, width: int, 
         index[rows, columns] = top.indices
         share[rows, columns] = top.values - top.values[..., :1]
     share.clamp_(min=_LEAST_EXPONENT).exp_()
-    return Plan(index.view(shape), share.div_(share.sum(2, keepdim=True)).view(shape), nodes)
+    return TransportPlan(index.view(shape), share.div_(share.sum(2, keepdim=True)).view(shape), nodes)
 
 
-def full_soft_plan(samples: Tensor, offsets: Tensor, temperature: Tensor) -> Plan:
+def full_soft_plan(samples: Tensor, offsets: Tensor, temperature: Tensor) -> TransportPlan:
     """A soft plan that leaves out only the shares that rounding would lose. A batch has a temperature per problem."""
     unit = temperature.sqrt()[..., None, None, None]
     samples, offsets = samples / unit, offsets / unit
     if samples.ndim > 3:  # its problems are small. With the samples on the last axis, a CPU is several times as fast
         logits = 2 * offsets @ samples.mT - offsets.square().sum(-1, keepdim=True)
         shares = logits.sub_(logits.amax(-2, keepdim=True)).clamp_(min=_LEAST_EXPONENT).exp_()
-        return Plan.from_dense(shares.div_(shares.sum(-2, keepdim=True)).mT)
+        return TransportPlan.from_dense(shares.div_(shares.sum(-2, keepdim=True)).mT)
     widths = []
     for rows, columns in blocks(len(samples), samples.shape[1], offsets.shape[1], samples.device):
         scores = _logits(samples[rows, columns], offsets[rows], 0.0, 1.0)

@@ -39,7 +39,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import ConvergenceError, InfeasibleError, InputError
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.inputs import as_bound, as_tensor, per_variable, require_finite
 from torchlattice.tensors.linalg import identity, in_blocks, weighted
@@ -147,12 +147,12 @@ def recentring_cost(problem: Problem) -> Tensor:
     return weighted(problem.weights, gaps.square().sum(-1))
 
 
-def objective(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
+def objective(problem: Problem, nodes: Tensor, plan: TransportPlan) -> Tensor:
     """The distortion (3)."""
     return weighted(problem.weights, parent_costs(problem, nodes, plan))
 
 
-def parent_costs(problem: Problem, nodes: Tensor, plan: Plan) -> Tensor:
+def parent_costs(problem: Problem, nodes: Tensor, plan: TransportPlan) -> Tensor:
     """Each parent's mean squared distance from its samples to their nodes, (..., K)."""
     if not plan.is_dense:
         origin = problem.forwards[..., :1, :].detach()  # so that large levels do not cancel

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, Problem, objective, require_feasible
 from torchlattice.quantization.stationarity import stationarity
 
@@ -65,9 +65,9 @@ class Solution:
     solver: str
     history: tuple[Iterate, ...] = field(repr=False)
     _problem: Problem = field(repr=False)
-    _plan: Plan = field(repr=False)
+    _plan: TransportPlan = field(repr=False)
     _shifts: Tensor | None = field(default=None, repr=False)  # (K, d): the multipliers, for the recentred samples
-    _flows: Plan | None = field(default=None, repr=False)  # zeros that carry the assignments' derivative
+    _flows: TransportPlan | None = field(default=None, repr=False)  # zeros that carry the assignments' derivative
 
     @property
     def assignments(self) -> Tensor:
@@ -88,7 +88,7 @@ class Solution:
 def make_solution(
     problem: Problem,
     nodes: Tensor,
-    plan: Plan,
+    plan: TransportPlan,
     status: Status,
     solver: str,
     *,
@@ -107,7 +107,7 @@ def start_nodes(start: Solution | Tensor | None) -> Tensor | None:
     return start.nodes.detach() if isinstance(start, Solution) else start
 
 
-def without_spare_nodes(problem: Problem, nodes: Tensor, plan: Plan) -> tuple[Tensor, Plan]:
+def without_spare_nodes(problem: Problem, nodes: Tensor, plan: TransportPlan) -> tuple[Tensor, TransportPlan]:
     """Drop the nodes that nothing reaches, and merge those that differ only by rounding."""
     used = plan.transitions().sum(0) > 0
     same = torch.cdist(nodes / problem.size, nodes / problem.size, p=math.inf) <= _SAME_NODE
@@ -116,12 +116,12 @@ def without_spare_nodes(problem: Problem, nodes: Tensor, plan: Plan) -> tuple[Te
     if len(kept) == len(nodes):
         return nodes, plan
     if plan.kept is not None:
-        plan = Plan.from_dense(plan.dense())
+        plan = TransportPlan.from_dense(plan.dense())
     renumbered = torch.zeros_like(first).masked_scatter(used, number)
-    return nodes[kept], Plan(renumbered[plan.index], plan.share, len(kept))
+    return nodes[kept], TransportPlan(renumbered[plan.index], plan.share, len(kept))
 
 
-class History:
+class SolverHistory:
     """The clock of one solve, and its iterates so far."""
 
     def __init__(self) -> None:

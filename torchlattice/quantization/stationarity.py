@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from torchlattice.quantization.coordinates import Units
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem, objective
-from torchlattice.quantization.programs.quadratic import Program, active_set
+from torchlattice.quantization.programs.quadratic import QuadraticProgram, active_set
 
 _BLOCK = 2**18  # entries of the K x L x n costs that are held at once
 _ACCURACY = 0.01  # of the result, as a share of it
@@ -39,7 +39,7 @@ _RIDGE = 1e-13  # of the Hessian's diagonal, against rounding
 _LEAST_MASS = 1e-12  # stands in for the probability of a node that only parents of no weight reach
 
 
-def stationarity(problem: Problem, nodes: Tensor, plan: Plan) -> float:
+def stationarity(problem: Problem, nodes: Tensor, plan: TransportPlan) -> float:
     """The relative KKT residual, between 0 and 2."""
     value = float(objective(problem, nodes, plan))
     if value <= _rounding(problem):
@@ -83,7 +83,7 @@ def _rounding(problem: Problem) -> float:
     return float(_ROUNDED_VARIANCE * problem.weights @ variance + length.square().sum())
 
 
-class _Value(NamedTuple):
+class _GainValue(NamedTuple):
     exact: float  # the gain
     smooth: float  # the gain with soft assignments
     slack: float  # what the smoothed assignments cost above the best ones
@@ -95,7 +95,7 @@ class _Value(NamedTuple):
 class _Gain:
     """The gain as a function of y, in units that make the objective 1."""
 
-    def __init__(self, problem: Problem, nodes: Tensor, plan: Plan, value: float) -> None:
+    def __init__(self, problem: Problem, nodes: Tensor, plan: TransportPlan, value: float) -> None:
         units = Units.of(problem)
         units = units._replace(factor=units.factor / value**0.5)
         self.metric = units.metric
@@ -110,7 +110,7 @@ class _Gain:
         self.lengths = (self.offsets @ self.metric * self.offsets).sum(2)
         self.cost = self.weights @ (self.transitions * self.lengths - 2 * (sums @ self.metric * self.offsets).sum(2))
 
-    def at(self, duals: Tensor, temperature: float) -> _Value:
+    def at(self, duals: Tensor, temperature: float) -> _GainValue:
         parents, count, _ = self.clouds.shape
         temperature = temperature / parents  # each parent's costs are about 1 / K of the objective
         prices = self.weights[:, None] * self.lengths - 2 * (self.offsets @ duals[..., None])[..., 0]
@@ -136,21 +136,23 @@ class _Gain:
         # The cost of the point's own assignments does not depend on y, since they hold the forwards.
         exact = float(self.cost.sum() + gains.sum()) - least
         gradient = 2 * (torch.cat(means) + self.transitions @ moves)
-        return _Value(exact, exact + softer, slack, gradient, 4 / temperature * torch.cat(spreads), curvature)
+        return _GainValue(exact, exact + softer, slack, gradient, 4 / temperature * torch.cat(spreads), curvature)
 
     def _node_gains(self, duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Per node: the gain from its best move within the bounds, that move, and the gain's curvature."""
         count, dim = self.pull.shape
         linear = (self.pull @ self.metric - self.transitions.T @ duals) / self.masses[:, None]
         hessian = self.metric.expand(count, -1, -1)
-        moves, held = active_set(Program(hessian, linear, linear.new_zeros(count, 0, dim), linear[:, :0], *self.room))
+        moves, held = active_set(
+            QuadraticProgram(hessian, linear, linear.new_zeros(count, 0, dim), linear[:, :0], *self.room)
+        )
         free = (~held).to(linear.dtype)
         pairs = free[..., None] * free[:, None]
         inverse = torch.linalg.inv(hessian * pairs + torch.diag_embed(1 - free)) * pairs
         gains = -self.masses * ((2 * linear + moves @ self.metric) * moves).sum(1)
         return gains, moves, 2 * inverse / self.masses[:, None, None]
 
-    def newton_step(self, value: _Value, damping: float) -> Tensor:
+    def newton_step(self, value: _GainValue, damping: float) -> Tensor:
         hessian = torch.einsum("ki,iuv,li->kulv", self.transitions, value.nodes, self.transitions)
         hessian = hessian.reshape(value.gradient.numel(), -1) + torch.block_diag(*value.parents)
         ridge = damping * len(self.weights) + _RIDGE * hessian.diagonal().abs()

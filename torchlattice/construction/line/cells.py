@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlattice.construction.line.clouds import Clouds
+from torchlattice.construction.line.clouds import CloudDensities
 from torchlattice.runtime.compiled import cached, inner
 
 # A squeeze of r times the usual one lets a variance be off by this share times r^4 - r^-4: by 1% at r = 1.25, and by
@@ -36,7 +36,7 @@ class Cells(NamedTuple):
     mass: np.ndarray  # (n,)
 
     @staticmethod
-    def guessed(clouds: Clouds, nodes: np.ndarray) -> "Cells":
+    def guessed(clouds: CloudDensities, nodes: np.ndarray) -> "Cells":
         """A start for `assign`."""
         parents = len(clouds.forwards)
         spacings = np.interp(clouds.forwards, (nodes[1:] + nodes[:-1]) / 2, nodes[1:] - nodes[:-1])
@@ -47,7 +47,7 @@ class Cells(NamedTuple):
 
 
 @cached
-def assign(clouds: Clouds, nodes: np.ndarray, cells: Cells) -> float:
+def assign(clouds: CloudDensities, nodes: np.ndarray, cells: Cells) -> float:
     """Update the `cells` for rising nodes that enclose the forwards, and return the parents' weighted worth."""
     for i in range(len(nodes)):
         cells.mass[i] = 0.0
@@ -70,7 +70,7 @@ def give(squeeze: float, usual: float) -> tuple[float, float, float]:
 
 
 @inner
-def boundary_moments(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int) -> tuple[float, float, float]:
+def boundary_moments(clouds: CloudDensities, nodes: np.ndarray, cells: Cells, k: int) -> tuple[float, float, float]:
     """Weigh each midpoint by the density there times the nodes' gap. Return the total, the mean and the scatter."""
     unit = 1 / clouds.deviations[k]
     total, first, second = _LEAST_SLOPE, 0.0, 0.0
@@ -84,7 +84,7 @@ def boundary_moments(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int) ->
 
 
 @inner
-def _hold_variance(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int) -> float:
+def _hold_variance(clouds: CloudDensities, nodes: np.ndarray, cells: Cells, k: int) -> float:
     """Find parent k's squeeze, and return its worth."""
     low, high = _SQUEEZE_RANGE[0] * cells.usual[k], _SQUEEZE_RANGE[1] * cells.usual[k]
     worth = 0.0
@@ -105,7 +105,7 @@ def _hold_variance(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int) -> f
 
 
 @inner
-def _hold_forward(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int) -> tuple[float, float, float]:
+def _hold_forward(clouds: CloudDensities, nodes: np.ndarray, cells: Cells, k: int) -> tuple[float, float, float]:
     """Find parent k's shift, and return what `_cut` does."""
     # The cloud must reach the node on each side of its forward, and so the boundary between the two.
     above = 1
@@ -126,7 +126,9 @@ def _hold_forward(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int) -> tu
 
 
 @inner
-def _cut(clouds: Clouds, nodes: np.ndarray, cells: Cells, k: int, reached: int) -> tuple[float, float, float, float]:
+def _cut(
+    clouds: CloudDensities, nodes: np.ndarray, cells: Cells, k: int, reached: int
+) -> tuple[float, float, float, float]:
     """Cut parent k's cloud into cells. Return E G, E G^2, E xG, and the slope of the first in the shift."""
     knots, below, moments, end = clouds.knots[k], clouds.below[k], clouds.moments[k], clouds.lengths[k] - 1
     forward, unit, shift = clouds.forwards[k], 1 / clouds.deviations[k], cells.shifts[k]

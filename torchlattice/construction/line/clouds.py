@@ -17,7 +17,7 @@ _BLUR = 0.01  # added to a cloud's range, so that equal samples have a finite de
 _OVERHANG = 0.25  # of the outermost half sample, which lets a cloud send a far node less than a whole sample
 
 
-class Clouds(NamedTuple):
+class CloudDensities(NamedTuple):
     """K parents. The knots are measured from the forward in standard deviations, and each row has its own length."""
 
     forwards: np.ndarray  # (K,)
@@ -29,15 +29,17 @@ class Clouds(NamedTuple):
     moments: np.ndarray  # the integral of x over that probability
 
 
-def clouds_of(ordered: np.ndarray, forwards: np.ndarray, deviations: np.ndarray, weights: np.ndarray) -> Clouds:
+def clouds_of(ordered: np.ndarray, forwards: np.ndarray, deviations: np.ndarray, weights: np.ndarray) -> CloudDensities:
     parents, count = ordered.shape
-    clouds = Clouds(forwards, deviations, weights, np.empty(parents, np.int64), *np.empty((3, parents, count + 2)))
+    clouds = CloudDensities(
+        forwards, deviations, weights, np.empty(parents, np.int64), *np.empty((3, parents, count + 2))
+    )
     _place_knots(ordered, max(count // _PIECES, _FEWEST_IN_A_PIECE), clouds)
     return clouds
 
 
 @cached
-def _place_knots(ordered: np.ndarray, stride: int, clouds: Clouds) -> None:
+def _place_knots(ordered: np.ndarray, stride: int, clouds: CloudDensities) -> None:
     parents, count = ordered.shape
     for k in range(parents):
         samples, knots, below, moments = ordered[k], clouds.knots[k], clouds.below[k], clouds.moments[k]
@@ -64,7 +66,7 @@ def _place_knots(ordered: np.ndarray, stride: int, clouds: Clouds) -> None:
             moments[j] = moments[j - 1] + (below[j] - below[j - 1]) * (knots[j - 1] + knots[j]) / 2
 
 
-class Summary(NamedTuple):
+class StageMoments(NamedTuple):
     deviations: np.ndarray  # (K,): of each parent's samples
     mean: float  # of the whole stage, like the next two
     variance: float
@@ -74,10 +76,10 @@ class Summary(NamedTuple):
     most_values: int
 
 
-def summary_of(ordered: np.ndarray, forwards: np.ndarray, weights: np.ndarray) -> Summary:
+def summary_of(ordered: np.ndarray, forwards: np.ndarray, weights: np.ndarray) -> StageMoments:
     """Of sorted samples (K, L), whose means are the `forwards`."""
     deviations = np.empty(len(ordered))
-    return Summary(deviations, *_summarise(ordered, forwards, weights, deviations))
+    return StageMoments(deviations, *_summarise(ordered, forwards, weights, deviations))
 
 
 @cached

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlattice.construction.line.cells import Cells, assign, boundary_moments, give
-from torchlattice.construction.line.clouds import Clouds
+from torchlattice.construction.line.clouds import CloudDensities
 from torchlattice.runtime.compiled import cached
 
 _STEPS = 40  # most stages take under five
@@ -32,7 +32,7 @@ _CHARGE_RISES = 3
 class Descent:
     """Rising nodes on their way to the least distortion, and the cells that belong to them."""
 
-    def __init__(self, clouds: Clouds, nodes: np.ndarray, lower: float, upper: float, least: float) -> None:
+    def __init__(self, clouds: CloudDensities, nodes: np.ndarray, lower: float, upper: float, least: float) -> None:
         """The forwards must lie strictly between `lower` and `upper`."""
         self._clouds, self._least = clouds, least
         self._lowest, self._highest = np.array([[lower], [upper]]).repeat(len(nodes), 1)
@@ -110,7 +110,7 @@ class Slopes(NamedTuple):
     of_mass: np.ndarray  # (n, n): a row for each node's probability, of which only those asked for are filled
 
 
-def slopes_at(clouds: Clouds, nodes: np.ndarray, cells: Cells, asked: np.ndarray) -> Slopes:
+def slopes_at(clouds: CloudDensities, nodes: np.ndarray, cells: Cells, asked: np.ndarray) -> Slopes:
     """The derivatives in the nodes of the parents' worth, and of the probabilities that `asked` (n,) marks.
 
     `cells` must have been assigned for these nodes. The shift and the squeeze are at a maximum, so the gradient holds
@@ -125,7 +125,7 @@ def slopes_at(clouds: Clouds, nodes: np.ndarray, cells: Cells, asked: np.ndarray
 
 @cached
 def _add_parents(
-    clouds: Clouds,
+    clouds: CloudDensities,
     nodes: np.ndarray,
     cells: Cells,
     asked: np.ndarray,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.construction.line.clouds import Summary, clouds_of, nearest_node_distortion, summary_of
+from torchlattice.construction.line.clouds import StageMoments, clouds_of, nearest_node_distortion, summary_of
 from torchlattice.construction.line.correction import corrected
 from torchlattice.construction.line.descent import Descent
 from torchlattice.construction.line.start import first_nodes
@@ -92,7 +92,7 @@ def _inner_bounds(ordered: np.ndarray, lower: float, upper: float) -> tuple[floa
     return least - BOUND_ROOM * (least - lower), most + BOUND_ROOM * (upper - most)
 
 
-def _is_discrete(ordered: np.ndarray, summary: Summary, count: int) -> bool:
+def _is_discrete(ordered: np.ndarray, summary: StageMoments, count: int) -> bool:
     enough = _VALUES_PER_NODE * count
     return summary.fewest_values < _FEWEST_VALUES or (summary.most_values < enough and len(np.unique(ordered)) < enough)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchlattice.construction.line.clouds import Clouds
+from torchlattice.construction.line.clouds import CloudDensities
 
 _MOSTLY_OLD = 0.7  # of the variance; if the forwards have more, the last stage's nodes are nearly right
 _MOST_CHANGED = 0.25  # of the nodes may be added to those, or taken from them
@@ -12,7 +12,7 @@ _ROOM_FOR_RARE = 1.3  # times the least probability is what a first cell gets, s
 _CAPPINGS = 6  # giving the tails fewer nodes leaves more for the rest, where further cells may then be too rare
 
 
-def first_nodes(clouds: Clouds, count: int, least: float) -> np.ndarray:
+def first_nodes(clouds: CloudDensities, count: int, least: float) -> np.ndarray:
     """Rising nodes, for clouds whose mixture has mean 0 and variance 1."""
     old = clouds.weights @ clouds.forwards**2
     if old > _MOSTLY_OLD and abs(len(clouds.forwards) - count) <= _MOST_CHANGED * count:
@@ -22,7 +22,7 @@ def first_nodes(clouds: Clouds, count: int, least: float) -> np.ndarray:
     return _from_density(clouds, count, least)
 
 
-def _from_forwards(clouds: Clouds, count: int, old: float) -> np.ndarray:
+def _from_forwards(clouds: CloudDensities, count: int, old: float) -> np.ndarray:
     """A cloud that is narrow beside the cells keeps its variance only if a node lies close to its forward."""
     forwards, deviations, mass = clouds.forwards, clouds.deviations, clouds.weights
     # A node can never come back inside its parent, so one with a narrow cloud, such as a low price, moves less.
@@ -42,7 +42,7 @@ def _from_forwards(clouds: Clouds, count: int, old: float) -> np.ndarray:
     return nodes
 
 
-def _from_density(clouds: Clouds, count: int, least: float) -> np.ndarray:
+def _from_density(clouds: CloudDensities, count: int, least: float) -> np.ndarray:
     """Many nodes have the least distortion when they are spread like the cube root of the density."""
     used = np.arange(clouds.knots.shape[1]) < clouds.lengths[:, None]
     parents = used.nonzero()[0]

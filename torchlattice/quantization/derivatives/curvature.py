@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import ConvergenceError, InputError
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.tensors.linalg import identity, weighted
 from torchlattice.tensors.sums import group_sums
 
@@ -42,7 +42,7 @@ class Curvature:
         self,
         samples: Tensor,  # (..., K, L, d), centred
         offsets: Tensor,  # (..., K, n, d): the nodes, less each parent's forward and shift
-        plan: Plan,  # the smoothed assignments; shares under `negligible` may be left out
+        plan: TransportPlan,  # the smoothed assignments; shares under `negligible` may be left out
         transitions: Tensor,
         weights: Tensor,
         temperature: Tensor,
@@ -129,12 +129,14 @@ class Curvature:
         return (_flat(step)[..., None, None, :] @ self._coupling)[..., 0, :]
 
 
-def _is_widely_shared(plan: Plan, negligible: float) -> bool:
+def _is_widely_shared(plan: TransportPlan, negligible: float) -> bool:
     """Whether so many nodes share each sample that matrix products over all nodes are the faster way."""
     return _DENSE_SPEEDUP * float((plan.share > negligible).sum(-1).double().square().mean()) > plan.nodes**2
 
 
-def _dense_terms(samples: Tensor, offsets: Tensor, plan: Plan, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _dense_terms(
+    samples: Tensor, offsets: Tensor, plan: TransportPlan, weights: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
     """For runs of the samples, the sums in 2 / tau: of -A, (..., n d, n d), and of B, (..., K, n, d, d)."""
     run = max(_ENTRIES // offsets.numel(), 1)
     for points, index, share in zip(*(part.split(run, -2) for part in (samples, plan.index, plan.share)), strict=True):
@@ -148,7 +150,7 @@ def _dense_terms(samples: Tensor, offsets: Tensor, plan: Plan, weights: Tensor) 
 
 
 def _sparse_terms(
-    samples: Tensor, offsets: Tensor, plan: Plan, weights: Tensor, negligible: float
+    samples: Tensor, offsets: Tensor, plan: TransportPlan, weights: Tensor, negligible: float
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The same for one problem, from the samples that are split, and from the few nodes that share each."""
     parents, nodes, dim = offsets.shape

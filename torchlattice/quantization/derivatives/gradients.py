@@ -23,7 +23,7 @@ from torch import Tensor
 from torchlattice.quantization.batches import times
 from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.derivatives.curvature import Curvature
-from torchlattice.quantization.plan import Plan, soft_plan
+from torchlattice.quantization.plan import TransportPlan, soft_plan
 from torchlattice.quantization.problem import Problem, objective, parent_costs, recentring_cost
 from torchlattice.quantization.programs.assignment import assign
 from torchlattice.quantization.solution import Solution
@@ -55,7 +55,7 @@ _LEAST_MASS = 1e-14
 class _Smoothing(NamedTuple):
     """The soft assignments that give a derivative, and how to solve with their curvature."""
 
-    plan: Plan
+    plan: TransportPlan
     temperature: Tensor  # per problem, in the frame
     negligible: float
     damping: Tensor
@@ -145,7 +145,7 @@ def _cold_smoothing(centred: Tensor, offsets: Tensor, weights: Tensor) -> _Smoot
     return _Smoothing(plan, temperature, _COLD_NEGLIGIBLE, damping, 0)
 
 
-def _flows(soft: _Smoothing, centred: Tensor, offsets: Tensor) -> Plan:
+def _flows(soft: _Smoothing, centred: Tensor, offsets: Tensor) -> TransportPlan:
     """Zeros, with the derivative of the soft assignments in the samples and in the nodes' offsets."""
     plan = soft.plan
     if plan.is_dense:  # a sample's own square changes no share

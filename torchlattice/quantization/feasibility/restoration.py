@@ -94,7 +94,7 @@ def _mobility(nodes: Tensor, transitions: Arcs, forwards: Tensor, weights: Tenso
     return (_MOBILITY_PER_SPACING * squared_spacing(nodes)).clamp(_LEAST_MOBILITY * usual, usual)
 
 
-class _Iterate(NamedTuple):
+class _RestorationIterate(NamedTuple):
     nodes: Tensor
     transitions: Arcs
     errors: Tensor  # flat: the forwards', then the goal's
@@ -152,7 +152,7 @@ class Restoration:
 
     def _converge(self, transitions: Arcs) -> bool:
         """Step until the forwards hold and the error has stopped halving. On failure the point stays where it was."""
-        point: _Iterate | None = self._at(self.nodes, transitions, None)
+        point: _RestorationIterate | None = self._at(self.nodes, transitions, None)
         found = None
         least = TOLERANCE / 2
         for _ in range(_STEPS):
@@ -177,7 +177,7 @@ class Restoration:
         opened = Arcs(torch.full_like(distances, _OPENED_ARCS / count), near.int(), len(self.nodes))
         return transitions.plus(opened).normalised()
 
-    def _at(self, nodes: Tensor, transitions: Arcs, goal: Goal | None, confined: bool = False) -> _Iterate:
+    def _at(self, nodes: Tensor, transitions: Arcs, goal: Goal | None, confined: bool = False) -> _RestorationIterate:
         """One wait for the host tells all that the iteration asks about a point, unless it is on a bound."""
         errors = (transitions @ nodes - self._forwards).flatten()
         features = None
@@ -190,9 +190,9 @@ class Restoration:
         norm, largest, touching = on_host(errors.norm(), worst, self.frame.touching(nodes).any())
         if touching and not confined:
             return self._at(self.frame.confine(nodes), transitions, goal, confined=True)
-        return _Iterate(nodes, transitions, errors, features, norm, largest, bool(touching))
+        return _RestorationIterate(nodes, transitions, errors, features, norm, largest, bool(touching))
 
-    def _step(self, point: _Iterate, goal: Goal | None) -> _Iterate | None:
+    def _step(self, point: _RestorationIterate, goal: Goal | None) -> _RestorationIterate | None:
         """One Gauss-Newton step with backtracking, or None if no step lowers the error."""
         tilts, moves = self._direction(point)
         fraction = _LONGEST_MOVE / max(float(moves.abs().amax()), _LONGEST_MOVE)
@@ -206,7 +206,7 @@ class Restoration:
             fraction /= _BACKTRACK_DIVISOR
         return None
 
-    def _direction(self, point: _Iterate) -> tuple[Tensor, Tensor]:
+    def _direction(self, point: _RestorationIterate) -> tuple[Tensor, Tensor]:
         """The tilts and moves that cancel the errors. A node is held on its bound only if it would cross it."""
         weights = self._problem.weights
         active = point.nodes.new_zeros(len(point.nodes), self.frame.bounds.least.shape[1], dtype=torch.bool)

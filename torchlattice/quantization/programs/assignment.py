@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, Problem
 from torchlattice.tensors.inputs import random_source
 from torchlattice.tensors.linalg import identity
@@ -41,7 +41,7 @@ _LEAST_GAP = 1e-200  # stands in for a reduced cost of zero, in a divisor
 class Assignment(NamedTuple):
     """Rows of `plan` and `shifts` mean something only where `solved` is true."""
 
-    plan: Plan  # splits at most d samples of each parent
+    plan: TransportPlan  # splits at most d samples of each parent
     shifts: Tensor  # (K, d), the duals in the user's units: sample f goes to the node nearest to f + shift
     solved: Tensor  # (K,)
     infeasible: Tensor  # (K,), the forward is outside the nodes' hull; neither is true if rounding defeated the method
@@ -92,7 +92,7 @@ def assign(problem: Problem, nodes: Tensor) -> Assignment:
     return Assignment(plan, shifts, (errors <= TOLERANCE / 2) & ~bases.infeasible, bases.infeasible)
 
 
-def best_plan(problem: Problem, nodes: Tensor, transitions: Tensor) -> Plan:
+def best_plan(problem: Problem, nodes: Tensor, transitions: Tensor) -> TransportPlan:
     """The best assignments for nodes that `transitions` prove feasible. Those stand in where rounding defeats it."""
     assignment = assign(problem, nodes)
     if bool(assignment.solved.all()):
@@ -100,13 +100,13 @@ def best_plan(problem: Problem, nodes: Tensor, transitions: Tensor) -> Plan:
     return assignment.plan.rerouted(torch.where(assignment.solved[:, None], assignment.plan.transitions(), transitions))
 
 
-def _plan(bases: Bases, nodes: int) -> Plan:
+def _plan(bases: Bases, nodes: int) -> TransportPlan:
     count = bases.keys.shape[1]
     owns = torch.arange(count, device=bases.keys.device)[:, None] == bases.samples[:, None]
     extra = torch.where(owns, bases.shares.clamp_min(0)[:, None], 0.0)
     share = torch.cat([(1 - extra.sum(2, keepdim=True)).clamp_min(0), extra], 2)
     index = torch.cat([bases.keys[..., None], bases.arcs[:, None].expand(extra.shape)], 2)
-    return Plan(index, share / share.sum(2, keepdim=True), nodes)
+    return TransportPlan(index, share / share.sum(2, keepdim=True), nodes)
 
 
 def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:

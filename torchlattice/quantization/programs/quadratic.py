@@ -11,7 +11,7 @@ _RELEASE = 1e3  # times that: a weaker multiplier does not release its bound, or
 _DEPENDENT = 1e-12  # rows that a face leaves this close to dependent count as dependent
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """B programs: minimise x . hessian x / 2 + linear . x  such that  rows x = targets  and  lower <= x <= upper.
 
     Each `hessian` is positive definite, the `rows` are independent, and x = 0 is feasible or nearly so.
@@ -24,11 +24,11 @@ class Program(NamedTuple):
     lower: Tensor  # (B, N), -inf where absent
     upper: Tensor  # (B, N), inf where absent
 
-    def detach(self) -> "Program":
-        return Program(*(part.detach() for part in self))
+    def detach(self) -> "QuadraticProgram":
+        return QuadraticProgram(*(part.detach() for part in self))
 
 
-def solve_by_active_set(program: Program) -> Tensor:
+def solve_by_active_set(program: QuadraticProgram) -> Tensor:
     """The minima, (B, N). Gradients flow through the last linear solve, which is exact while the face stays."""
     point, held = active_set(program.detach())
     if not (torch.is_grad_enabled() and any(part.requires_grad for part in program)):
@@ -38,7 +38,7 @@ def solve_by_active_set(program: Program) -> Tensor:
     return point + (best - best.detach())
 
 
-def active_set(program: Program) -> tuple[Tensor, Tensor]:
+def active_set(program: QuadraticProgram) -> tuple[Tensor, Tensor]:
     """The minima, and the entries that a bound holds. Every iterate is feasible, and none is worse than the last."""
     lower, upper = program.lower, program.upper
     point = torch.zeros_like(lower).clamp(lower, upper)
@@ -64,7 +64,7 @@ def active_set(program: Program) -> tuple[Tensor, Tensor]:
     return point, held
 
 
-def on_face(program: Program, point: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
+def on_face(program: QuadraticProgram, point: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
     """The minimum with the `held` entries of `point` fixed and the other bounds ignored, and the bounds' multipliers.
 
     A multiplier is positive where the objective would fall if the entry could. Both results are differentiable.

@@ -17,10 +17,10 @@ from torchlattice.errors import InputError
 from torchlattice.quantization.coordinates import Frame, FramedProblem
 from torchlattice.quantization.feasibility.enclosing import feasible_nodes
 from torchlattice.quantization.feasibility.restoration import nodes_in_use
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem, require_feasible, tensors_of
 from torchlattice.quantization.programs.assignment import best_plan
-from torchlattice.quantization.solution import History, Solution, Status, make_solution, without_spare_nodes
+from torchlattice.quantization.solution import Solution, SolverHistory, Status, make_solution, without_spare_nodes
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.inputs import as_tensor, require_finite
 
@@ -55,15 +55,15 @@ class Draft(NamedTuple):
 
     nodes: Tensor
     transitions: Arcs
-    plan: Callable[[Tensor], Plan]  # the assignments to the nodes that have these numbers
+    plan: Callable[[Tensor], TransportPlan]  # the assignments to the nodes that have these numbers
     stretch: SampleStretch | None
 
     @staticmethod
     def of(solution: Solution, stretch: SampleStretch | None) -> "Draft":
         nodes, transitions, numbers = nodes_in_use(solution.nodes, Arcs.of(solution.transitions))
 
-        def plan(kept: Tensor) -> Plan:
-            return Plan.from_dense(solution.assignments[..., numbers[kept]])
+        def plan(kept: Tensor) -> TransportPlan:
+            return TransportPlan.from_dense(solution.assignments[..., numbers[kept]])
 
         return Draft(nodes, transitions, plan, stretch)
 
@@ -133,7 +133,7 @@ class Solver(ABC):
             InfeasibleError: If n nodes within the bounds are too few to surround the forwards.
             ConvergenceError: If the result still breaks a constraint.
         """
-        history = History()
+        history = SolverHistory()
         if not isinstance(problem, Problem):
             raise InputError(f"complete takes the problem first, and then the nodes; got a {type(problem).__name__}.")
         if status not in get_args(Status):

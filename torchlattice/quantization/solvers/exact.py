@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlattice.quantization.coordinates import FramedProblem
 from torchlattice.quantization.kmeans import first_of_each
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, recentred_samples
 from torchlattice.quantization.solution import Solution, make_solution
 
@@ -24,7 +24,7 @@ def exact_solution(framed: FramedProblem, count: int, solver: str = "exact") -> 
     order = distinct[:, 0].argsort(stable=True)
     nodes = distinct[order].clamp(problem.lower, problem.upper)
     index = order.argsort()[which][..., None]
-    plan = Plan(index, nodes.new_ones(index.shape), len(nodes))
+    plan = TransportPlan(index, nodes.new_ones(index.shape), len(nodes))
     inside = torch.allclose(nodes, distinct[order], rtol=_ROUNDING, atol=0)
     if not inside or problem.residual(nodes, plan.transitions()) > TOLERANCE:
         return None

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledMemory
+from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.kernels import lists
-from torchlattice.quantization.solvers.lagrangian.kernels.base import Clouds, Terms
+from torchlattice.quantization.solvers.lagrangian.kernels.base import CentredClouds, Terms
 from torchlattice.quantization.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.quantization.solvers.lagrangian.kernels.fused import FusedKernel
-from torchlattice.quantization.solvers.lagrangian.lbfgs import Memory
+from torchlattice.quantization.solvers.lagrangian.lbfgs import LbfgsMemory
 
 EXACT = partial(DenseKernel, dtype=torch.float64)
 PORTABLE = partial(DenseKernel, dtype=torch.float32)
@@ -24,7 +24,12 @@ def arguments(dim, count, samples, away=0.0, parents=3):
     weights, charges = torch.from_numpy(random.dirichlet([5] * parents)), torch.from_numpy(-random.random(count))
     zeros = torch.zeros_like(forwards)
     terms = Terms(zeros, *(torch.full_like(weights, value) for value in (0.01, 0.5, 1e-9)))
-    return (Clouds(points - points.mean(1, keepdim=True), forwards, weights), count), (nodes, charges, zeros, terms)
+    return (CentredClouds(points - points.mean(1, keepdim=True), forwards, weights), count), (
+        nodes,
+        charges,
+        zeros,
+        terms,
+    )
 
 
 def assert_alike(fused, dense):
@@ -105,7 +110,7 @@ def test_the_compiled_memory_gives_the_same_directions():
     random = np.random.default_rng(0)
     roots, gradient = torch.from_numpy(random.normal(size=(5, 3, 3))), torch.from_numpy(random.normal(size=(5, 3)))
     blocks = roots @ roots.mT + torch.eye(3)
-    memories = Memory.empty(gradient), CompiledMemory(gradient)
+    memories = LbfgsMemory.empty(gradient), CompiledLbfgsMemory(gradient)
     for _ in range(20):  # past the end of the ring
         torch.testing.assert_close(*(memory.direction(gradient, blocks) for memory in memories))
         step = torch.from_numpy(random.normal(size=(5, 3)))

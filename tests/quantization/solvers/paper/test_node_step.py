@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 import torchlattice as tl
 from tests.quantization import kinds
 from tests.quantization.kinds import BACK_ENDS, KINDS, array, kind, needs_qpth, tensor
-from torchlattice.quantization.plan import Plan
-from torchlattice.quantization.programs.quadratic import Program, solve_by_active_set
+from torchlattice.quantization.plan import TransportPlan
+from torchlattice.quantization.programs.quadratic import QuadraticProgram, solve_by_active_set
 from torchlattice.quantization.solvers.paper import qpth_layer
 from torchlattice.quantization.solvers.paper.alternating import node_step
 from torchlattice.quantization.solvers.paper.qpth_layer import solve_by_qpth
@@ -29,7 +29,7 @@ def programs(seed, size=5, rows=2, batch=3):
     lower[:, 0], upper[0] = -np.inf, np.inf
     hessian = factor @ factor.transpose(0, 2, 1) / size + np.eye(size)
     normals = random.normal(size=(batch, rows, size))
-    return Program(
+    return QuadraticProgram(
         *map(tensor, (hessian, random.normal(size=(batch, size)), normals, np.zeros((batch, rows)), lower, upper))
     )
 
@@ -89,7 +89,7 @@ def test_gradcheck_of_the_layer_with_rows_shared_by_the_batch(qp):
 
     def layer(half, linear, rows, targets, upper):
         shared = rows.expand(3, -1, -1)
-        return LAYERS[qp](Program(half + half.mT, linear, shared, targets, program.lower, upper))
+        return LAYERS[qp](QuadraticProgram(half + half.mT, linear, shared, targets, program.lower, upper))
 
     inputs = (program.hessian / 2, program.linear, program.rows[0], program.targets, program.upper.clamp_max(9))
     with torch.device("cpu"):
@@ -106,7 +106,7 @@ def test_gradcheck_of_the_node_step(qp, full_metric):
 
     def layer(samples, forwards, weights, shares):
         moved = replace(problem, samples=samples, forwards=forwards, weights=weights)
-        found, used = node_step(moved, nodes, Plan.from_dense(shares), qp)
+        found, used = node_step(moved, nodes, TransportPlan.from_dense(shares), qp)
         assert used == qp
         return found
 

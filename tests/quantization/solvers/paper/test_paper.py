@@ -10,7 +10,7 @@ from tests.quantization import kinds
 from tests.quantization.kinds import array, assert_solves, kind
 from tests.quantization.solvers.paper.test_sqp_parts import Dense, K, L
 from torchlattice.cli.settings import option
-from torchlattice.quantization.solvers.paper.common import Run
+from torchlattice.quantization.solvers.paper.common import SolverRun
 
 SOLVERS = [tl.Alternating, tl.ParametricDescent, tl.SQP]
 CASE = kinds.clouds(2, 2, 6, count=15)
@@ -70,7 +70,7 @@ def test_the_line_search_of_algorithm_2():
     while merit(dense.flat + beta * step) > merit(dense.flat) + beta * slope / 2:
         beta /= 2
     assert beta < 1
-    run = Run(kinds.problem_of(case))
+    run = SolverRun(kinds.problem_of(case))
     x, _ = tl.SQP(penalty=2.5, max_iterations=1)._iterate(dense.model, dense.x, run)
     np.testing.assert_allclose(np.append(*map(array, x)), dense.flat + beta * step, atol=1e-4)
     assert K * L * run.history.iterates[0].merit_before == pytest.approx(merit(dense.flat), rel=1e-4)

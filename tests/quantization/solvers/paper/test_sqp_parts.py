@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from tests.quantization import kinds
 from tests.quantization.kinds import array, problem_of, tensor
-from torchlattice.quantization.solvers.paper.sqp.model import Model, Vector, shifted_hessian
+from torchlattice.quantization.solvers.paper.sqp.model import NonlinearProgram, Vector, shifted_hessian
 from torchlattice.quantization.solvers.paper.sqp.subproblem import Subproblem, project_on_simplices
 
 K, L, N, D = 2, 3, 3, 2
@@ -24,7 +24,7 @@ class Dense:
         case = kinds.clouds(K, D, N, L, seed) | options
         case["forwards"] = shares.mean(1) @ nodes + 0.02 * random.normal(size=(K, D))
         self.case = case = case | ({"lower": nodes.min(0), "upper": nodes.max(0)} if seed % 2 else {})
-        self.model = Model(problem_of(case))
+        self.model = NonlinearProgram(problem_of(case))
         unit, origin = np.sqrt(kinds.metric(case).diagonal()), case["forwards"].mean(0)
         metric, weights = kinds.metric(case) / unit / unit[:, None], K * kinds.weights(case)
         nodes, samples, forwards, lower, upper = (

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlattice.quantization.feasibility.enclosing import feasible_nodes
 from torchlattice.quantization.problem import Problem, recentring_cost, residuals
-from torchlattice.quantization.solution import History
+from torchlattice.quantization.solution import SolverHistory
 from torchlattice.quantization.solvers.base import SampleStretch
 from torchlattice.quantization.solvers.lagrangian.schedules import (
     FURTHER_TIGHTENINGS,
@@ -18,8 +18,8 @@ from torchlattice.quantization.solvers.lagrangian.schedules import (
     STRICTLY_LOOSE,
     TIGHTEN,
     TIGHTENINGS_AFTER_RESTART,
+    AnnealingSchedule,
     Round,
-    Schedule,
     for_temperature,
 )
 from torchlattice.quantization.solvers.lagrangian.search import Search
@@ -57,7 +57,7 @@ class Annealing:
         *,
         min_probability: float = 0.0,
         stretch: SampleStretch | None = None,
-        history: History | None = None,
+        history: SolverHistory | None = None,
     ) -> None:
         self._problem = problem
         self.search = search
@@ -69,7 +69,7 @@ class Annealing:
         self._rarest = 1.0  # the least mass of a node after the last round, if that matters
         self._temperature = math.inf  # of the last round
 
-    def endings(self, schedule: Schedule, negligible: float) -> Iterator[Ending]:
+    def endings(self, schedule: AnnealingSchedule, negligible: float) -> Iterator[Ending]:
         """Follow the schedule and yield its end. Nearly always that serves, and the caller asks for no more.
 
         The further endings are for hard problems, in which the nodes can hardly surround the forwards. They raise
@@ -91,7 +91,7 @@ class Annealing:
             yield self._ending(negligible)
             search.tighten(STRICTLY_LOOSE)
 
-    def follow(self, schedule: Schedule) -> None:
+    def follow(self, schedule: AnnealingSchedule) -> None:
         """This much also serves a batch."""
         for round_ in schedule.opening:
             self._run(round_)

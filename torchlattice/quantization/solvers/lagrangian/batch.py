@@ -15,7 +15,7 @@ from torchlattice.quantization.batches import chosen, part_of
 from torchlattice.quantization.coordinates import FramedProblem, ranks
 from torchlattice.quantization.feasibility.least_change import MOST_FACTORED
 from torchlattice.quantization.feasibility.restoration import restore_together
-from torchlattice.quantization.plan import Plan, full_soft_plan
+from torchlattice.quantization.plan import TransportPlan, full_soft_plan
 from torchlattice.quantization.problem import Problem, is_feasible, objective, problems_of, recentred_samples
 from torchlattice.quantization.solution import Solution, make_solution
 from torchlattice.quantization.solvers.lagrangian import schedules, starts
@@ -29,7 +29,7 @@ _BLOCKS_AT_ONCE = 8  # of `pairs_per_block`; a larger batch is taken in parts, t
 _NEARLY_BEST = 0.005  # of the objective; if a start that needs care is better by more, the problem is solved alone
 
 
-class _Found(NamedTuple):
+class _BatchResult(NamedTuple):
     """For each problem, in the user's units."""
 
     nodes: Tensor
@@ -54,7 +54,11 @@ def solve_together(
         solved = (found.solved & is_feasible(problems, found.nodes, found.transitions)).nonzero()[:, 0]
         if len(solved):
             nodes, transitions, assignments, shifts, _ = part_of(found, solved)
-            plan = Plan.from_dense(assignments) if temperature else Plan.from_dense(assignments).rerouted(transitions)
+            plan = (
+                TransportPlan.from_dense(assignments)
+                if temperature
+                else TransportPlan.from_dense(assignments).rerouted(transitions)
+            )
             problems = problems_of(problems, solved)
             solution = make_solution(problems, nodes, plan, "converged", NAME, transitions=transitions, shifts=shifts)
             yield rows[solved], solution
@@ -73,14 +77,14 @@ def _groups(batch: Problem, count: int, random: np.random.Generator) -> Iterator
 
 def _smoothed(
     batch: Problem, count: int, temperature: float, random: np.random.Generator, make_kernel: MakeKernel
-) -> _Found:
+) -> _BatchResult:
     search = starts.begin_search(FramedProblem(coarsened(batch)), count, None, random, make_kernel)
     Annealing(batch, search, random).cool_to(temperature, has_start=False)
     nodes, plan, shifts, _ = polish(batch, search, temperature)
-    return _Found(nodes, plan.transitions(), plan.share, shifts, nodes.isfinite().all((1, 2)))
+    return _BatchResult(nodes, plan.transitions(), plan.share, shifts, nodes.isfinite().all((1, 2)))
 
 
-def _cold(batch: Problem, count: int, random: np.random.Generator, make_kernel: MakeKernel) -> _Found:
+def _cold(batch: Problem, count: int, random: np.random.Generator, make_kernel: MakeKernel) -> _BatchResult:
     """The best of as many starts as one problem would get. All that follow one schedule are searched at once."""
     framed = FramedProblem(batch)
     planned = [start for start in starts.planned(framed, count, random) if start.races or start.draw]
@@ -98,8 +102,12 @@ def _cold(batch: Problem, count: int, random: np.random.Generator, make_kernel: 
 
 
 def _best_end(
-    batch: Problem, guesses: list[Tensor], schedule: schedules.Schedule, random: np.random.Generator, make: MakeKernel
-) -> tuple[_Found, Tensor, Tensor]:
+    batch: Problem,
+    guesses: list[Tensor],
+    schedule: schedules.AnnealingSchedule,
+    random: np.random.Generator,
+    make: MakeKernel,
+) -> tuple[_BatchResult, Tensor, Tensor]:
     """Per problem: its best start made exact, that one's objective or infinity, and the most to be accepted."""
     size, count, _ = guesses[0].shape
     numbers = torch.arange(size, device=batch.samples.device)
@@ -126,7 +134,7 @@ def _best_end(
     plan = full_soft_plan(samples[rows], offsets, torch.full_like(least, schedule.closing[-1].temperature))
     value = objective(batch, nodes, plan.rerouted(transitions))
     solved = is_feasible(batch, nodes, transitions) & transitions.any(1).all(1) & least.isfinite()
-    found = _Found(nodes, transitions, plan.share, search.stationary_shifts[rows] @ frame.back, solved)
+    found = _BatchResult(nodes, transitions, plan.share, search.stationary_shifts[rows] @ frame.back, solved)
     close = least <= (1 + _NEARLY_BEST) * estimates.amin(0)
     accepted = torch.where(close, (1 + CHEAP_CORRECTION) * least, (1 + _NEARLY_BEST) * estimates.amin(0))
     return found, torch.where(solved, value, torch.inf), accepted

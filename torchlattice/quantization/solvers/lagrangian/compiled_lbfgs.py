@@ -1,4 +1,7 @@
-"""`lbfgs.Memory` for one problem on the fused kernel, where thirty small operations would rival the kernel's time."""
+"""`lbfgs.py` again, for one problem on the fused kernel, where thirty small operations would rival the kernel's time.
+
+Without it `quantize` takes 8% to 18% longer on 5,000 to 50,000 samples. The other serves a GPU and a batch.
+"""
 
 import numpy as np
 import torch
@@ -10,7 +13,7 @@ from torchlattice.runtime.compiled import cached, inner
 Array = np.ndarray
 
 
-class CompiledMemory:
+class CompiledLbfgsMemory:
     """The pairs lie in a ring, so `with_pair` changes this memory."""
 
     def __init__(self, nodes: Tensor) -> None:
@@ -21,7 +24,7 @@ class CompiledMemory:
     def is_empty(self) -> bool:
         return self._count == 0
 
-    def with_pair(self, step: Tensor, change: Tensor) -> "CompiledMemory":
+    def with_pair(self, step: Tensor, change: Tensor) -> "CompiledLbfgsMemory":
         self._pairs[:, self._count % PAIRS] = step.numpy().ravel(), change.numpy().ravel()
         self._count += 1
         return self

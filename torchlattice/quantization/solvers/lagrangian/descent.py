@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from torchlattice.quantization.batches import chosen, part_of, with_part
-from torchlattice.quantization.solvers.lagrangian.function import Lagrangian, Model, Point
-from torchlattice.quantization.solvers.lagrangian.lbfgs import Memory
+from torchlattice.quantization.solvers.lagrangian.function import Lagrangian, Preconditioner, SearchPoint
+from torchlattice.quantization.solvers.lagrangian.lbfgs import LbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.schedules import Round
 from torchlattice.tensors.linalg import on_host
 
 if TYPE_CHECKING:
-    from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledMemory
+    from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
 
 _PRECONDITIONER_LIFE = 4  # steps; it costs about as much as one
 _BACKTRACKS = 5
@@ -40,14 +40,14 @@ _TRIALS_PER_STEP = 1.25  # in a batch, where it is the trials that are counted
 class _Reading(NamedTuple):
     """A point, and what the host knows of it."""
 
-    point: Point
+    point: SearchPoint
     value: float
     has_needless_charges: bool
     slope_before: float  # along the step that led here: at its start,
     slope_after: float  # and here
 
 
-def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) -> Point:
+def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) -> SearchPoint:
     """Take the round's steps from the nodes. It may cancel charges of the `function`."""
     here = _read(function, nodes, shifts, hasty=round_.iterations > 0)
     memory = _empty_memory(function, nodes)
@@ -55,17 +55,17 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
     for iteration in range(round_.iterations):
         point = here.point
         if iteration % _PRECONDITIONER_LIFE == 0:
-            model = function.model(point)
-        direction = memory.direction(point.gradient, model.blocks)
+            preconditioner = function.preconditioner(point)
+        direction = memory.direction(point.gradient, preconditioner.blocks)
         if not memory.is_empty and _is_wild(direction):
             memory = _empty_memory(function, nodes)
-            direction = memory.direction(point.gradient, model.blocks)
-        better = _line_search(function, here, model.limited(direction))
+            direction = memory.direction(point.gradient, preconditioner.blocks)
+        better = _line_search(function, here, preconditioner.limited(direction))
         if better is None:
             if memory.is_empty:
                 break
             memory = _empty_memory(function, nodes)
-            model = function.model(point)
+            preconditioner = function.preconditioner(point)
             continue
         if better.slope_after > better.slope_before:
             memory = memory.with_pair(better.point.nodes - point.nodes, better.point.gradient - point.gradient)
@@ -85,12 +85,14 @@ def _is_wild(direction: Tensor) -> bool:
     return many and float(direction.square().mean(1).median()) > _WILD_STEP**2
 
 
-def _empty_memory(function: Lagrangian, nodes: Tensor) -> "Memory | CompiledMemory":
+def _empty_memory(function: Lagrangian, nodes: Tensor) -> "LbfgsMemory | CompiledLbfgsMemory":
     if not function.kernel.is_compiled:
-        return Memory.empty(nodes)
-    from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledMemory  # Numba is slow to import
+        return LbfgsMemory.empty(nodes)
+    from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import (
+        CompiledLbfgsMemory,  # Numba is slow to import
+    )
 
-    return CompiledMemory(nodes)
+    return CompiledLbfgsMemory(nodes)
 
 
 def _line_search(function: Lagrangian, here: _Reading, step: Tensor) -> _Reading | None:
@@ -141,18 +143,18 @@ def _read(
     return _Reading(point, known["value"], known["needless"] > 0, 2 * known["before"], 2 * known["after"])
 
 
-class _Progress(NamedTuple):
+class _BatchProgress(NamedTuple):
     """Of each problem in a batch."""
 
-    point: Point
-    memory: Memory
+    point: SearchPoint
+    memory: LbfgsMemory
     fraction: Tensor  # of the next step that is to be tried
     backtracks: Tensor  # since the last step
     gains: Tensor  # (B, window), of the last steps
     going: Tensor
 
 
-def descend_together(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round, going: Tensor) -> Point:
+def descend_together(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round, going: Tensor) -> SearchPoint:
     """`descend` for the problems of a batch that are `going`. The others keep their nodes."""
     if not round_.iterations:
         return function.at(nodes, shifts, hasty=False)
@@ -164,11 +166,11 @@ def descend_together(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_
     ones = torch.ones_like(point.value)
     gains = ones.new_full((len(ones), round_.window), math.inf)
     spells = math.ceil(_TRIALS_PER_STEP * round_.iterations / _PRECONDITIONER_LIFE)
-    start = _Progress(point, Memory.blank(nodes), ones, 0 * ones, gains, going)
+    start = _BatchProgress(point, LbfgsMemory.blank(nodes), ones, 0 * ones, gains, going)
     return _go_on(function, start, spells, int(round_.stragglers * len(ones)))
 
 
-def _go_on(function: Lagrangian, progress: _Progress, spells: int, stragglers: int) -> Point:
+def _go_on(function: Lagrangian, progress: _BatchProgress, spells: int, stragglers: int) -> SearchPoint:
     """Each spell is a few trials with one preconditioner. When half the problems are done, the rest go on alone."""
     for left in range(spells, 0, -1):
         rows = progress.going.nonzero()[:, 0]
@@ -177,16 +179,16 @@ def _go_on(function: Lagrangian, progress: _Progress, spells: int, stragglers: i
         if 2 * len(rows) <= len(progress.going):
             rest = _go_on(function.part(rows), part_of(progress, rows), left, stragglers)
             return with_part(progress.point, rows, rest)
-        model = function.model(progress.point)
+        preconditioner = function.preconditioner(progress.point)
         for _ in range(_PRECONDITIONER_LIFE):
-            progress = _after_trial(function, progress, model)
+            progress = _after_trial(function, progress, preconditioner)
     return progress.point
 
 
-def _after_trial(function: Lagrangian, progress: _Progress, model: Model) -> _Progress:
+def _after_trial(function: Lagrangian, progress: _BatchProgress, preconditioner: Preconditioner) -> _BatchProgress:
     point, memory, fraction, backtracks, gains, going = progress
     noise = _VALUE_NOISE * function.tolerance
-    whole = model.limited(memory.direction(point.gradient, model.blocks)).nan_to_num()
+    whole = preconditioner.limited(memory.direction(point.gradient, preconditioner.blocks)).nan_to_num()
     step = whole * (fraction * going)[:, None, None]
     slope = 2 * (step * point.gradient).sum((1, 2))
     trial = function.at(point.nodes + step, point.inner.shifts, hasty=True)
@@ -204,6 +206,6 @@ def _after_trial(function: Lagrangian, progress: _Progress, model: Model) -> _Pr
     shorter = (slope / (2 * (slope - rise))).nan_to_num(0.0).clamp(_SHORTEST_BACKTRACK, _LONGEST_BACKTRACK)
     afresh = taken | stuck
     point = chosen(taken, trial, point)
-    return _Progress(
+    return _BatchProgress(
         point, memory, torch.where(afresh, 1.0, fraction * shorter), (backtracks + 1) * ~afresh, gains, going
     )

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from torchlattice.errors import InfeasibleError
 from torchlattice.quantization.feasibility.restoration import Restoration, nodes_in_use, restore
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem
 from torchlattice.quantization.programs.assignment import best_plan
 from torchlattice.quantization.solution import Solution, make_solution, without_spare_nodes
 from torchlattice.quantization.solvers.lagrangian.annealing import Annealing, Ending
-from torchlattice.quantization.solvers.lagrangian.schedules import Schedule
+from torchlattice.quantization.solvers.lagrangian.schedules import AnnealingSchedule
 from torchlattice.quantization.solvers.lagrangian.search import Search
 
 NAME = "lagrangian"
@@ -31,7 +31,7 @@ def negligible_arc(samples: int) -> float:
 
 
 def anneal_and_finish(
-    problem: Problem, annealing: Annealing, schedule: Schedule, samples: Tensor, to_beat: float
+    problem: Problem, annealing: Annealing, schedule: AnnealingSchedule, samples: Tensor, to_beat: float
 ) -> Solution | None:
     """Make endings exact until that is cheap for one, and return the best. `samples` are the search's, unshuffled.
 
@@ -70,7 +70,7 @@ def _exact(problem: Problem, search: Search, ending: Ending, samples: Tensor, ne
 
 def _assigned_exactly(
     problem: Problem, nodes: Tensor, transitions: Tensor, negligible: float
-) -> tuple[Tensor, Tensor, Plan]:
+) -> tuple[Tensor, Tensor, TransportPlan]:
     """The linear program's assignments for feasible nodes, without its negligible arcs."""
     plan = best_plan(problem, nodes, transitions)
     nodes, transitions = restore(problem, nodes, plan.transitions(), negligible) or (nodes, transitions)

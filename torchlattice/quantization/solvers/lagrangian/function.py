@@ -19,7 +19,7 @@ _MASS_FLOOR = 1e-4  # of the least weight; keeps the preconditioner finite at a 
 _CHARGED_REACH = 0.2  # of the usual longest step, since a charged node's gradient grows as it moves inwards
 
 
-class Point(NamedTuple):
+class SearchPoint(NamedTuple):
     nodes: Tensor  # (..., n, r)
     inner: InnerSolution
     value: Tensor
@@ -27,7 +27,7 @@ class Point(NamedTuple):
     excess: Tensor  # (..., n, b): how far past each bound, counting the bound's multiplier
 
 
-class Model(NamedTuple):
+class Preconditioner(NamedTuple):
     """A rough guess at the second derivatives near a point."""
 
     blocks: Tensor  # the diagonal blocks of the inverse Hessian
@@ -59,7 +59,7 @@ class Lagrangian:
         terms, penalty = part_of((self.terms, self.penalty), rows)
         return replace(self, kernel=self.kernel.part(rows), terms=terms, penalty=penalty)
 
-    def at(self, nodes: Tensor, guess: Tensor, hasty: bool) -> Point:
+    def at(self, nodes: Tensor, guess: Tensor, hasty: bool) -> SearchPoint:
         """The function at these nodes, with the shifts found from a `guess`."""
         inner = self.kernel.solve(nodes, self.charges, guess, self.terms, hasty)
         value, gradient = inner.value, inner.gradient
@@ -70,15 +70,15 @@ class Lagrangian:
             forces = stiffness * excess
             value = value + (forces * excess).sum((-2, -1))
             gradient = gradient + forces @ normals.mT
-        return Point(nodes, inner, value, gradient, excess)
+        return SearchPoint(nodes, inner, value, gradient, excess)
 
-    def needless_charges(self, point: Point) -> Tensor:
+    def needless_charges(self, point: SearchPoint) -> Tensor:
         """The charged nodes that have ample mass. Such a one would run inwards, and swallow the other cells."""
         assert self.ample_mass is not None
         return (self.charges < 0) & (point.inner.mass > self.ample_mass)
 
-    def model(self, point: Point) -> Model:
-        """The preconditioner of the descent.
+    def preconditioner(self, point: SearchPoint) -> Preconditioner:
+        """The descent's rough Hessian.
 
         A node's curvature is its mass, as in Lloyd's method, plus the stiffness with which its parents and bounds hold
         it. A parent whose expected successor hardly responds to its shift is on the hull, and holds its nodes stiffly.
@@ -106,4 +106,4 @@ class Lagrangian:
         reach = 1 + (inner.cost / mass).clamp_min(0).sqrt()  # about the radius of its own cell
         if self.ample_mass is not None:
             reach = torch.where(self.charges < 0, _CHARGED_REACH * reach, reach)
-        return Model(torch.linalg.inv_ex(blocks).inverse, reach[..., None])
+        return Preconditioner(torch.linalg.inv_ex(blocks).inverse, reach[..., None])

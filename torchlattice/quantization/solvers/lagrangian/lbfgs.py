@@ -12,7 +12,7 @@ PAIRS = 12  # about half a round's steps; older ones tell of a function that has
 RESCALING = (0.2, 5.0)  # the preconditioner is right to within these factors, so one odd step may not undo it
 
 
-class Memory(NamedTuple):
+class LbfgsMemory(NamedTuple):
     """The last steps, and the change in the gradient over each: a row for each pair, with the latest last.
 
     The problems of a batch remember different numbers of pairs, so their rows are padded at the front with zeros.
@@ -22,13 +22,13 @@ class Memory(NamedTuple):
     changes: Tensor
 
     @staticmethod
-    def empty(nodes: Tensor) -> "Memory":
-        return Memory(*[nodes.flatten()[None][:0]] * 2)
+    def empty(nodes: Tensor) -> "LbfgsMemory":
+        return LbfgsMemory(*[nodes.flatten()[None][:0]] * 2)
 
     @staticmethod
-    def blank(nodes: Tensor) -> "Memory":
+    def blank(nodes: Tensor) -> "LbfgsMemory":
         """For a batch."""
-        return Memory(*[nodes.new_zeros(len(nodes), PAIRS, nodes[0].numel())] * 2)
+        return LbfgsMemory(*[nodes.new_zeros(len(nodes), PAIRS, nodes[0].numel())] * 2)
 
     @property
     def is_empty(self) -> bool:
@@ -38,16 +38,16 @@ class Memory(NamedTuple):
     def are_blank(self) -> Tensor:
         return ~self.steps[:, -1].any(1)
 
-    def forgetting(self, mask: Tensor) -> "Memory":
-        return Memory(*(part.masked_fill(mask[:, None, None], 0.0) for part in self))
+    def forgetting(self, mask: Tensor) -> "LbfgsMemory":
+        return LbfgsMemory(*(part.masked_fill(mask[:, None, None], 0.0) for part in self))
 
-    def with_pair(self, step: Tensor, change: Tensor) -> "Memory":
+    def with_pair(self, step: Tensor, change: Tensor) -> "LbfgsMemory":
         """The pair must show positive curvature."""
         steps, changes = (
             torch.cat([rows[..., 1 - PAIRS :, :], row.reshape(*rows.shape[:-2], 1, -1)], -2)
             for rows, row in zip(self, (step, change), strict=True)
         )
-        return Memory(steps, changes)
+        return LbfgsMemory(steps, changes)
 
     def direction(self, gradient: Tensor, blocks: Tensor) -> Tensor:
         """The quasi-Newton step (..., n, r). `blocks` are the diagonal blocks of a guess at the inverse Hessian."""

@@ -15,10 +15,10 @@ from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.derivatives.curvature import Curvature
 from torchlattice.quantization.feasibility.enclosing import explicit_start
 from torchlattice.quantization.feasibility.restoration import restore
-from torchlattice.quantization.plan import Plan, full_soft_plan
+from torchlattice.quantization.plan import TransportPlan, full_soft_plan
 from torchlattice.quantization.problem import TOLERANCE, Problem, problems_of, residuals
 from torchlattice.quantization.solution import Solution, Status, make_solution
-from torchlattice.quantization.solvers.lagrangian.kernels.base import Clouds, InnerSolution, Terms
+from torchlattice.quantization.solvers.lagrangian.kernels.base import CentredClouds, InnerSolution, Terms
 from torchlattice.quantization.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.quantization.solvers.lagrangian.search import Search, search_weights
 from torchlattice.tensors.linalg import rows_of
@@ -57,7 +57,7 @@ class Polished(NamedTuple):
     """In the user's units."""
 
     nodes: Tensor
-    plan: Plan
+    plan: TransportPlan
     shifts: Tensor
     converged: Tensor  # per problem
 
@@ -69,7 +69,7 @@ def polish(problem: Problem, search: Search, temperature: float) -> Polished:
     frame = newton.frame
     nodes = frame.confine(frame.enter(search.frame.leave(search.nodes)))
     shifts = search.shifts @ search.frame.back @ frame.into
-    start = _Iterate(
+    start = _NewtonIterate(
         nodes,
         newton.inner(nodes, shifts, shifts, torch.full_like(unit, _LONGEST_STEP / 10)),
         shifts,
@@ -102,7 +102,7 @@ def polished(problem: Problem, search: Search, temperature: float, solver: str) 
     return make_solution(problem, nodes, plan, status, solver, transitions=transitions, shifts=shifts)
 
 
-class _Iterate(NamedTuple):
+class _NewtonIterate(NamedTuple):
     nodes: Tensor
     inner: InnerSolution
     multipliers: Tensor  # the shifts s' of the proximal term
@@ -121,7 +121,7 @@ class _Newton:
         spread = (self.samples + self._forwards[..., None, :]).abs().mean((-3, -2, -1))
         self._settled_step = _SETTLED_STEP * torch.minimum(temperature, spread)
         self._weights = search_weights(problem.weights)
-        self._kernel = DenseKernel(Clouds(self.samples, self._forwards, self._weights), nodes, torch.float64)
+        self._kernel = DenseKernel(CentredClouds(self.samples, self._forwards, self._weights), nodes, torch.float64)
         self._terms = torch.full_like(self._weights, _PROXIMAL), temperature[..., None].expand_as(self._weights)
 
     def offsets(self, nodes: Tensor, shifts: Tensor) -> Tensor:
@@ -133,7 +133,7 @@ class _Newton:
         tolerance = (_INEXACTNESS * moved**4).clamp_min(_INNER_TOLERANCE)[..., None].expand_as(self._weights)
         return self._kernel.solve(nodes, charges, guess, Terms(multipliers, *self._terms, tolerance))
 
-    def minimise(self, point: _Iterate, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    def minimise(self, point: _NewtonIterate, steps: int) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, the shifts, and whether they converged. When half a batch has, the rest go on alone."""
         for left in range(steps, 0, -1):
             nodes, inner = point.nodes, point.inner
@@ -157,7 +157,7 @@ class _Newton:
             point = self._stepped(point._replace(damping=curvature.damping), step, curvature)
         return point.nodes, point.inner.shifts, torch.zeros_like(converged)
 
-    def _stepped(self, point: _Iterate, step: Tensor, curvature: Curvature) -> _Iterate:
+    def _stepped(self, point: _NewtonIterate, step: Tensor, curvature: Curvature) -> _NewtonIterate:
         """Backtrack along the step. If it is short, take it on trust, and update the multipliers at the same time."""
         nodes, inner, multipliers, damping = point
         value = inner.value
@@ -171,10 +171,10 @@ class _Newton:
             there = self.inner(trial, guess, updated, length * ~settled)
             taken = settled | (there.value <= ceiling)
             if bool(taken.all()):
-                return _Iterate(trial, there, updated, damping)
+                return _NewtonIterate(trial, there, updated, damping)
             step = chosen(taken, step, step / 3)
             damping = chosen(taken, damping, (3 * damping).clamp_min(_FAILED_DAMPING))
-        return chosen(taken, _Iterate(trial, there, updated, damping), point._replace(damping=damping))
+        return chosen(taken, _NewtonIterate(trial, there, updated, damping), point._replace(damping=damping))
 
     def _curvature(self, nodes: Tensor, inner: InnerSolution) -> Curvature:
         offsets = self.offsets(nodes, inner.shifts)

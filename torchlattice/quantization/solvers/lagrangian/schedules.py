@@ -27,16 +27,16 @@ class Round(NamedTuple):
     stragglers: float = 0.0  # the share of a batch that the round need not wait for
 
 
-class Schedule(NamedTuple):
+class AnnealingSchedule(NamedTuple):
     opening: tuple[Round, ...]  # run once each
     repeated: Round | None = None  # then run while the search falls short of its aims,
     repeats: int = 0  # at most so many times
     closing: tuple[Round, ...] = ()  # then run once each
     tightens: bool = False  # whether nearly exact forwards and bounds are among those aims
 
-    def split(self) -> tuple["Schedule", "Schedule"]:
+    def split(self) -> tuple["AnnealingSchedule", "AnnealingSchedule"]:
         """The first round, and all the rest."""
-        return Schedule(self.opening[:1]), self._replace(opening=self.opening[1:])
+        return AnnealingSchedule(self.opening[:1]), self._replace(opening=self.opening[1:])
 
 
 LAST = GIVEN = math.nan  # filled in when a schedule is made
@@ -104,7 +104,7 @@ _SHARE_OF_STEPS = 0.6
 _QUICK_FITS = 3  # after the first
 
 
-def for_quantize(has_start: bool, small: bool) -> Schedule:
+def for_quantize(has_start: bool, small: bool) -> AnnealingSchedule:
     """A `small` problem takes little time, and so gets more care."""
     rounds = _cooling(has_start)
     if small:
@@ -116,30 +116,30 @@ def for_quantize(has_start: bool, small: bool) -> Schedule:
     return _ending_exactly(*rounds)
 
 
-def for_quench() -> Schedule:
+def for_quench() -> AnnealingSchedule:
     return _ending_exactly(*(each._replace(window=_QUICK_WINDOW) for each in QUENCH[:-1]), QUENCH[-1])
 
 
-def for_lattice(has_start: bool, nodes: int) -> Schedule:
+def for_lattice(has_start: bool, nodes: int) -> AnnealingSchedule:
     opening = (*([] if has_start else [QUICK_SPREAD, QUICK_ENCLOSE]), QUICK_ARRANGE, QUICK_MATCH, QUICK_FIT)
     share = _SHARE_OF_STEPS if nodes > _MANY_NODES else 1
     opening = tuple(each._replace(window=_QUICK_WINDOW, iterations=round(share * each.iterations)) for each in opening)
-    return Schedule(opening, opening[-1]._replace(relocates=False), _QUICK_FITS)
+    return AnnealingSchedule(opening, opening[-1]._replace(relocates=False), _QUICK_FITS)
 
 
-def for_temperature(has_start: bool, temperature: float) -> Schedule:
+def for_temperature(has_start: bool, temperature: float) -> AnnealingSchedule:
     """No node is relocated, since the solution must follow the data smoothly."""
     rounds = [each for each in _cooling(has_start) if each.temperature > temperature]
     rounds += [each._replace(temperature=temperature) for each in APPROACH]
-    return Schedule(tuple(each._replace(relocates=False, stragglers=_STRAGGLERS) for each in rounds))
+    return AnnealingSchedule(tuple(each._replace(relocates=False, stragglers=_STRAGGLERS) for each in rounds))
 
 
 def _cooling(has_start: bool) -> list[Round]:
     return [*([] if has_start else [SPREAD, ENCLOSE]), ARRANGE, FIT, FREEZE]
 
 
-def _ending_exactly(*rounds: Round) -> Schedule:
+def _ending_exactly(*rounds: Round) -> AnnealingSchedule:
     """These rounds, with TIGHTEN before the last and BALANCE after it."""
     last = rounds[-1]
     balance = BALANCE._replace(temperature=last.temperature, proximal=last.proximal / 3)
-    return Schedule(rounds[:-1], TIGHTEN, _TIGHTENINGS, (last, balance), tightens=True)
+    return AnnealingSchedule(rounds[:-1], TIGHTEN, _TIGHTENINGS, (last, balance), tightens=True)

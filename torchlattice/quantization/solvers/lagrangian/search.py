@@ -16,10 +16,16 @@ import torch
 from torch import Tensor
 
 from torchlattice.quantization.coordinates import Frame
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.solvers.lagrangian.descent import descend, descend_together
 from torchlattice.quantization.solvers.lagrangian.function import Lagrangian, Penalty
-from torchlattice.quantization.solvers.lagrangian.kernels.base import Clouds, InnerSolution, Kernel, MakeKernel, Terms
+from torchlattice.quantization.solvers.lagrangian.kernels.base import (
+    CentredClouds,
+    InnerSolution,
+    Kernel,
+    MakeKernel,
+    Terms,
+)
 from torchlattice.quantization.solvers.lagrangian.schedules import Round
 from torchlattice.runtime.threads import torch_on_one_thread
 from torchlattice.tensors.linalg import on_host, rows_of, weighted
@@ -138,7 +144,7 @@ class Search:
         self._proximal_factors = len(self.weights) * self.weights / _RESTART_PENALTY  # weight / mu is then equal
         self._penalty_factors = torch.full_like(self._penalty_factors, _RESTART_PENALTY)
 
-    def plan(self, samples: Tensor, numbers: Tensor, temperature: float, width: int) -> Plan:
+    def plan(self, samples: Tensor, numbers: Tensor, temperature: float, width: int) -> TransportPlan:
         """Share each of the centred `samples` among the `width` nearest of the nodes that have these numbers."""
         origins = self.forwards + self.shifts
         return self.kernel.plan(samples, origins, self.nodes[numbers], self.charges[numbers], temperature, width)
@@ -220,5 +226,5 @@ class Search:
             if count == self._loaded[0]:
                 self.kernel.stretch(centred)
             else:
-                self.kernel = self._make_kernel(Clouds(centred, self.forwards, self.weights), len(self.charges))
+                self.kernel = self._make_kernel(CentredClouds(centred, self.forwards, self.weights), len(self.charges))
             self._loaded = count, self.samples

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.quantization.coordinates import FramedProblem
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, Problem, arc_scale, is_inside
-from torchlattice.quantization.solution import History, Solution, make_solution, start_nodes
+from torchlattice.quantization.solution import Solution, SolverHistory, make_solution, start_nodes
 from torchlattice.quantization.solvers.base import Aims, Draft, Solver
 from torchlattice.quantization.solvers.exact import exact_solution
 from torchlattice.quantization.solvers.lagrangian import schedules
@@ -69,7 +69,7 @@ class AugmentedLagrangian(Solver):
         self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
     ) -> Solution:
         """Anneal from one or several starts, make each end exact, and keep the best."""
-        history = History()
+        history = SolverHistory()
         make_kernel = self._kernel(problem.samples.device)
         framed = FramedProblem(problem)
         if (exact := exact_solution(framed, nodes, NAME)) is not None:
@@ -94,7 +94,7 @@ class AugmentedLagrangian(Solver):
         temperature: float,
     ) -> Solution:
         """Anneal down to `temperature`, then polish to rounding, so that the result is smooth in the data."""
-        history = History()
+        history = SolverHistory()
         framed = FramedProblem(coarsened(problem))
         if framed.frame.rank == 0:
             return self.solve(problem, nodes, start, random)
@@ -125,7 +125,7 @@ class AugmentedLagrangian(Solver):
         stretch = aims.stretch and aims.stretch(search.frame, search.samples)
         annealing = Annealing(problem, search, random, min_probability=aims.min_probability, stretch=stretch)
 
-        def plan(ending: Ending, kept: Tensor) -> Plan:
+        def plan(ending: Ending, kept: Tensor) -> TransportPlan:
             return search.plan(search.samples, ending.numbers[kept], ending.temperature, _LATTICE_PLAN_WIDTH)
 
         negligible = NEGLIGIBLE_ARC * arc_scale(len(problem.forwards), nodes)

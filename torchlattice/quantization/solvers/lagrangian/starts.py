@@ -11,10 +11,10 @@ from torchlattice.quantization.batches import chosen
 from torchlattice.quantization.coordinates import FramedProblem
 from torchlattice.quantization.feasibility.enclosing import require_enough_nodes
 from torchlattice.quantization.kmeans import companded, first_of_each, kmeans_plus_plus, lloyd, subsample
-from torchlattice.quantization.solution import History
+from torchlattice.quantization.solution import SolverHistory
 from torchlattice.quantization.solvers.lagrangian.annealing import Annealing
 from torchlattice.quantization.solvers.lagrangian.kernels.base import MakeKernel
-from torchlattice.quantization.solvers.lagrangian.schedules import Schedule, for_quantize, for_quench
+from torchlattice.quantization.solvers.lagrangian.schedules import AnnealingSchedule, for_quantize, for_quench
 from torchlattice.quantization.solvers.lagrangian.search import Search
 from torchlattice.tensors.linalg import rows_of, weighted
 from torchlattice.tensors.neighbours.search import roughly_nearest
@@ -74,7 +74,7 @@ def begin_search(
 
 class Start(NamedTuple):
     draw: Draw | None  # of the first nodes, if they are not those of `begin_search`
-    schedule: Schedule
+    schedule: AnnealingSchedule
     random: np.random.Generator  # its own, so that a problem gets the same starts in a batch as alone
     races: bool  # see `runners`
 
@@ -183,12 +183,17 @@ def _water_level(variances: Tensor, distortion: Tensor) -> Tensor:
 
 class Runner(NamedTuple):
     annealing: Annealing
-    schedule: Schedule  # what it has yet to follow
+    schedule: AnnealingSchedule  # what it has yet to follow
     samples: Tensor  # the search's, unshuffled
 
 
 def runners(
-    framed: FramedProblem, count: int, guess: Tensor | None, starts: list[Start], make: MakeKernel, history: History
+    framed: FramedProblem,
+    count: int,
+    guess: Tensor | None,
+    starts: list[Start],
+    make: MakeKernel,
+    history: SolverHistory,
 ) -> Iterator[Runner]:
     """The searches that are worth finishing. Finish each before asking for the next.
 

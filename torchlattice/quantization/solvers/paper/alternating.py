@@ -17,12 +17,18 @@ import torch
 from torch import Tensor
 
 from torchlattice.quantization.coordinates import Units
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, Problem
-from torchlattice.quantization.programs.quadratic import Program, solve_by_active_set
+from torchlattice.quantization.programs.quadratic import QuadraticProgram, solve_by_active_set
 from torchlattice.quantization.solution import Solution, Status
 from torchlattice.quantization.solvers.base import Solver
-from torchlattice.quantization.solvers.paper.common import Point, Run, assignment_step, check_settings, starting_point
+from torchlattice.quantization.solvers.paper.common import (
+    FeasiblePoint,
+    SolverRun,
+    assignment_step,
+    check_settings,
+    starting_point,
+)
 from torchlattice.quantization.solvers.paper.qpth_layer import has_qpth, require_qpth, solve_by_qpth
 from torchlattice.tensors.linalg import identity
 
@@ -67,7 +73,7 @@ class Alternating(Solver):
     def solve(
         self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
     ) -> Solution:
-        run = Run(problem)
+        run = SolverRun(problem)
         qp = self.qp or ("qpth" if has_qpth() else "torch")
         back_ends = set()
         status: Status = "iteration_limit"
@@ -76,7 +82,7 @@ class Alternating(Solver):
         for _ in range(self.max_iterations):
             moved, used = node_step(problem, point.nodes, point.plan, qp)  # C
             back_ends.add(used)
-            point = run.accept(_better(problem, point, Point.at(problem, moved, point.plan)))
+            point = run.accept(_better(problem, point, FeasiblePoint.at(problem, moved, point.plan)))
             if abs(saved - point.value) <= self.tolerance * point.value:  # D
                 status = "converged"
                 break
@@ -86,12 +92,12 @@ class Alternating(Solver):
         return run.finish(point, status, f"alternating ({' and '.join(sorted(back_ends)) or qp})")
 
 
-def _better(problem: Problem, old: Point, new: Point) -> Point:
+def _better(problem: Problem, old: FeasiblePoint, new: FeasiblePoint) -> FeasiblePoint:
     """Each step is a minimum over a set that holds the old point, so only rounding can make the new one worse."""
     return new if new.value <= old.value and new.residual(problem) <= _MOST_RESIDUAL else old
 
 
-def node_step(problem: Problem, nodes: Tensor, plan: Plan, qp: str) -> tuple[Tensor, str]:
+def node_step(problem: Problem, nodes: Tensor, plan: TransportPlan, qp: str) -> tuple[Tensor, str]:
     """The best nodes for a `plan` that `nodes` make feasible, and the back end that found them.
 
     The result is differentiable in the samples, forwards, weights, metric and shares.
@@ -112,7 +118,9 @@ def node_step(problem: Problem, nodes: Tensor, plan: Plan, qp: str) -> tuple[Ten
     targets = (mixing @ errors * units.factor).T
 
     dim, count = linear.shape
-    apart = Program(identity(count, nodes).expand(dim, -1, -1), linear, rows.expand(dim, -1, -1), targets, lower, upper)
+    apart = QuadraticProgram(
+        identity(count, nodes).expand(dim, -1, -1), linear, rows.expand(dim, -1, -1), targets, lower, upper
+    )
     if int(problem.metric_root.count_nonzero()) == dim:
         moves, used = _solve(apart, qp)
     else:
@@ -125,7 +133,7 @@ def node_step(problem: Problem, nodes: Tensor, plan: Plan, qp: str) -> tuple[Ten
     return moved.detach().clamp(problem.lower, problem.upper) + (moved - moved.detach()), used
 
 
-def _solve(program: Program, qp: str) -> tuple[Tensor, str]:
+def _solve(program: QuadraticProgram, qp: str) -> tuple[Tensor, str]:
     if qp == "qpth" and (answer := solve_by_qpth(program)) is not None:
         return answer, "qpth"
     return solve_by_active_set(program), "torch"
@@ -145,9 +153,9 @@ def _orthonormalising(matrix: Tensor) -> Tensor:
     return (left[:, kept] / values[kept]).T / lengths
 
 
-def _joined(apart: Program, metric: Tensor) -> Program:
+def _joined(apart: QuadraticProgram, metric: Tensor) -> QuadraticProgram:
     """One program in all n d variables."""
-    return Program(
+    return QuadraticProgram(
         torch.kron(metric.contiguous(), apart.hessian[0].contiguous())[None],
         (metric @ apart.linear).reshape(1, -1),
         torch.block_diag(*apart.rows)[None],

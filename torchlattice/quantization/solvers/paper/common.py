@@ -12,12 +12,12 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.quantization.feasibility.enclosing import explicit_start, feasible_nodes, fill_up
 from torchlattice.quantization.kmeans import kmeans
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, Problem, is_inside, objective, recentred_samples
 from torchlattice.quantization.programs.assignment import best_plan
 from torchlattice.quantization.solution import (
-    History,
     Solution,
+    SolverHistory,
     Status,
     make_solution,
     start_nodes,
@@ -30,43 +30,43 @@ _STIFFNESSES = (10.0, 100.0)  # the first suits well-scaled variables, and the s
 _MASS_FLOOR = 1e-3  # of an equal share, so that an empty cell's node has a place
 
 
-class Point(NamedTuple):
+class FeasiblePoint(NamedTuple):
     """The paper's x = (g, F), with its objective."""
 
     nodes: Tensor
-    plan: Plan
+    plan: TransportPlan
     value: float
 
     @staticmethod
-    def at(problem: Problem, nodes: Tensor, plan: Plan) -> "Point":
-        return Point(nodes, plan, float(objective(problem, nodes, plan)))
+    def at(problem: Problem, nodes: Tensor, plan: TransportPlan) -> "FeasiblePoint":
+        return FeasiblePoint(nodes, plan, float(objective(problem, nodes, plan)))
 
     def residual(self, problem: Problem) -> float:
         return problem.residual(self.nodes, self.plan.transitions())
 
 
-class Run:
+class SolverRun:
     """One solve, and its history."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.history = History()
+        self.history = SolverHistory()
 
-    def accept(self, point: Point) -> Point:
+    def accept(self, point: FeasiblePoint) -> FeasiblePoint:
         self.history.record(point.value, point.residual(self.problem))
         return point
 
-    def finish(self, point: Point, status: Status, solver: str) -> Solution:
+    def finish(self, point: FeasiblePoint, status: Status, solver: str) -> Solution:
         nodes, plan = without_spare_nodes(self.problem, point.nodes, point.plan)
         return replace(make_solution(self.problem, nodes, plan, status, solver), history=tuple(self.history.iterates))
 
 
 def starting_point(
     problem: Problem, count: int, start: Solution | Tensor | None, initial: str, random: np.random.Generator
-) -> Point:
+) -> FeasiblePoint:
     """A feasible point with `count` nodes, some of which may be unused."""
     if isinstance(start, Solution) and len(start.nodes) == count and _solves(start, problem):
-        return Point.at(problem, start.nodes.detach(), start._plan.detach())
+        return FeasiblePoint.at(problem, start.nodes.detach(), start._plan.detach())
     guess = start_nodes(start)
     if guess is not None and len(guess) == count:
         return assignment_step(problem, *feasible_nodes(problem, guess))
@@ -77,22 +77,22 @@ def starting_point(
         return assignment_step(problem, *feasible_nodes(problem, fill_up(problem, guess, guess[:0], centres)[0]))
     if initial == "explicit":
         nodes, transitions = fill_up(problem, *explicit_start(problem, count), centres)
-        return Point.at(problem, nodes, _uniform_plan(problem, transitions))
+        return FeasiblePoint.at(problem, nodes, _uniform_plan(problem, transitions))
     guesses = (_drawn_to_forwards(problem, centres, stiffness) for stiffness in _STIFFNESSES)
     points = (assignment_step(problem, *feasible_nodes(problem, each)) for each in guesses)
     return min(points, key=lambda point: point.value)
 
 
-def assignment_step(problem: Problem, nodes: Tensor, transitions: Tensor) -> Point:
+def assignment_step(problem: Problem, nodes: Tensor, transitions: Tensor) -> FeasiblePoint:
     """The optimum of (8)-(9), for nodes that `transitions` prove feasible."""
-    return Point.at(problem, nodes, best_plan(problem, nodes, transitions))
+    return FeasiblePoint.at(problem, nodes, best_plan(problem, nodes, transitions))
 
 
-def _uniform_plan(problem: Problem, transitions: Tensor) -> Plan:
+def _uniform_plan(problem: Problem, transitions: Tensor) -> TransportPlan:
     """g_kji = P_ki: all samples of a parent are dealt out alike."""
     share, index = transitions.topk(int((transitions > 0).sum(1).max()))
     shape = (-1, problem.samples.shape[1], -1)
-    return Plan(index[:, None].expand(shape), share[:, None].expand(shape), transitions.shape[1])
+    return TransportPlan(index[:, None].expand(shape), share[:, None].expand(shape), transitions.shape[1])
 
 
 def check_settings(solver: Any, *positive: str, **choices: tuple[str | None, ...]) -> None:

@@ -15,7 +15,13 @@ from torchlattice.quantization.problem import Problem
 from torchlattice.quantization.programs.assignment import assign
 from torchlattice.quantization.solution import Solution, Status
 from torchlattice.quantization.solvers.base import Solver
-from torchlattice.quantization.solvers.paper.common import Point, Run, assignment_step, check_settings, starting_point
+from torchlattice.quantization.solvers.paper.common import (
+    FeasiblePoint,
+    SolverRun,
+    assignment_step,
+    check_settings,
+    starting_point,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +60,7 @@ class ParametricDescent(Solver):
     def solve(
         self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
     ) -> Solution:
-        run = Run(problem)
+        run = SolverRun(problem)
         status: Status = "iteration_limit"
         step = float(self.step or nodes)  # A
         min_step = self.min_step or step / 1000
@@ -77,16 +83,16 @@ class ParametricDescent(Solver):
         return run.finish(point, status, "parametric")
 
 
-def direction(problem: Problem, point: Point) -> Tensor:
+def direction(problem: Problem, point: FeasiblePoint) -> Tensor:
     """sum_k (w_k / L) sum_j g_kji (F_i - f_kj), (n, d)."""
     origin = problem.forwards.mean(0)
     sent = point.plan.transitions()[..., None] * (point.nodes - origin)
     return torch.einsum("k,kiv->iv", problem.weights, sent - point.plan.average(problem.samples - origin))
 
 
-def _assigned(problem: Problem, nodes: Tensor) -> Point | None:
+def _assigned(problem: Problem, nodes: Tensor) -> FeasiblePoint | None:
     """The linear program's optimum, or None if it is infeasible."""
     if not bool(nodes.square().sum().isfinite()):
         return None
     assignment = assign(problem, nodes)
-    return Point.at(problem, nodes, assignment.plan) if bool(assignment.solved.all()) else None
+    return FeasiblePoint.at(problem, nodes, assignment.plan) if bool(assignment.solved.all()) else None

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.quantization.programs.quadratic import Program, on_face
+from torchlattice.quantization.programs.quadratic import QuadraticProgram, on_face
 from torchlattice.tensors.linalg import identity
 
 _LOCK = threading.Lock()  # qpth keeps a cache in a global, in both passes
@@ -39,7 +39,7 @@ def require_qpth() -> None:
         )
 
 
-def solve_by_qpth(program: Program) -> Tensor | None:
+def solve_by_qpth(program: QuadraticProgram) -> Tensor | None:
     """The minima, (B, N), with qpth's gradients; None if qpth's answer is not the minimum, which it never says."""
     plain = program.detach()
     # qpth's tolerances are absolute, so each program is scaled to have its minimum within the unit ball.
@@ -50,7 +50,7 @@ def solve_by_qpth(program: Program) -> Tensor | None:
     return next((answer for answer in attempts if answer is not None), None)
 
 
-def _attempt(program: Program, radius: Tensor, zoom: float, easing: float) -> Tensor | None:
+def _attempt(program: QuadraticProgram, radius: Tensor, zoom: float, easing: float) -> Tensor | None:
     plain = program.detach()
     try:
         answer = radius / zoom * _Qpth.apply(*_standard_form(program, radius, zoom, easing))
@@ -70,7 +70,7 @@ def _attempt(program: Program, radius: Tensor, zoom: float, easing: float) -> Te
     return best + (answer - point)
 
 
-def _standard_form(program: Program, radius: Tensor, zoom: float, easing: float) -> tuple[Tensor, ...]:
+def _standard_form(program: QuadraticProgram, radius: Tensor, zoom: float, easing: float) -> tuple[Tensor, ...]:
     """qpth's Q, p, G, h, A and b. All have the batch axis: without it qpth returns the mean gradient for the sum."""
     batch, size = program.linear.shape
     eye = identity(size, radius)

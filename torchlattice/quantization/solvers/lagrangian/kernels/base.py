@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.tensors.arcs import Arcs
 
 PASSES = 16  # over a parent's samples, at most; from the last trial's shift, two or three are usual
@@ -36,15 +36,15 @@ SHORTEST_CUT = 0.1
 LONGEST_CUT = 0.6
 
 
-class Clouds(NamedTuple):
+class CentredClouds(NamedTuple):
     """The data of one problem or of a batch."""
 
     samples: Tensor  # (..., K, L, d), centred
     forwards: Tensor  # (..., K, d)
     weights: Tensor  # (..., K)
 
-    def part(self, rows: Tensor) -> "Clouds":
-        return Clouds(*(tensor[rows] for tensor in self))
+    def part(self, rows: Tensor) -> "CentredClouds":
+        return CentredClouds(*(tensor[rows] for tensor in self))
 
 
 class InnerSolution(NamedTuple):
@@ -76,7 +76,7 @@ class Kernel(ABC):
     is_compiled = False
     was_hasty = False  # in the last solve
 
-    def __init__(self, clouds: Clouds, nodes: int) -> None:
+    def __init__(self, clouds: CentredClouds, nodes: int) -> None:
         self.clouds, self.nodes = clouds, nodes
 
     @abstractmethod
@@ -93,8 +93,10 @@ class Kernel(ABC):
 
     @staticmethod
     @abstractmethod
-    def plan(samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> Plan:
+    def plan(
+        samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int
+    ) -> TransportPlan:
         """Share each of the `samples` (K, L, d), measured from its parent's origin, among its `width` nearest nodes."""
 
 
-MakeKernel = Callable[[Clouds, int], Kernel]
+MakeKernel = Callable[[CentredClouds, int], Kernel]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchlattice.quantization.solvers.lagrangian.kernels.base import LONGEST_CUT, RADIUS_GROWTH, SHORTEST_CUT
-from torchlattice.quantization.solvers.lagrangian.kernels.lists import LIFE, LONG_SHIFT, Lists, renew
+from torchlattice.quantization.solvers.lagrangian.kernels.lists import LIFE, LONG_SHIFT, NeighbourLists, renew
 from torchlattice.runtime.compiled import cached, inner, next_ticket
 from torchlattice.tensors.neighbours.simd import (
     LANES,
@@ -37,7 +37,7 @@ _BLOCKS_PER_SUM = 256  # in float32; longer sums are carried on in float64
 _RIDGE_TRIES = 30
 
 
-class Held(NamedTuple):
+class KernelArrays(NamedTuple):
     """What stays from one trial of the nodes to the next. The K parents of each of B problems follow one another."""
 
     rows: Array  # (B K, L, whole `ROW`s), float32: a sample, and then 1
@@ -47,7 +47,7 @@ class Held(NamedTuple):
     past: Array  # (LIFE, B, n, d): the last trials of the nodes, in a ring
 
 
-class Work(NamedTuple):
+class KernelScratch(NamedTuple):
     """One thread's scratch arrays."""
 
     members: Array  # (d + 1, room + 1): their offsets from the forward, and their charges
@@ -62,7 +62,9 @@ class Work(NamedTuple):
 
 
 @inner
-def _look_up(parent: int, nodes: Array, forward: Array, charges: Array, lists: Lists, work: Work) -> None:
+def _look_up(
+    parent: int, nodes: Array, forward: Array, charges: Array, lists: NeighbourLists, work: KernelScratch
+) -> None:
     """Copy each pair's node beside its sample, so that the passes read straight through memory."""
     members, pairs, entries = work.members, work.pairs, lists.entries[parent]
     dim, width = len(forward), members.shape[1]
@@ -88,7 +90,9 @@ def _look_up(parent: int, nodes: Array, forward: Array, charges: Array, lists: L
 
 
 @inner
-def _sweep(lengths: Array, present: Array, shift: Array, temperature: float, work: Work, expected: Array) -> float:
+def _sweep(
+    lengths: Array, present: Array, shift: Array, temperature: float, work: KernelScratch, expected: Array
+) -> float:
     """One pass over a parent's pairs. Returns the summed soft minimum; sums the `expected` nodes and the products."""
     pairs, shares, means, products = work.pairs, work.shares, work.means, work.products
     dim = len(shift)
@@ -148,7 +152,14 @@ def _take_response(products: Array, factor: float, response: Array) -> None:
 
 @inner
 def _add_up(
-    parent: int, held: Held, lists: Lists, shift: Array, work: Work, chances: Array, by_member: bool, totals: Array
+    parent: int,
+    held: KernelArrays,
+    lists: NeighbourLists,
+    shift: Array,
+    work: KernelScratch,
+    chances: Array,
+    by_member: bool,
+    totals: Array,
 ) -> None:
     """From the last pass's shares: the parent's `chances`, and its part of each node's gradient, mass and cost."""
     rows, entries, order = held.rows[parent], lists.entries[parent], lists.order[parent]
@@ -181,7 +192,7 @@ def _add_up(
 
 
 @inner
-def _members_moves(parent: int, now: Array, then: Array, lists: Lists, mean: Array) -> float:
+def _members_moves(parent: int, now: Array, then: Array, lists: NeighbourLists, mean: Array) -> float:
     """Since a parent's lists were made: the `mean` move of its members, and their mean squared gap from that."""
     size, squares = lists.sizes[parent], 0.0
     for a in range(len(mean)):
@@ -233,7 +244,9 @@ def _newton(response: Array, proximal: float, error: Array, factor: Array, step:
 
 
 @inner
-def _solve_parent(parent: int, problem: int, given: Any, held: Held, lists: Lists, scratch: Any, results: Any) -> None:
+def _solve_parent(
+    parent: int, problem: int, given: Any, held: KernelArrays, lists: NeighbourLists, scratch: Any, results: Any
+) -> None:
     """Newton's method on one shift. The lists are renewed whenever the nodes and the shift have drifted too far."""
     trial, charges, leaves, previous, proximals, temperatures, tolerances, radii, passes, skin = given
     finder, lister, work = scratch
@@ -297,7 +310,7 @@ def _solve_parent(parent: int, problem: int, given: Any, held: Held, lists: List
 
 @cached
 def solve_parents(
-    tickets: Array, given: Any, held: Held, lists: Lists, scratch: Any, results: Any, by_member: bool
+    tickets: Array, given: Any, held: KernelArrays, lists: NeighbourLists, scratch: Any, results: Any, by_member: bool
 ) -> None:
     """Find the best shifts, for one group of parents after another while there are `tickets`.
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.plan import Plan, blocks, soft_plan
+from torchlattice.quantization.plan import TransportPlan, blocks, soft_plan
 from torchlattice.quantization.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
     LONGEST_CUT,
@@ -19,7 +19,7 @@ from torchlattice.quantization.solvers.lagrangian.kernels.base import (
     RADIUS_GROWTH,
     SHORTEST_CUT,
     WARMED_PASSES,
-    Clouds,
+    CentredClouds,
     InnerSolution,
     Kernel,
     Terms,
@@ -52,7 +52,7 @@ class _Parents(NamedTuple):
 
 
 class DenseKernel(Kernel):
-    def __init__(self, clouds: Clouds, nodes: int, dtype: torch.dtype, may_hurry: bool = True) -> None:
+    def __init__(self, clouds: CentredClouds, nodes: int, dtype: torch.dtype, may_hurry: bool = True) -> None:
         super().__init__(clouds, nodes)
         samples = clouds.samples
         self._most_hasty_pairs = min(_MOST_HASTY_PAIRS, pairs_per_block(samples.device)) if may_hurry else 0
@@ -76,7 +76,9 @@ class DenseKernel(Kernel):
         return DenseKernel(self.clouds.part(rows), self.nodes, self._twice.dtype, self._most_hasty_pairs > 0)
 
     @staticmethod
-    def plan(samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> Plan:
+    def plan(
+        samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int
+    ) -> TransportPlan:
         return soft_plan(samples, nodes - origins[:, None], temperature, width, charges)
 
     def solve(self, nodes: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False) -> InnerSolution:

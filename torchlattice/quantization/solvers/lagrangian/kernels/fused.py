@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
     PASSES,
     WARMED_PASSES,
-    Clouds,
+    CentredClouds,
     InnerSolution,
     Kernel,
     Terms,
 )
-from torchlattice.quantization.solvers.lagrangian.kernels.compiled import Held, Work, solve_parents
+from torchlattice.quantization.solvers.lagrangian.kernels.compiled import KernelArrays, KernelScratch, solve_parents
 from torchlattice.quantization.solvers.lagrangian.kernels.lists import (
     LIFE,
     lister_for,
@@ -43,11 +43,11 @@ _MOST_GROUPS = 32  # enough to even out the parents' costs
 class FusedKernel(Kernel):
     is_compiled = True
 
-    def __init__(self, clouds: Clouds, nodes: int) -> None:
+    def __init__(self, clouds: CentredClouds, nodes: int) -> None:
         super().__init__(clouds, nodes)
         parents, (count, dim) = clouds.weights.numel(), clouds.samples.shape[-2:]
         self._problems = clouds.weights.shape[:-1].numel()
-        self._held = Held(
+        self._held = KernelArrays(
             _floats(parents, count, dim + 1 + -(dim + 1) % ROW),
             (np.arange(count + -count % LANES) < count).astype(np.float32),
             _flat(clouds.forwards, dim),
@@ -117,13 +117,15 @@ class FusedKernel(Kernel):
         members = self._lists.members[:, : self._lists.sizes.max()]
         self._lists.made[changed[members].any(1)] = self._trial - LIFE
 
-    def _work(self) -> Work:
+    def _work(self) -> KernelScratch:
         _, blocks, dim, _ = self._lists.blocks.shape
         members, slots = self._lists.members.shape[1] + 1, blocks * MOST_NEAR
         pairs, shares = _floats(slots, dim + 2, LANES, zeroed=False), _floats(slots, LANES, zeroed=False)
         lanes = _floats(2 * dim, LANES), _floats(dim * dim, LANES)
         sums = _floats(members, self._held.rows.shape[2]), _floats(members)
-        return Work(_floats(dim + 1, members), pairs, shares, *lanes, *sums, np.zeros((dim, dim)), np.zeros((5, dim)))
+        return KernelScratch(
+            _floats(dim + 1, members), pairs, shares, *lanes, *sums, np.zeros((dim, dim)), np.zeros((5, dim))
+        )
 
     def _arcs(self, chances: np.ndarray, parents: torch.Size) -> Arcs:
         if not self._lists_arcs:
@@ -140,10 +142,12 @@ class FusedKernel(Kernel):
         return Arcs(torch.from_numpy(listed), torch.from_numpy(targets), self.nodes)
 
     @staticmethod
-    def plan(samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> Plan:
+    def plan(
+        samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int
+    ) -> TransportPlan:
         found = shared((samples + origins[:, None]).flatten(0, 1), nodes, charges, temperature, width)
         index, share = (part.unflatten(0, samples.shape[:2]) for part in found)
-        return Plan(index, share, len(nodes))
+        return TransportPlan(index, share, len(nodes))
 
 
 def _flat(tensor: Tensor, *columns: int) -> np.ndarray:

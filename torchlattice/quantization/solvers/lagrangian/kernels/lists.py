@@ -45,7 +45,7 @@ def skin_for(nodes: int, is_hard: bool) -> Skin:
     return Skin(_SKIN, _DRIFT if nodes <= _MANY_NODES else _DRIFT_AMONG_MANY)
 
 
-class Lists(NamedTuple):
+class NeighbourLists(NamedTuple):
     """For K parents, with L samples padded to whole blocks."""
 
     made: Array  # (K,): at which trial of the nodes
@@ -58,7 +58,7 @@ class Lists(NamedTuple):
     entries: Array  # (K, L * MOST_NEAR): block by block, a vector of members for each slot; `room` stands for none
 
 
-class Lister(NamedTuple):
+class ListScratch(NamedTuple):
     """One thread's scratch arrays."""
 
     member_of: Array  # per node; -1 between calls
@@ -67,10 +67,10 @@ class Lister(NamedTuple):
     lanes: Array  # per length of a list, the next lane that is free for one
 
 
-def lists_for(parents: int, samples: int, dim: int, nodes: int) -> Lists:
+def lists_for(parents: int, samples: int, dim: int, nodes: int) -> NeighbourLists:
     blocks = -(-samples // LANES)
     room = min(nodes, _ROOM_PER_SAMPLE * samples + _LEAST_ROOM)
-    return Lists(
+    return NeighbourLists(
         np.zeros(parents, np.int64),
         np.zeros((parents, dim)),
         np.zeros(parents, np.int64),
@@ -86,9 +86,9 @@ def _entry_type(nodes: int) -> type:
     return np.uint16 if nodes <= np.iinfo(np.uint16).max else np.uint32
 
 
-def lister_for(samples: int, nodes: int) -> Lister:
+def lister_for(samples: int, nodes: int) -> ListScratch:
     found: Array = np.empty(samples * MOST_NEAR, _entry_type(nodes))
-    return Lister(
+    return ListScratch(
         np.full(nodes, -1, np.int32), np.zeros(samples + 1, np.uint32), found, np.zeros(MOST_NEAR + 1, np.int64)
     )
 
@@ -101,9 +101,9 @@ def renew(
     temperature: float,
     skin: float,
     leaves: tuple,
-    lists: Lists,
+    lists: NeighbourLists,
     finder: Finder,
-    work: Lister,
+    work: ListScratch,
 ) -> None:
     """Make a parent's lists. Its samples are `rows`, measured from `origin`; `leaves` are those of its problem."""
     numbers, table, boxes = leaves
@@ -138,7 +138,7 @@ def renew(
 
 
 @inner
-def _lay_out(parent: int, rows: Array, lists: Lists, work: Lister) -> None:
+def _lay_out(parent: int, rows: Array, lists: NeighbourLists, work: ListScratch) -> None:
     """Sort the samples by the lengths of their lists, by counting, and write the blocks."""
     order, blocks, entries = lists.order[parent], lists.blocks[parent], lists.entries[parent]
     _, starts, found, lanes = work

@@ -41,7 +41,7 @@ class Linearised(NamedTuple):
     by_nodes: Tensor  # (K, d, n, d)
 
 
-class Model:
+class NonlinearProgram:
     """In units of the scale. With equal weights f0 is the paper's plain sum, which is K L times our objective."""
 
     def __init__(self, problem: Problem) -> None:

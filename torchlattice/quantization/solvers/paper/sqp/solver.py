@@ -13,12 +13,12 @@ from torch import Tensor
 
 from torchlattice.quantization.feasibility.enclosing import feasible_nodes
 from torchlattice.quantization.feasibility.restoration import restore
-from torchlattice.quantization.plan import Plan
+from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, Problem
 from torchlattice.quantization.solution import Solution, Status
 from torchlattice.quantization.solvers.base import Solver
-from torchlattice.quantization.solvers.paper.common import Point, Run, check_settings, starting_point
-from torchlattice.quantization.solvers.paper.sqp.model import Model, Vector, shifted_hessian
+from torchlattice.quantization.solvers.paper.common import FeasiblePoint, SolverRun, check_settings, starting_point
+from torchlattice.quantization.solvers.paper.sqp.model import NonlinearProgram, Vector, shifted_hessian
 from torchlattice.quantization.solvers.paper.sqp.subproblem import Subproblem
 
 _ACCURACY = 1e-6  # of the subproblem; the line search and the final repair absorb the rest
@@ -58,17 +58,17 @@ class SQP(Solver):
     def solve(
         self, problem: Problem, nodes: int, start: Solution | Tensor | None, random: np.random.Generator
     ) -> Solution:
-        run = Run(problem)
+        run = SolverRun(problem)
         first = run.accept(starting_point(problem, nodes, start, self.initial, random))  # A
         with torch.inference_mode(False):  # autograd cannot use tensors that were made in that mode
-            model = Model(problem)
+            model = NonlinearProgram(problem)
             x, status = self._iterate(model, Vector(first.plan.dense(), model.units.scaled(first.nodes)), run)
         moved = len(run.history.iterates) > 1
         last = _repaired(problem, model.units.unscaled(x.nodes), x.shares) if moved else None
         point = run.accept(last if last and last.value < first.value else first)
         return run.finish(point, status, f"sqp ({self.hessian})")
 
-    def _iterate(self, model: Model, x: Vector, run: Run) -> tuple[Vector, Status]:
+    def _iterate(self, model: NonlinearProgram, x: Vector, run: SolverRun) -> tuple[Vector, Status]:
         duals = torch.zeros_like(model.forwards)
         for _ in range(self.max_iterations):
             gradient, hessian_times = model.derivatives(x)
@@ -99,10 +99,10 @@ class SQP(Solver):
         return x, "iteration_limit"
 
 
-def _repaired(problem: Problem, nodes: Tensor, shares: Tensor) -> Point | None:
+def _repaired(problem: Problem, nodes: Tensor, shares: Tensor) -> FeasiblePoint | None:
     """A feasible point close to an iterate. It solves no assignment step, which would be another algorithm's gain."""
     nodes, shares = nodes.clamp(problem.lower, problem.upper), shares.clamp_min(0)
-    plan = Plan.from_dense(shares.div_(shares.sum(2, keepdim=True)))
+    plan = TransportPlan.from_dense(shares.div_(shares.sum(2, keepdim=True)))
     nodes, transitions = restore(problem, nodes, plan.transitions()) or feasible_nodes(problem, nodes)
-    point = Point.at(problem, nodes, plan.rerouted(transitions))
+    point = FeasiblePoint.at(problem, nodes, plan.rerouted(transitions))
     return point if point.residual(problem) <= TOLERANCE / 2 else None

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.solvers.paper.sqp.model import Model, ShiftedHessian, Vector
+from torchlattice.quantization.solvers.paper.sqp.model import NonlinearProgram, ShiftedHessian, Vector
 
 _LEAST_SPREAD = 1e-3  # of the widest variable's, as the unit of a nearly constant one
 _PROJECTED_STEPS = 500  # for a D that is not diagonal
@@ -27,7 +27,7 @@ _LEVEL_ROUNDING = 1e-15  # a projection's level that rises by less has stopped
 _BLOCK = 2**17  # entries of g that are projected at once, so that they stay in the cache
 
 
-class Step(NamedTuple):
+class SubproblemStep(NamedTuple):
     direction: Vector  # s
     forward_duals: Tensor  # y_r, (K, d)
     row_duals: Tensor  # y_q, (K, L)
@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    step: Step
+    step: SubproblemStep
     value: float  # of the dual
     errors: Tensor  # r + r' s, which is the dual's gradient
     blocks: Tensor  # (K, d, d), the dual's curvature from the shares
@@ -43,7 +43,7 @@ class _Trial(NamedTuple):
 
 
 class Subproblem:
-    def __init__(self, model: Model, x: Vector, accuracy: float) -> None:
+    def __init__(self, model: NonlinearProgram, x: Vector, accuracy: float) -> None:
         """`accuracy` is the error allowed in r + r' s, as a share of the nodes' spread."""
         self.x = x
         self.constraints = model.linearised(x)
@@ -52,7 +52,7 @@ class Subproblem:
         self.spread = spread.clamp_min(_LEAST_SPREAD * spread.max()).where(spread.max() > 0, 1.0)
         self.accuracy = accuracy
 
-    def solve(self, gradient: Vector, hessian: ShiftedHessian | None, duals: Tensor) -> Step:
+    def solve(self, gradient: Vector, hessian: ShiftedHessian | None, duals: Tensor) -> SubproblemStep:
         """The step for D = `hessian`, or for the identity if that is None. `duals` is a guess at y_r."""
         if hessian is None:
             one = gradient.nodes.new_ones(())
@@ -77,7 +77,7 @@ class Subproblem:
             ahead = step.direction.plus(step.direction.plus(last.direction, -1), momentum)
         return step
 
-    def _diagonal(self, linear: Vector, diagonal: Vector, duals: Tensor) -> Step:
+    def _diagonal(self, linear: Vector, diagonal: Vector, duals: Tensor) -> SubproblemStep:
         """The step for a diagonal D."""
         step = self._newton(linear, diagonal, duals, self.accuracy)
         if step.solved:
@@ -89,7 +89,7 @@ class Subproblem:
             duals = self._newton(linear, stiffer, duals, max(self.accuracy, _ROUGH_ACCURACY)).forward_duals
         return self._newton(linear, diagonal, duals, self.accuracy)
 
-    def _newton(self, linear: Vector, diagonal: Vector, duals: Tensor, accuracy: float) -> Step:
+    def _newton(self, linear: Vector, diagonal: Vector, duals: Tensor, accuracy: float) -> SubproblemStep:
         """Levenberg and Marquardt's method, since the dual is flat wherever no sample is split."""
         target = torch.addcdiv(self.x.shares, linear.shares, diagonal.shares, value=-1)
         by_nodes = self.constraints.by_nodes.flatten(0, 1).flatten(1)
@@ -137,7 +137,7 @@ class Subproblem:
         errors = errors + (by_transitions @ shares.mean(1)[..., None])[..., 0]
         errors = errors + torch.einsum("kviu,iu->kv", by_nodes, direction.nodes)
         value = linear.dot(direction) + _length(direction, diagonal) ** 2 / 2 + float((duals * errors).sum())
-        step = Step(direction, duals, weight * levels[..., 0], True)
+        step = SubproblemStep(direction, duals, weight * levels[..., 0], True)
         return _Trial(step, value, errors, torch.cat(blocks), direction.nodes == wanted)
 
 
