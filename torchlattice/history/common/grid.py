@@ -98,7 +98,7 @@ def _as_cells(column: pd.Series | pd.Index) -> list[Cell]:
         if (wall == wall.astype("datetime64[s]")).all():
             written = np.datetime_as_string(wall, "s").astype(object)
             if moments.tz is not None:
-                codes, offsets = pd.factorize((wall - moments.values).astype("timedelta64[s]").astype(int))
+                codes, offsets = pd.factorize((wall - moments.values).astype("timedelta64[s]").astype(np.int64))
                 signed = [fixed_zone(offset * SECOND).removeprefix("UTC") or "+00:00" for offset in offsets.tolist()]
                 written += np.array(signed, dtype=object)[codes]
             return written.tolist()

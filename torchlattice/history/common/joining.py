@@ -113,7 +113,7 @@ def _common_zone(timed: Sequence[tuple[pd.Series, Clock]]) -> Clock:
     fixed = [(nanoseconds(series.index), clock.offset * SECOND) for series, clock in timed if clock.offset is not None]
     if len({offset for _, offset in fixed}) > 1:
         moments = np.concatenate([times - offset for times, offset in fixed])
-        offsets = np.concatenate([np.full(len(times), offset) for times, offset in fixed])
+        offsets = np.concatenate([np.full_like(times, offset) for times, offset in fixed])
         if zone := zone_with_offsets(moments, offsets):
             return Clock(zone)
     return Clock(next((clock.zone for clock in clocks if clock.zone), None))

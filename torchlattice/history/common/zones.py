@@ -1,7 +1,8 @@
 """Time zones: their names and letters, when their clocks change, and which one has given offsets from UTC.
 
 A zone is a string that pandas accepts: "Europe/Berlin", or "UTC+10:00" for a clock that never changes. Moments and
-offsets are whole nanoseconds in NumPy arrays, since pandas asks the zone's rules anew for every single moment.
+offsets are whole nanoseconds in NumPy arrays, since pandas asks the zone's rules anew for every single moment. Such an
+array must be made as int64 explicitly: on Windows, NumPy 1's default integer has 32 bits, and overflows in silence.
 """
 
 import re
@@ -96,6 +97,10 @@ def nanoseconds(index: pd.DatetimeIndex) -> np.ndarray:
     return index.as_unit("ns").asi8
 
 
+def in_nanoseconds(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds.astype(np.float64) * SECOND).astype(np.int64)
+
+
 def as_index(moments: np.ndarray, zone: str | None = None) -> pd.DatetimeIndex:
     """The inverse of `nanoseconds`."""
     index = pd.DatetimeIndex(np.asarray(moments, dtype=np.int64).view("datetime64[ns]"))
@@ -119,8 +124,9 @@ def changes(zone: str, moments: np.ndarray) -> tuple[Change, ...]:
 
 @lru_cache(maxsize=4 * len(REGIONS))
 def _changes(zone: str, first_day: int, last_day: int) -> tuple[Change, ...]:
-    days = np.arange(first_day, last_day + 1) * DAY
-    moments = days[:-1][np.diff(_asked_offsets(zone, days)) != 0, None] + np.arange(0, DAY + 1, _CHANGE_GRID)
+    days = np.arange(first_day, last_day + 1, dtype=np.int64) * DAY
+    changing = days[:-1][np.diff(_asked_offsets(zone, days)) != 0]
+    moments = changing[:, None] + np.arange(0, DAY + 1, _CHANGE_GRID, dtype=np.int64)
     offsets = _asked_offsets(zone, moments.ravel()).reshape(moments.shape)
     return tuple(
         Change(int(moments[day, step + 1]), int(offsets[day, step]), int(offsets[day, step + 1]))
@@ -134,11 +140,12 @@ def offsets_at(zone: str, moments: np.ndarray, *, on_wall: bool = False) -> np.n
     if not found:
         return np.repeat(_asked_offsets(zone, moments[:1]), len(moments))
     edges = [change.window[1] if on_wall else change.moment for change in found]
-    return np.array([found[0].before, *(change.after for change in found)])[np.searchsorted(edges, moments, "right")]
+    offsets = np.array([found[0].before, *(change.after for change in found)], dtype=np.int64)
+    return offsets[np.searchsorted(edges, moments, "right")]
 
 
 def winter_offset(zone: str, moment: int) -> int:
-    return int(_asked_offsets(zone, moment + np.arange(0, 365, 30) * DAY).min())
+    return int(_asked_offsets(zone, moment + np.arange(0, 365, 30, dtype=np.int64) * DAY).min())
 
 
 def zone_with_offsets(moments: np.ndarray, offsets: np.ndarray, hints: Iterable[str] = ()) -> str | None:

@@ -15,6 +15,8 @@ from torchlattice.history.cells.times import SPAN
 from torchlattice.history.common.clock_changes import FIRST, SECOND_PASS, UNMARKED
 from torchlattice.history.common.grid import text
 from torchlattice.history.common.zones import (
+    DAY,
+    HOUR,
     LETTERS,
     LIKELY_ZONES,
     SUMMER_LETTERS,
@@ -35,7 +37,7 @@ _TRUE = ("y", "yes", "true", "1")
 _PASSES = dict.fromkeys(["a", *SUMMER_LETTERS], FIRST) | dict.fromkeys(["b", "x", *WINTER_LETTERS], SECOND_PASS)
 # European publishers write these all year for the local clock. Other winter letters mean what they say.
 _LOOSE_LETTERS = {"cet", "mez", "eet", "wet"}
-_AUSTRALIAN_MARKET = 10 * 3600 * 10**9  # AEMO's files keep this offset all year, and do not say so
+_AUSTRALIAN_MARKET = 10 * HOUR  # AEMO's files keep this offset all year, and do not say so
 
 
 @dataclass(frozen=True)
@@ -113,9 +115,8 @@ def _named_clock(letters: set[str], heading: str, moment: int, timezone: str | N
         return None, 0 if letters == {"utc"} else None
     zone = zones.pop()
     # Letters such as CST and CET belong to several zones, among which the user may have chosen.
-    if timezone and letters & set(
-        as_index(moment + np.arange(2) * 182 * 86_400 * 10**9, timezone).strftime("%Z").str.lower()
-    ):
+    both_seasons = np.array([moment, moment + 182 * DAY], dtype=np.int64)
+    if timezone and letters & set(as_index(both_seasons, timezone).strftime("%Z").str.lower()):
         zone = timezone
     return zone, winter_offset(zone, moment) if letters <= WINTER_LETTERS.keys() else None
 

@@ -4,6 +4,7 @@ A long table has columns that number the path and the step. A wide table has a r
 step, or the reverse. The headers say which it is; where there are none, the numbers do.
 """
 
+import math
 import re
 from collections.abc import Callable, Sequence
 
@@ -155,7 +156,7 @@ def _arrange(table: np.ndarray, labels: dict[str, np.ndarray], roles: Sequence[s
     shape = [len(level) for level in levels]
     position = np.ravel_multi_index(codes, shape)
     order = np.argsort(position)
-    wrong = np.flatnonzero(np.append(position[order], np.prod(shape)) != np.arange(len(table) + 1))
+    wrong = np.flatnonzero(np.append(position[order], math.prod(shape)) != np.arange(len(table) + 1))
     if len(wrong):
         is_repeat = 0 < wrong[0] < len(table) and position[order[wrong[0]]] < wrong[0]
         where = np.unravel_index(wrong[0] - is_repeat, shape)

@@ -14,7 +14,7 @@ from torchlattice.history.cells.date_order import resolve_dates
 from torchlattice.history.cells.written_dates import WrittenDates
 from torchlattice.history.common.grid import text
 from torchlattice.history.common.messages import listed
-from torchlattice.history.common.zones import DAY, HOUR, MINUTE, SECOND, nanoseconds
+from torchlattice.history.common.zones import DAY, HOUR, MINUTE, SECOND, in_nanoseconds, nanoseconds
 from torchlattice.history.layout.clock_clues import is_utc, says_ends, zone_in
 from torchlattice.history.layout.date_column import DateColumn
 from torchlattice.history.layout.headers import Column
@@ -94,7 +94,7 @@ class StampReader:
         offsets = _offsets(written.offsets)
         if offsets is not None and _are_span_ends(written.seconds, written.offsets):
             offsets, heading = None, f"{heading} start"
-        return Stamps(midnights, midnights + _in_nanoseconds(written.seconds), offsets, written.marks, heading)
+        return Stamps(midnights, midnights + in_nanoseconds(written.seconds), offsets, written.marks, heading)
 
     def _rows_a_day(self, written: WrittenDates) -> float:
         """Count the times in a day, whether the cells of dates hold them or another column does."""
@@ -111,11 +111,11 @@ class StampReader:
         stamps.are_ends = False if apart.are_starts else says_ends(name)
         stamps.marks = apart.marks
         if apart.lengths is None:
-            stamps.times = stamps.times + _in_nanoseconds(apart.seconds)
+            stamps.times = stamps.times + in_nanoseconds(apart.seconds)
             stamps.offsets = _offsets(apart.offsets) if stamps.offsets is None else stamps.offsets
         else:
             # An offset on the date is that of its midnight, and may not hold all day.
-            stamps.times = stamps.days + _in_nanoseconds(apart.seconds)
+            stamps.times = stamps.days + in_nanoseconds(apart.seconds)
             stamps.offsets = None
         if apart.are_periods and apart.lengths is not None:
             minutes = " and then ".join(str(length // 60) for length in np.unique(apart.lengths)[::-1])
@@ -154,7 +154,7 @@ class StampReader:
             return None
         utc, local = (stamps.times, second.times) if is_in_utc else (second.times, stamps.times)
         if apart is not None and is_in_utc:
-            since_midnight = _in_nanoseconds(apart.seconds)
+            since_midnight = in_nanoseconds(apart.seconds)
             # Numbers may count the time since midnight, so only the first of a day is sure to show the offset.
             rows = np.flatnonzero((since_midnight == 0) | (apart.lengths is None))
             utc, local = utc[rows], (local + since_midnight)[rows]
@@ -175,12 +175,8 @@ class StampReader:
         return utc, offsets, [*hints, *["Europe/London"] * is_british]
 
 
-def _in_nanoseconds(seconds: np.ndarray) -> np.ndarray:
-    return np.round(seconds * SECOND).astype(np.int64)
-
-
 def _offsets(seconds: np.ndarray) -> np.ndarray | None:
-    return None if np.isnan(seconds).all() else _in_nanoseconds(np.nan_to_num(seconds))
+    return None if np.isnan(seconds).all() else in_nanoseconds(np.nan_to_num(seconds))
 
 
 def _are_span_ends(seconds: np.ndarray, offsets: np.ndarray) -> bool:

@@ -21,6 +21,7 @@ from torchlattice.history.common.zones import (
     MINUTE,
     SECOND,
     as_index,
+    in_nanoseconds,
     is_fixed,
     localized,
     offsets_at,
@@ -107,7 +108,7 @@ class IntradayTimes:
         is_shown = (placement.signs or self.is_counted) and not placement.impossible
         is_ruled_out = placement.impossible or placement.single or self.wall.filled[placement.fillers].any()
         if clues.offset is not None and not is_shown and (is_ruled_out or not clues.is_loose):
-            return self._from_offsets(np.full(len(self.kept), clues.offset), None)
+            return self._from_offsets(np.full_like(stamps.times, clues.offset), None)
         if placement.impossible and self.timezone:
             row = placement.impossible[0]
             raise InputError(
@@ -125,9 +126,10 @@ class IntradayTimes:
         apart = self.stamps.apart
         if apart is None or apart.lengths is None or self.are_ends:
             return zones
-        if apart.are_periods and apart.lengths.min() * SECOND == 30 * MINUTE and len(zones) > 1:
+        lengths = in_nanoseconds(apart.lengths)
+        if apart.are_periods and lengths.min() == 30 * MINUTE and len(zones) > 1:
             zones = ["Europe/London", *zones]  # numbers do not show the hour of the change, and half-hours are British
-        count = best_count(self.wall, self.stamps.days, apart.lengths * SECOND, zones, apart.are_periods)
+        count = best_count(self.wall, self.stamps.days, lengths, zones, apart.are_periods)
         surplus = count.surplus[self.wall.filled[count.surplus]]
         if len(surplus) and apart.are_starts:
             raise InputError(
