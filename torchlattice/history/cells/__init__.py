@@ -1,6 +1,6 @@
 """Reading cells as dates and as numbers.
 
-`dates.py` takes one cell's date apart, and `times.py` its time of day. `written_dates.py` does both for a whole column,
-and `date_order.py` decides which part of its dates is the day and which the month. `numbers.py` reads numbers, and
-decides for a whole column which mark is the decimal one.
+`dates.py` takes the dates in a cell or a column apart, and `times.py` a time of day. `date_order.py` decides which part
+of a column's dates is the day and which the month. `numbers.py` reads numbers, and decides for a whole column which
+mark is the decimal one.
 """

@@ -1,4 +1,4 @@
-"""Reading the date in one cell, in any of the ways in which publishers write dates.
+"""Reading dates in any of the ways in which publishers write them, in one cell or in a whole column.
 
 The result is a `WrittenDate`: three numbers and their `Form`. It is not yet a calendar day, since 01/02/03 can be
 read in three orders; `date_order.py` decides that for the whole column. `parse_date` reads text that can only be a
@@ -8,10 +8,14 @@ date. `NUMERIC_DATES` reads plain numbers such as 20200131, which are dates only
 import re
 import unicodedata
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from enum import Enum
 from functools import cache
 from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from torchlattice.history.cells.times import CLOCK, SPAN, WrittenTime, written_time
 from torchlattice.history.common.grid import Cell
@@ -216,3 +220,62 @@ NUMERIC_DATES: dict[str, Callable[[str], WrittenDate | None]] = {
     "Unix microseconds (UTC)": _counting(r"[1-3]?\d{15}", _UNIX, 1e-6),
     "Unix nanoseconds (UTC)": _counting(r"[1-3]?\d{18}", _UNIX, 1e-9),
 }
+
+
+@dataclass(frozen=True)
+class WrittenDates:
+    """The dates in a column's cells. The arrays have an entry for each cell.
+
+    A long intraday file has few distinct days and few distinct times of day. So each cell is cut in two, and each half
+    is read only the first time that it is met.
+    """
+
+    days: list[WrittenDate]  # the distinct ones, without their times
+    codes: np.ndarray  # the position in `days`, or -1 where the cell holds no date
+    seconds: np.ndarray
+    offsets: np.ndarray  # NaN where none is written
+    marks: np.ndarray
+
+    @classmethod
+    def of(cls, cells: np.ndarray, parse: Callable[[Cell], WrittenDate | None] = parse_date) -> "WrittenDates":
+        days: dict[WrittenDate, int] = {}
+        times: dict[WrittenTime, int] = {WrittenTime(): 0}
+
+        def whole(cell: Cell) -> tuple[int, int]:
+            found = parse(cell)
+            if found is None:
+                return -1, 0
+            day = WrittenDate(found.form, found.parts)
+            return days.setdefault(day, len(days)), times.setdefault(found.time, len(times))
+
+        @cache
+        def day_code(head: str) -> int:
+            return whole(f"{head} 00:00")[0]
+
+        @cache
+        def time_code(tail: str) -> int:
+            clock = CLOCK.fullmatch(tail.casefold())
+            return times.setdefault(written_time(clock), len(times)) if clock else -1
+
+        entries, labels = pd.factorize(cells)
+        pairs: list[int] = []
+        for label in labels:
+            if isinstance(label, str) and (colon := label.find(":")) > 0:
+                start = label.partition(" - ")[0]
+                cut = max(start.rfind(" ", 0, colon), start.rfind("T", 0, colon))
+                if cut > 0 and (time := time_code(start[cut + 1 :])) >= 0 and (day := day_code(start[:cut])) >= 0:
+                    pairs += day, time
+                    continue
+            pairs += whole(label)
+        codes, at = np.array(pairs).reshape(-1, 2)[entries].T
+        seconds, offsets, marks = zip(*times, strict=True)
+        return cls(
+            list(days), codes, np.array(seconds, float)[at], np.array(offsets, float)[at], np.array(marks, object)[at]
+        )
+
+    def __getitem__(self, rows: np.ndarray) -> "WrittenDates":
+        return WrittenDates(self.days, self.codes[rows], self.seconds[rows], self.offsets[rows], self.marks[rows])
+
+    def repeats(self) -> np.ndarray:
+        """Mark each cell whose date and time an earlier one has."""
+        return pd.DataFrame({"day": self.codes, "time": self.seconds, "offset": self.offsets}).duplicated().to_numpy()

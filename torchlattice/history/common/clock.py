@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.clock_changes import UNMARKED, WallTimes, best_placement
-from torchlattice.history.common.intervals import interval_starts, is_intraday, longest_interval, look_like_ends
+from torchlattice.history.common.frequency import interval_starts, is_intraday, longest_interval, look_like_ends
 from torchlattice.history.common.messages import day
 from torchlattice.history.common.zones import DAY, LIKELY_ZONES, SECOND, as_index, nanoseconds
 

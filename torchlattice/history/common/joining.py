@@ -9,8 +9,7 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.common import limits
 from torchlattice.history.common.clock import Clock, with_zone
-from torchlattice.history.common.frequency import frequency
-from torchlattice.history.common.intervals import interval_starts
+from torchlattice.history.common.frequency import frequency, interval_starts
 from torchlattice.history.common.messages import day, setting
 from torchlattice.history.common.zones import SECOND, as_index, is_fixed, localized, nanoseconds, zone_with_offsets
 

@@ -21,8 +21,7 @@ from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid
 from torchlattice.history.common.messages import listed, setting
 from torchlattice.history.common.settings import Settings
-from torchlattice.history.formats.excel import xls_sheets, xlsx_sheets
-from torchlattice.history.formats.parquet import read_parquet
+from torchlattice.history.formats.binary import read_parquet, xls_sheets, xlsx_sheets
 from torchlattice.history.formats.text import read_text
 
 # By name, a function that reads the sheet, so that only those in question are parsed. A plain file's is named "".

@@ -1,14 +1,17 @@
 """Reading a text file, such as a CSV, into a grid of cells.
 
 The bytes are decoded, the separator between fields is found, and the lines are split. Both the encoding and the
-separator are worked out from the content, unless the user's settings give them.
+separator are worked out from the content, unless the user's settings give them. Text that turns out to be a web page
+is split at its tags; Nord Pool and others save such pages under the name .xls.
 """
 
 import codecs
 import csv
+import html
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import islice
 
 from charset_normalizer import from_bytes
@@ -20,7 +23,6 @@ from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, NoTable
 from torchlattice.history.common.messages import setting
 from torchlattice.history.common.settings import Settings
-from torchlattice.history.formats.html import read_html
 
 _SEPARATORS = "\t;,|"
 _HEAD = 200_000  # characters that are studied for the separator, so that a long file takes no longer
@@ -45,9 +47,7 @@ _BYTE_ORDER_MARKS = {
 # Commonest first. A table has too few words for a detector to choose well among all the pages there are.
 _LATIN = ["cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850"]
 _OTHER = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp866", "koi8_r", "cp1253", "cp1255", "cp1256", "cp874"]
-_RANK_PENALTY = (
-    0.02  # added to the detector's score for each place down those lists, so that the commoner page wins ties
-)
+_RANK_PENALTY = 0.02  # added to the detector's score for each place down those lists, so the commoner page wins ties
 _DETECTION_BYTES = 1_000_000  # that are searched for words; with the next, it bounds the detector's time
 _DETECTION_WORDS = 500
 _UTF16_BYTES = 4000  # in which the zero bytes of UTF-16 are counted
@@ -55,16 +55,21 @@ _STRAY_ZEROS = 1e-3  # the share of zero bytes that padding explains; more of th
 _UTF8_EVIDENCE = 10  # continuation bytes for each invalid one; a code page forms valid UTF-8 only by chance
 _FEW_ACCENTS = 9  # more high bytes than this between plain letters mean a Latin script
 
+_HTML_ROW = re.compile(r"<tr\b[^<>]*>", re.IGNORECASE)
+_HTML_CELL = re.compile(r"<t[dh]\b([^<>]*)>", re.IGNORECASE)
+_HTML_CELL_END = re.compile(r"</t[dhr]\b|</table", re.IGNORECASE)
+_COLUMN_SPAN = re.compile(r"colspan\W{1,4}(\d{1,4})", re.IGNORECASE)
+
 
 def read_text(data: bytes, settings: Settings) -> Grid:
     limits.ROWS.enforce(max(data.count(b"\n"), data.count(b"\r")))
     expected = [*settings.columns, *settings.rename, *settings.name_column, settings.date_column or ""]
-    content, notes = decode(data, settings.encoding, expected)
-    if _HTML_TABLE.search(content, 0, _HEAD) and any(
-        map(parse_date, (page := read_html(content)).cells[:_HEAD_LINES].flat)
-    ):
-        page.notes += notes
-        return page
+    content, notes = _decode(data, settings.encoding, expected)
+    if _HTML_TABLE.search(content, 0, _HEAD):
+        page = _read_html(content)
+        if any(map(parse_date, page.cells[:_HEAD_LINES].flat)):
+            page.notes += notes
+            return page
     if foreign := _FOREIGN.match(content[:1000]):
         raise NoTable(f"It holds {foreign.lastgroup}, not a table. Download the data again as CSV or xlsx.")
     if '="' in content:  # ="007", which makes a spreadsheet keep text
@@ -165,13 +170,12 @@ def _clean_digits(line: str, separator: str) -> int:
     return sum(map(str.isdigit, "".join(clean)))
 
 
-def decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[str, list[str]]:
+def _decode(data: bytes, encoding: str | None, expected: Sequence[str]) -> tuple[str, list[str]]:
     """Return the text, and a note if its code page was guessed. `expected` are names that it should hold."""
     notes = []
     is_given = encoding is not None
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), encoding) or _unicode(
-        data
-    )
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    encoding = marked or encoding or _unicode(data)
     if encoding is None:
         encoding = _code_page(data, expected)
         notes.append(f"decoded as {encoding} (set `encoding` if names look wrong)")
@@ -222,3 +226,26 @@ def _code_page(data: bytes, expected: Sequence[str]) -> str:
     matches = from_bytes(words, cp_isolation=pages, threshold=1.0, preemptive_behaviour=False)
     mess = {page: match.chaos for match in matches for page in match.could_be_from_charset}
     return min(pages, key=lambda page: mess.get(page, 1.0) + _RANK_PENALTY * pages.index(page))
+
+
+def _read_html(content: str) -> Grid:
+    """Return the rows of all the page's tables. As in a worksheet, a merged cell's text stands in its first column."""
+    limits.CELLS.enforce(content.count("<") // 2)
+    plain = cache(_plain)
+
+    def rows() -> Iterator[tuple[int, list[str]]]:
+        for number, row in enumerate(_HTML_ROW.split(content)[1:], 1):
+            parts = _HTML_CELL.split(row)
+            cells: list[str] = []
+            for attributes, inner in zip(parts[1::2], parts[2::2], strict=True):
+                span = _COLUMN_SPAN.search(attributes)
+                cells += [plain(inner), *[""] * (int(span[1]) - 1 if span else 0)]
+                limits.COLUMNS.enforce(len(cells))
+            yield number, cells
+
+    return Grid.of(rows())
+
+
+def _plain(inner: str) -> str:
+    written = re.sub(r"(?i)<br\b[^<>]*>", " ", _HTML_CELL_END.split(inner, maxsplit=1)[0])
+    return " ".join(html.unescape(re.sub(r"<[^<>]*>", "", written)).split())

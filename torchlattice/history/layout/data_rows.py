@@ -12,9 +12,8 @@ from functools import cache
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import NUMERIC_DATES, Form
+from torchlattice.history.cells.dates import NUMERIC_DATES, Form, WrittenDates
 from torchlattice.history.cells.numbers import is_missing, is_number
-from torchlattice.history.cells.written_dates import WrittenDates
 from torchlattice.history.common.grid import Grid, NoTable, text
 from torchlattice.history.common.messages import counted, setting
 from torchlattice.history.layout.date_column import DateColumn

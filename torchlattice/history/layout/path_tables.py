@@ -14,13 +14,12 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.cells.date_order import resolve_dates
 from torchlattice.history.cells.dates import parse_date
-from torchlattice.history.cells.numbers import NumberReader, is_number
-from torchlattice.history.common.grid import Grid, sample_rows, text
+from torchlattice.history.cells.numbers import NumberReader, is_missing, is_number, numeral
+from torchlattice.history.common.grid import Cell, Grid, sample_rows, text
 from torchlattice.history.common.messages import listed
 from torchlattice.history.common.settings import Settings
 from torchlattice.history.layout.data_rows import check_widths
 from torchlattice.history.layout.headers import Column, fold, name_columns
-from torchlattice.history.layout.path_rows import LAYOUTS, ROLES, data_rows, is_evenly_spaced
 
 _STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
 _REMARKS = re.compile(r"(remark|comment|note|unit|source|description|label)s?")
@@ -28,9 +27,22 @@ _WEIGHT = re.compile(r"(path |scenario )?(weight|prob|probability)")
 
 Paths = tuple[np.ndarray, list[str] | None]
 
+_ROLES = {
+    "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw|iteration|replication)"
+    r"( ?(id|no|number|index))?|id",
+    "step": r"(time ?step|step|stage|period|t|time|date|day|week|month|year)( ?(id|no|number|index))?",
+    "name": r"name|variable|series|asset|ticker|symbol|factor",
+}
+_LAYOUTS = "Give columns named path and step and one for each variable, or a row per path and a column per step."
+_LEAST_SPACED = 3  # any two numbers are evenly spaced
+_SPACING_TOLERANCE = 0.02  # relative; times such as 1/12 are written rounded
+_TITLE_ROWS = 100  # that may stand above the first row of numbers
+_SUMMARY = re.compile(r"(total|sum|mean|average|avg|median|std|st\.? ?dev|min(imum)?|max(imum)?)[.:]?")
+_UNIT = re.compile(r".*[/%€$£].*|[(\[].*[)\]]|-|no\.?|#|units?|[kmgt]wh?|eur|usd|gbp|(day|week|month|year|hour)s")
+
 
 def paths_in(grid: Grid, settings: Settings) -> Paths:
-    header, rows = data_rows(grid)
+    header, rows = _data_rows(grid)
     check_widths(grid, int(rows[0]), rows)
     cells = grid.cells[rows]
     places = np.flatnonzero((cells != "").any(axis=0)).tolist()
@@ -42,7 +54,7 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
 
     roles = {
         role: column
-        for role, pattern in ROLES.items()
+        for role, pattern in _ROLES.items()
         for column in reversed(columns)
         if re.fullmatch(pattern, fold(column.name))
     }
@@ -58,7 +70,7 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
             )
         values.remove(column)
     if not values:
-        raise InputError(f"It has no column of values. {LAYOUTS}")
+        raise InputError(f"It has no column of values. {_LAYOUTS}")
     table = np.column_stack([numbers(column) for column in values])
     labels = {role: cells[:, column.place] for role, column in roles.items()}
     if "step" in roles:
@@ -76,15 +88,15 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
 def _wide(table: np.ndarray, labels: dict[str, np.ndarray], names: list[str]) -> Paths:
     if "name" in labels:
         if len(labels) == 1:
-            raise InputError(f"It names variables but neither paths nor steps. {LAYOUTS}")
+            raise InputError(f"It names variables but neither paths nor steps. {_LAYOUTS}")
         variables = [text(name) for name in pd.unique(labels["name"])]
         if "step" in labels:
             return _arrange(table, labels, ["step", "name"]).transpose(2, 0, 1), variables
         return _arrange(table[:, _steps_across(names)[0][:, 0]], labels, ["path", "name"]).transpose(0, 2, 1), variables
-    if not labels and table.shape[1] > 2 and is_evenly_spaced(table[:, 0]):
+    if not labels and table.shape[1] > 2 and _is_evenly_spaced(table[:, 0]):
         table, names = table[:, 1:], names[1:]  # times or the paths' numbers, with no name to say so
     elif not labels and table.shape[1] > 2 and _is_every_pair(table[:, :2]):
-        raise InputError(f"Its first two columns seem to number paths and steps, but are not named so. {LAYOUTS}")
+        raise InputError(f"Its first two columns seem to number paths and steps, but are not named so. {_LAYOUTS}")
     if "step" in labels:
         paths = _arrange(table, labels, ["step"])
     elif "path" not in labels and (np.ptp(table[0]) == 0 < np.ptp(table[:, 0]) or _are_path_names(names)):
@@ -105,7 +117,7 @@ def _is_every_pair(pairs: np.ndarray) -> bool:
 def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bool:
     """Tell a role's column, or a second name of it, from a variable that merely has such a name, like T."""
     for role, main in roles.items():
-        if re.fullmatch(ROLES[role], fold(column.name)):
+        if re.fullmatch(_ROLES[role], fold(column.name)):
             pairs = set(zip(cells[:, main.place], cells[:, column.place], strict=True))
             return len(pairs) == len(set(cells[:, main.place])) or _counts_rows(cells[:, column.place])
     return False
@@ -161,12 +173,12 @@ def _arrange(table: np.ndarray, labels: dict[str, np.ndarray], roles: Sequence[s
         is_repeat = 0 < wrong[0] < len(table) and position[order[wrong[0]]] < wrong[0]
         where = np.unravel_index(wrong[0] - is_repeat, shape)
         which = ", ".join(f"{role} {text(level[at])}" for role, level, at in zip(roles, levels, where, strict=True))
-        raise InputError(f"It has {'two rows' if is_repeat else 'no row'} for {which}; each needs one. {LAYOUTS}")
+        raise InputError(f"It has {'two rows' if is_repeat else 'no row'} for {which}; each needs one. {_LAYOUTS}")
     return table[order].reshape(*shape, -1)
 
 
 def _are_path_names(names: Sequence[str]) -> bool:
-    return all(re.fullmatch(rf"({ROLES['path']}) ?\d+", fold(name)) for name in names)
+    return all(re.fullmatch(rf"({_ROLES['path']}) ?\d+", fold(name)) for name in names)
 
 
 def _steps_across(names: Sequence[str]) -> tuple[np.ndarray, list[str] | None]:
@@ -179,10 +191,131 @@ def _steps_across(names: Sequence[str]) -> tuple[np.ndarray, list[str] | None]:
     for place, name in enumerate(names):
         found = _STEP_NAME.fullmatch(name)
         if found is None:
-            raise InputError(f"The columns {listed(names, 5)} are not numbered steps or paths. {LAYOUTS}")
+            raise InputError(f"The columns {listed(names, 5)} are not numbered steps or paths. {_LAYOUTS}")
         stems.setdefault(found[1], {})[float(found[2])] = place
     numbers = sorted(next(iter(stems.values())))
     if any(sorted(places) != numbers for places in stems.values()) or len(numbers) * len(stems) < len(names):
         raise InputError(f"The columns of {listed(stems)} are not numbered alike. Give each the same steps, once.")
     places = np.array([[stem[number] for stem in stems.values()] for number in numbers])
     return places, list(stems) if len(stems) > 1 else None
+
+
+def _data_rows(grid: Grid) -> tuple[int | None, np.ndarray]:
+    """Return the header's row, if there is one, and the rows of data, without titles, units and remarks at the end.
+
+    Paths have no dates to mark their rows. So a row is left out only if it plainly is no data; a doubtful one is kept,
+    and its cells are then reported as spoilt.
+    """
+    filled = (grid.cells != "").sum(axis=1)
+    width = int(np.median(filled[_numeric_sample(grid)]))
+    first = _first_data_row(grid, width)
+    last = len(grid.cells) - 1
+    sample = [row for row in _numeric_sample(grid) if row >= first and filled[row] >= width] or [first]
+    while last > first and _is_remark(grid.cells[last], grid.cells[[row for row in sample if row < last] or [first]]):
+        last -= 1
+    if grid.cut_short and not _is_remark(grid.cut_short, grid.cells[sample]):
+        raise InputError("Its last line is cut short. Complete or remove that path, or save the file again.")
+    rows = np.arange(first, last + 1)
+    header = max(range(first), key=lambda row: _rank(grid.cells[row], row, width), default=None)
+    if header is None or filled[header] == 1 < width - 1:  # a title alone names no columns
+        return None, rows
+    for row in range(header + 1, first):
+        if _is_spoilt(grid.cells[row], grid.cells[sample]):
+            raise InputError(f"There are no values on {grid.place(row)}. Complete or remove that row.")
+    # Files that were glued together repeat their header and units.
+    for row in range(header, first):
+        same = rows[grid.cells[rows, 0] == grid.cells[row, 0]]
+        rows = np.setdiff1d(rows, same[(grid.cells[same] == grid.cells[row]).all(axis=1)], assume_unique=True)
+    return header, rows
+
+
+def _is_evenly_spaced(values: np.ndarray) -> bool:
+    """Tell numbers that are evenly spaced from 0 or 1, as simulated values never are."""
+    steps = np.diff(values)
+    return (
+        len(values) >= _LEAST_SPACED
+        and values[0] in (0, 1)
+        and steps[0] > 0
+        and np.allclose(steps, steps[0], rtol=_SPACING_TOLERANCE)
+    )
+
+
+def _numeric_sample(grid: Grid) -> list[int]:
+    rows = [row for row in sample_rows(len(grid.cells)).tolist() if any(map(is_number, grid.cells[row]))]
+    if not rows:
+        raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
+    return rows
+
+
+def _roles(cells: Sequence[Cell] | np.ndarray) -> int:
+    return sum(any(re.fullmatch(role, fold(cell)) for cell in cells) for role in _ROLES.values())
+
+
+def _first_data_row(grid: Grid, width: int) -> int:
+    top = grid.cells[:_TITLE_ROWS]
+    # A title such as "Seed,42" has a number too. It is told by standing above the header.
+    start = 0
+    for row, cells in enumerate(top):
+        filled = [cell for cell in cells if cell != ""]
+        if len(filled) >= width - 1 and (_roles(filled) > 1 or not any(map(is_number, filled))) and len(filled) > 1:
+            start = row
+            break
+        if filled and (is_number(filled[0]) or (len(filled) >= width and sum(map(is_number, filled)) > 1)):
+            start = row if all(len(np.flatnonzero(above != "")) < width - 1 for above in top[:row]) else 0
+            break
+    is_headed = not any(map(is_number, top[start])) and (top[start] != "").sum() >= max(2, width - 1)
+    for row, cells in enumerate(top[start:], start):
+        filled = [cell for cell in cells if not is_missing(cell)]
+        found = [number for number in map(numeral, filled) if number]
+        is_short = row + 1 < len(grid.cells) and len(filled) < 2
+        if not found or _roles(filled[: len(_ROLES)]):
+            continue
+        if (len(filled) - len(found) > len(_ROLES) or is_short) and not (is_headed and is_number(filled[0])):
+            continue
+        values = np.array([np.nanmin(number[:2]) for number in found])
+        # pandas heads columns with 0, 1, 2 and so on.
+        is_numbering = _is_evenly_spaced(values) or values.tolist() in ([0, 1], [1, 2])
+        if row + 1 == len(grid.cells) or not (is_numbering and row == start):
+            return row
+    raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
+
+
+def _rank(cells: np.ndarray, position: int, width: int) -> tuple[float, ...]:
+    """Order the rows above the data by how well they serve as names: not titles, and not units."""
+    names = [fold(cell) for cell in cells if cell != ""]
+    is_full = len(names) >= max(width - 1, min(width, 2))
+    roles = _roles(names)
+    units = sum(bool(_UNIT.fullmatch(name)) for name in names if not parse_date(name))
+    is_gaps = all(map(is_missing, names[1:]))
+    return is_full, not is_gaps, roles > 1, len(set(names)) - units, roles, -position if roles > 1 else position
+
+
+def _shape(cell: Cell) -> str:
+    return re.sub(r"\d+", "0", text(cell))
+
+
+def _starts_like(cells: Sequence[Cell] | np.ndarray, data: np.ndarray) -> bool:
+    """Tell whether a row's first cell is a number, a spoilt one, or a label such as those of the rows of `data`."""
+    start = text(cells[0])
+    is_label = start != "" and _shape(start) in set(map(_shape, data[:, 0]))
+    return (
+        is_label or is_number(start) or bool(re.fullmatch(r"[-+.]?\d\S*", start) and not re.fullmatch(r"\d\)", start))
+    )
+
+
+def _is_spoilt(cells: np.ndarray, data: np.ndarray) -> bool:
+    """Tell a row without numbers that is no row of units."""
+    filled = [cell for cell in cells if cell != ""]
+    return _starts_like(cells, data) or all(is_missing(cell) and cell != "-" for cell in filled)
+
+
+def _is_remark(cells: Sequence[Cell] | np.ndarray, data: np.ndarray) -> bool:
+    filled = [text(cell) for cell in cells if cell != ""]
+    if _starts_like(cells, data) or is_number(filled[0]) or (is_missing(filled[0]) and filled[0][0] not in "#*-"):
+        return False
+    if _SUMMARY.fullmatch(fold(filled[0])):
+        return True
+    usual = data[len(data) // 2]
+    is_prose = any(" " in cell for cell in filled) and not all(map(is_missing, filled))
+    has_few_numbers = sum(map(is_number, filled)) < max(1, sum(map(is_number, usual)) / 2)
+    return has_few_numbers and (len(filled) < (usual != "").sum() or is_prose)

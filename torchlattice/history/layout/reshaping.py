@@ -19,8 +19,7 @@ from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, text
 from torchlattice.history.layout.date_column import LEAST_DATES, DateColumn, date_columns
 from torchlattice.history.layout.headers import HEADER_ROWS, Column, fold, is_date_word, short_names
-from torchlattice.history.layout.split_dates import date_in_parts, months_across, year_and_month
-from torchlattice.history.layout.water_years import year_in
+from torchlattice.history.layout.split_dates import date_in_parts, months_across, year_and_month, year_in
 
 _NAME_WORD = re.compile(r"(series |variable )?(name|id|key|code)|series|variable|symbol|ticker|secid|currency|tenor")
 _VALUE_WORD = re.compile(r"(obs )?value|wert|valeur|valor|значение")

@@ -1,20 +1,26 @@
-"""Making whole dates from columns for the year, month, week and day, or from a column for each month."""
+"""Making whole dates from columns for the year, month, week and day, or from a column for each month.
+
+Hydrologists' years often start in October, and their weeks are not always those of ISO 8601.
+"""
 
 import re
+from collections.abc import Sequence
+from datetime import date, timedelta
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from torchlattice.errors import InputError
 from torchlattice.history.cells.dates import NUMERIC_DATES, month_number
 from torchlattice.history.common.grid import Cell, Grid, text
 from torchlattice.history.layout.date_column import DateColumn
 from torchlattice.history.layout.headers import fold
-from torchlattice.history.layout.water_years import WATER_YEAR, WaterYears, week_starts, year_in
 
 _LEADING_COLUMNS = 6  # in which a year and a month are looked for; further right they would be values
+_WATER_YEAR = r"(water|hydro(logic(al)?)?|hyd\.?) ?y(ea)?r|wy|(wasser|abfluss|hydrologisches )jahr|año hidrológico"
 _PARTS = {
-    "year": f"(iso ?)?year|yr|yyyy|jahr|année|annee|a[nñ]o|anno|år|vuosi|год|年|year nu|{WATER_YEAR}",
+    "year": f"(iso ?)?year|yr|yyyy|jahr|année|annee|a[nñ]o|anno|år|vuosi|год|年|year nu|{_WATER_YEAR}",
     "month": "month|mon?|mm|monat|mois|m[eê]s|mese|месяц|月|month nu",
     "quarter": "quarter|qtr|quartal|trimestre|квартал",
     "day": "day|dd|tag|jour|d[ií]a|giorno|день|日|day nu",
@@ -22,6 +28,13 @@ _PARTS = {
 _ISO_WEEK = r"iso ?(week|uke)|kw|kalenderwoche|uke|vecka|uge|viikko"
 _WEEK = rf"(week|wk) ?(no|nr|num|number|of year)?|woche|semaine|semana|settimana|неделя|{_ISO_WEEK}"
 _WEEKS_A_MONTH = 6  # at most; numbers that stay within it count the weeks of a month
+
+_TWO_YEARS = re.compile(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})")
+_NAMED_BY = {
+    "end": r"\byears? end(ing|ed|s)\b|^end( year)?$",
+    "start": r"\byears? (start|begin)\w*|^(start|begin)( year)?$",
+}
+_MIDYEAR = 7  # a year that starts in this month or later has most of its days in the next, which then names it
 
 
 def date_in_parts(grid: Grid, row: int, names: list[str], water_year: str | None) -> Grid | None:
@@ -31,7 +44,7 @@ def date_in_parts(grid: Grid, row: int, names: list[str], water_year: str | None
         return None
     # Where both are given, the calendar year needs no convention.
     years = [place for place, name in enumerate(names) if re.fullmatch(_PARTS["year"], name)]
-    places["year"] = next((place for place in years[::-1] if not re.fullmatch(WATER_YEAR, names[place])), years[0])
+    places["year"] = next((place for place in years[::-1] if not re.fullmatch(_WATER_YEAR, names[place])), years[0])
     weeks = [place for place, name in enumerate(names) if re.fullmatch(_WEEK, name)]
     if weeks and "day" not in places and (weekly := _year_and_week(grid, row, places, weeks[0])):
         return weekly
@@ -86,9 +99,9 @@ def _year_and_week(grid: Grid, row: int, places: dict[str, int], week_place: int
     if not weeks or ("month" in places and max(week for _, week in weeks.values()) <= _WEEKS_A_MONTH):
         return None
     year_name, week_name = fold(grid.cells[row, places["year"]]), fold(grid.cells[row, week_place])
-    if re.fullmatch(WATER_YEAR, year_name):
+    if re.fullmatch(_WATER_YEAR, year_name):
         return None  # nothing says on which day its weeks start
-    starts, note = week_starts(list(weeks.values()), bool(re.fullmatch(_ISO_WEEK, week_name)))
+    starts, note = _week_starts(list(weeks.values()), bool(re.fullmatch(_ISO_WEEK, week_name)))
     # A row whose year or week is spoilt keeps them as they are, so that it is reported.
     dates = [" week ".join(filter(None, map(text, cells))) for cells in written]
     for entry, start in zip(weeks, starts, strict=True):
@@ -122,13 +135,13 @@ def _in_calendar_years(grid: Grid, row: int, year_place: int, month_place: int, 
         for year, next_year, month, next_month in turns
         if month and next_month
     }
-    is_water = re.fullmatch(WATER_YEAR, fold(grid.cells[row, year_place]))
+    is_water = re.fullmatch(_WATER_YEAR, fold(grid.cells[row, year_place]))
     first = int(firsts.pop()) if len(firsts) == 1 else 0
     if is_water and first <= 1:
         first = 10  # the commonest, for rows whose order does not show it
     if first <= 1:
         return grid
-    calendar = WaterYears(first, water_year, _headings(grid, row, year_place))
+    calendar = _WaterYears(first, water_year, _headings(grid, row, year_place))
     dated = grid.rearranged(grid.cells.copy())
     for entry, (year, month) in enumerate(zip(years, months, strict=True), row + 1):
         if month and (found := calendar.calendar_year(year, month)):
@@ -141,7 +154,7 @@ def months_across(
     grid: Grid, row: int, names: list[str], years: list[DateColumn], water_year: str | None
 ) -> Grid | None:
     """Unfold a row per year with a column per month into one series. The year may start in any month."""
-    is_water = any(re.fullmatch(WATER_YEAR, name) for name in names)
+    is_water = any(re.fullmatch(_WATER_YEAR, name) for name in names)
     months = {
         place: month for place, name in enumerate(names) if (month := (_month if is_water else month_number)(name))
     }
@@ -156,7 +169,7 @@ def months_across(
     place = min(found)
     first = order[0] if all((later - month) % 12 == 1 for month, later in pairwise(order)) else 1
     first = 10 if is_water and first == 1 and order != sorted(order) else first
-    calendar = WaterYears(first, water_year, _headings(grid, row, place))
+    calendar = _WaterYears(first, water_year, _headings(grid, row, place))
     rows: list[tuple[int, list[Cell]]] = [(int(grid.lines[row]), ["date", "value"])]
     for line, cells in zip(grid.lines[row + 1 :], body, strict=True):
         label = text(cells[place])
@@ -175,3 +188,52 @@ def months_across(
         *filter(None, [calendar.note]),
     ]
     return unfolded
+
+
+def year_in(label: str) -> tuple[int, bool] | None:
+    """Read 1990, WY1990 or 1990/91. Also tell whether the label names both years, in which case the first is given."""
+    label = re.sub(r"(?i)^wy ?", "", label)
+    if (both := _TWO_YEARS.fullmatch(label)) and (int(both[2]) - int(both[1])) % 100 == 1:
+        return int(both[1]), True
+    found = NUMERIC_DATES["years"](label)
+    return (found.parts[0], False) if found else None
+
+
+class _WaterYears:
+    """Turns the label of a year that starts in `first_month`, and one of its months, into a calendar year."""
+
+    def __init__(self, first_month: int, named_by: str | None, headings: Sequence[str]) -> None:
+        """`named_by` is the user's setting, and `headings` are the folded texts above the years."""
+        said = [end for end, pattern in _NAMED_BY.items() if any(re.search(pattern, text) for text in headings)]
+        self.first_month = first_month
+        self.is_assumed = not named_by and len(said) != 1
+        self.named_by = named_by or (said[0] if len(said) == 1 else "end" if first_month >= _MIDYEAR else "start")
+        self.note = ""
+
+    def calendar_year(self, label: str, month: int) -> int | None:
+        found = year_in(label)
+        if found is None or self.first_month == 1:
+            return found and found[0]
+        year, names_both = found
+        first = year - (self.named_by == "end" and not names_both)
+        if not self.note:
+            self.note = f"the year {label} is taken to start on {first}-{self.first_month:02}-01"
+            if self.is_assumed and not names_both:
+                other = "start" if self.named_by == "end" else "end"
+                self.note += f", so a water year is named by its {self.named_by} (set `water_year` to {other} if not)"
+        return first + (month < self.first_month)
+
+
+def _week_starts(weeks: Sequence[tuple[int, int]], is_iso: bool) -> tuple[list[date], str]:
+    """Return the first day of each (year, week), and a note that says how weeks were counted."""
+    long_years = {year for year, week in weeks if week == 53}
+    if any(week == 0 for _, week in weeks):
+        mondays = [date(year, 1, 1) + timedelta(-date(year, 1, 1).weekday() % 7 + 7 * week - 7) for year, week in weeks]
+        firsts = [max(monday, date(year, 1, 1)) for monday, (year, _) in zip(mondays, weeks, strict=True)]
+        if len(set(firsts)) < len(set(weeks)):
+            raise InputError("Its weeks are numbered from 0, but do not start on Mondays. Number them from 1.")
+        return firsts, "weeks counted from each year's first Monday"
+    if (long_years or is_iso) and all(date(year, 12, 28).isocalendar().week == 53 for year in long_years):
+        return [date.fromisocalendar(year, week, 1) for year, week in weeks], "weeks read as in ISO 8601"
+    # By ISO's count, years of 52 weeks would leave a gap now and then, and a 53rd would fall on the next year's first.
+    return [date(year, 1, 1) + timedelta(weeks=week - 1) for year, week in weeks], "weeks counted from 1 January"

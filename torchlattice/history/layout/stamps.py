@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.cells.date_order import resolve_dates
-from torchlattice.history.cells.written_dates import WrittenDates
+from torchlattice.history.cells.dates import WrittenDates
 from torchlattice.history.common.grid import text
 from torchlattice.history.common.messages import listed
 from torchlattice.history.common.zones import DAY, HOUR, MINUTE, SECOND, in_nanoseconds, nanoseconds

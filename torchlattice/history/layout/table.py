@@ -14,8 +14,8 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.cells.numbers import NumberReader, numeral
 from torchlattice.history.common.clock_changes import WallTimes
+from torchlattice.history.common.frequency import interval_lengths
 from torchlattice.history.common.grid import Grid, NoTable, text
-from torchlattice.history.common.intervals import interval_lengths
 from torchlattice.history.common.messages import counted, day, listed, setting
 from torchlattice.history.common.settings import DateRange, Settings
 from torchlattice.history.common.zones import localized, nanoseconds

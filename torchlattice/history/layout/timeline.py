@@ -6,14 +6,15 @@ zone-aware if the user gave a zone, or if an hour repeats.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.clock import Clock
-from torchlattice.history.common.clock_changes import Placement, WallTimes, best_placement
-from torchlattice.history.common.intervals import interval_lengths, longest_interval, look_like_ends
+from torchlattice.history.common.clock_changes import FIRST, SECOND_PASS, Placement, WallTimes, best_placement
+from torchlattice.history.common.frequency import interval_lengths, longest_interval, look_like_ends
 from torchlattice.history.common.messages import counted, day, setting
 from torchlattice.history.common.settings import Settings
 from torchlattice.history.common.zones import (
@@ -21,6 +22,7 @@ from torchlattice.history.common.zones import (
     MINUTE,
     SECOND,
     as_index,
+    changes,
     in_nanoseconds,
     is_fixed,
     localized,
@@ -28,7 +30,6 @@ from torchlattice.history.common.zones import (
     zone_with_offsets,
 )
 from torchlattice.history.layout.clock_clues import Clues
-from torchlattice.history.layout.numbered_periods import best_count
 from torchlattice.history.layout.stamps import Stamps
 
 
@@ -129,7 +130,9 @@ class IntradayTimes:
         lengths = in_nanoseconds(apart.lengths)
         if apart.are_periods and lengths.min() == 30 * MINUTE and len(zones) > 1:
             zones = ["Europe/London", *zones]  # numbers do not show the hour of the change, and half-hours are British
-        count = best_count(self.wall, self.stamps.days, lengths, zones, apart.are_periods)
+        counts = (_count(self.wall, self.stamps.days, lengths, zone, apart.are_periods) for zone in zones)
+        # The best reading leaves no value past the end of a day, and has most signs; among equals, it is the first.
+        count = max(counts, key=lambda count: (not self.wall.filled[count.surplus].any(), count.signs))
         surplus = count.surplus[self.wall.filled[count.surplus]]
         if len(surplus) and apart.are_starts:
             raise InputError(
@@ -210,3 +213,42 @@ class IntradayTimes:
             self.notes.append(
                 f"rows cover {lengths[0] / MINUTE:g} minutes, and {lengths[-1] / MINUTE:g} from {day(when)}"
             )
+
+
+class Counted(NamedTuple):
+    """The clock times of numbered hours or settlement periods, under one zone.
+
+    Most markets count on through a day of 23 or 25 hours, so that it ends with period 46 or 50. Others number the hours
+    by the clock, and skip or repeat a number; those rows have their clock times already.
+    """
+
+    zone: str
+    signs: int  # days that are as short or as long as the zone makes them
+    times: np.ndarray
+    passes: np.ndarray
+    surplus: np.ndarray  # the rows whose number lies past the end of their day
+
+
+def _count(wall: WallTimes, days: np.ndarray, lengths: np.ndarray, zone: str, are_periods: bool) -> Counted:
+    times, passes = wall.times.copy(), wall.passes.copy()
+    is_surplus = times - days >= DAY
+    signs = 0
+    for change in changes(zone, days):
+        start = change.window[0]
+        day = start // DAY * DAY
+        rows = wall.between(day, day + 2 * DAY)
+        rows = rows[days[rows] == day]
+        filled = rows[wall.filled[rows]]
+        if not len(filled):
+            continue
+        gain = change.after - change.before
+        reach = (wall.times + lengths)[filled].max() - day
+        is_whole = reach == DAY - gain
+        if not is_whole and (reach >= DAY or not are_periods):
+            continue
+        signs += is_whole
+        is_after = wall.times[rows] >= change.moment + change.before
+        is_surplus[rows] = wall.times[rows] - day >= DAY - gain
+        times[rows] += gain * is_after
+        passes[rows] = np.where(is_after, SECOND_PASS, FIRST)
+    return Counted(zone, signs, times, passes, np.flatnonzero(is_surplus))

@@ -1,6 +1,6 @@
 """Finding the time of day where it has columns of its own: a clock time, an hour, or a numbered settlement period.
 
-Numbers are read here as if every day had 24 hours. `numbered_periods.py` corrects the days on which it has not.
+Numbers are read here as if every day had 24 hours. `timeline.py` corrects the days on which it has not.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""Reading the sheets of an Excel workbook, xlsx or xls, into grids of cells.
+"""Reading the formats that store typed cells: Excel's workbooks, xlsx or xls, and Parquet.
 
 A cell shown as 5.25% is read as 5.25, as it would be from a CSV of the sheet.
 """
@@ -74,3 +74,18 @@ def _shown(value: Any, number_format: str | None) -> Cell:
 def _is_percent(number_format: str) -> bool:
     """A quoted or escaped sign is mere decoration, and does not scale the number."""
     return "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format)
+
+
+def read_parquet(data: bytes) -> Grid:
+    """The size is checked from the metadata before any column is read."""
+    from pyarrow import BufferReader, parquet
+
+    file = parquet.ParquetFile(BufferReader(data))
+    about = file.metadata
+    limits.enforce_shape(about.num_rows, about.num_columns)
+    groups = [about.row_group(group) for group in range(about.num_row_groups)]
+    limits.UNPACKED_BYTES.enforce(sum(group.total_byte_size for group in groups))
+    limits.CELLS.enforce(sum(group.column(place).num_values for group in groups for place in range(group.num_columns)))
+    # Text stays in its dictionary: written out, one long value repeated could outgrow every limit.
+    file = parquet.ParquetFile(BufferReader(data), read_dictionary=file.schema_arrow.names)
+    return Grid.of_frame(file.read(use_threads=False).to_pandas(use_threads=False))
