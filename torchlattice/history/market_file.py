@@ -31,10 +31,6 @@ class FileColumn(Column):
     original: Column
     is_numeric: bool
 
-    @property
-    def days(self) -> pd.DatetimeIndex:
-        return self.table.days
-
     def read(self, span: DateRange) -> pd.Series:
         series = self.table.read(self.original, self.name, span)
         if not self.is_numeric and series.isna().all():

@@ -122,12 +122,16 @@ def read_history(
     with errors_about(", ".join(file.label for file in files)):
         candidates = select([candidate for file in files for candidate in file.candidates], overall)
     # Of a series that comes in several files, some parts may lie outside the range.
-    in_range = {candidate.name for candidate in candidates if span.covers(candidate.days).any()}
+    in_range = {candidate.name for candidate in candidates if span.covers(candidate.table.days).any()}
     sourced = []
     for candidate in candidates:
         with errors_about(candidate.source):
             if candidate.name not in in_range:
-                span.require(candidate.days)
+                days = candidate.table.days
+                raise InputError(
+                    f"The dates run from {days.min():%Y-%m-%d} to {days.max():%Y-%m-%d}, all outside the range "
+                    f"asked for. Change {setting('start')} or {setting('end')}."
+                )
             sourced.append((candidate.source, candidate.read(span)))
     notes = [file.describe(candidates, is_named=bool(overall.columns)) for file in files]
     return noted(join(sourced, notes), dict.fromkeys(notes))

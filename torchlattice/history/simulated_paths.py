@@ -18,7 +18,7 @@ from torchlattice.history.common.messages import errors_about, listed, setting
 from torchlattice.history.common.settings import Settings
 from torchlattice.history.formats.detection import choose_sheet, existing_file, open_sheets, parser_errors
 from torchlattice.history.layout.headers import Column, find
-from torchlattice.history.layout.path_tables import paths_in
+from torchlattice.history.layout.path_tables import Paths, paths_in
 
 _NPY = b"\x93NUMPY"
 
@@ -31,7 +31,7 @@ def read_paths(
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
-) -> tuple[np.ndarray, list[str] | None]:
+) -> Paths:
     """Return paths (N, T, d) as float64, and the variables' names if the file gives them.
 
     The file is `.npy`, `.npz` (`sheet` names the array), or a long or wide table. Nothing is unpickled.
@@ -56,14 +56,14 @@ def read_paths(
     return paths, names
 
 
-def _from_table(path: str | os.PathLike[str], settings: Settings) -> tuple[np.ndarray, list[str] | None]:
+def _from_table(path: str | os.PathLike[str], settings: Settings) -> Paths:
     sheets = open_sheets(path, settings)
     if len(sheets) != 1:
         raise InputError(f"It holds several tables. Set {setting('sheet')} to one of {listed(sheets, 40)}.")
     return paths_in(next(iter(sheets.values()))(), settings)
 
 
-def _from_arrays(file: Path, settings: Settings) -> tuple[np.ndarray, list[str] | None] | None:
+def _from_arrays(file: Path, settings: Settings) -> Paths | None:
     """Return None unless the file is one of NumPy's."""
     with file.open("rb") as stream:
         magic = stream.read(len(_NPY))
@@ -80,7 +80,7 @@ def _from_arrays(file: Path, settings: Settings) -> tuple[np.ndarray, list[str] 
     return None
 
 
-def _from_npz(archive: zipfile.ZipFile, settings: Settings) -> tuple[np.ndarray, list[str] | None]:
+def _from_npz(archive: zipfile.ZipFile, settings: Settings) -> Paths:
     keys = [member.removesuffix(".npy") for member in archive.namelist() if member != "names.npy"]
     if settings.sheet is None and len(keys) != 1 and "paths" not in keys:
         raise InputError(f"It holds the arrays {listed(keys)}. Name the paths with {setting('sheet')}.")

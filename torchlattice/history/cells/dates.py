@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchlattice.history.cells.times import CLOCK, SPAN, WrittenTime, written_time
+from torchlattice.history.cells.times import CLOCK, SPAN, WrittenTime, time_arrays, written_time
 from torchlattice.history.common.grid import Cell
 
 
@@ -268,10 +268,7 @@ class WrittenDates:
                     continue
             pairs += whole(label)
         codes, at = np.array(pairs).reshape(-1, 2)[entries].T
-        seconds, offsets, marks = zip(*times, strict=True)
-        return cls(
-            list(days), codes, np.array(seconds, float)[at], np.array(offsets, float)[at], np.array(marks, object)[at]
-        )
+        return cls(list(days), codes, *time_arrays(times, at))
 
     def __getitem__(self, rows: np.ndarray) -> "WrittenDates":
         return WrittenDates(self.days, self.codes[rows], self.seconds[rows], self.offsets[rows], self.marks[rows])

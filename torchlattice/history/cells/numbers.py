@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.common.grid import Cell, Percent, sample_rows, text
+from torchlattice.history.common.grid import Cell, Percent, map_cells, sampled, text
 from torchlattice.history.common.messages import counted, setting
 
 _MISSING = re.compile(
@@ -131,13 +131,12 @@ class NumberReader:
         return is_missing(cell) or (bool(self.missing) and text(cell).casefold() in self.missing)
 
     def gaps(self, cells: np.ndarray) -> np.ndarray:
-        codes, distinct = pd.factorize(cells)
-        return np.array([self.is_gap(cell) for cell in distinct], dtype=bool)[codes]
+        return map_cells(self.is_gap, cells, bool)
 
     def holds_numbers(self, cells: np.ndarray) -> bool:
         """Tell a column of numbers, though some be spoilt, from one of text or of nothing."""
         filled = cells[cells != ""]
-        seen = [cell for cell in filled[sample_rows(len(filled))] if not self.is_gap(cell)]
+        seen = [cell for cell in sampled(filled) if not self.is_gap(cell)]
         seen = seen or filled[~self.gaps(filled)].tolist()
         return 2 * sum(map(is_number, seen)) >= len(seen) > 0
 

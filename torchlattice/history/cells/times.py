@@ -1,9 +1,12 @@
 """Reading the time of day in one cell, with its offset from UTC and any letters after it."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from torchlattice.history.common.grid import Cell, text
+import numpy as np
+
+from torchlattice.history.common.grid import Cell
 
 
 class WrittenTime(NamedTuple):
@@ -35,10 +38,16 @@ def written_time(clock: re.Match[str]) -> WrittenTime:
     return WrittenTime(hour * 3600 + int(clock["minute"]) * 60 + second, offset, mark)
 
 
+def time_arrays(times: Iterable[WrittenTime], codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the seconds, the offsets (NaN for none) and the marks of the `times` at the positions `codes`."""
+    seconds, offsets, marks = zip(*times, strict=True)
+    return np.array(seconds, float)[codes], np.array(offsets, float)[codes], np.array(marks, object)[codes]
+
+
 def time_of_day(cell: Cell) -> WrittenTime | None:
     """Read a cell that holds a time alone, or a span of two."""
     if not isinstance(cell, str):  # a stored number, which is slow to write out and has no colon
         return None
-    start = SPAN.split(text(cell).casefold(), maxsplit=1)[0]
+    start = SPAN.split(cell.casefold(), maxsplit=1)[0]
     clock = CLOCK.fullmatch(re.sub(r"(?<=^\d\d:\d\d)\s*-\s*\d\d:\d\d$|(?<=^\d:\d\d)-\d\d?:\d\d$", "", start).strip())
     return written_time(clock) if clock else None

@@ -75,13 +75,9 @@ def with_zone(table: pd.DataFrame, clock: Clock, are_ends: bool | None) -> tuple
     """Give a naive index its zone, if that is known or evident. Also tell whether its stamps are closing ones."""
     times = nanoseconds(table.index)
     if clock.offset is not None:
-        if clock.zone is None:
-            return table, clock, False
-        return (
-            table.set_axis(as_index(times - clock.offset * SECOND, clock.zone).rename(table.index.name)),
-            clock,
-            False,
-        )
+        if clock.zone is not None:
+            table = table.set_axis(as_index(times - clock.offset * SECOND, clock.zone).rename(table.index.name))
+        return table, clock, False
     wall = WallTimes(
         times,
         filled=table.notna().to_numpy().any(axis=1),

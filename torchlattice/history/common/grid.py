@@ -5,7 +5,7 @@ Every file format is read into a grid, so the code that looks for dates, headers
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date, time
 from decimal import Decimal
@@ -89,6 +89,9 @@ class Grid:
         """Say where a row stands in the file, as in "line 12"."""
         return f"{self.unit or ('line' if self.separator else 'row')} {self.lines[row]}"
 
+    def shown(self, row: int) -> str:
+        return repr(" | ".join(map(text, self.cells[row]))[:100])
+
 
 def _as_cells(column: pd.Series | pd.Index) -> list[Cell]:
     """Times are written all at once, which is many times faster than one by one."""
@@ -123,6 +126,13 @@ def text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
 
 
-def sample_rows(count: int) -> np.ndarray:
-    """Return the positions to look at when guessing: the first ones, and more spread over the rest."""
-    return np.union1d(np.arange(min(count, _SAMPLE)), np.linspace(0, count - 1, min(count, _SAMPLE), dtype=int))
+def sampled(rows: np.ndarray) -> np.ndarray:
+    """Return the rows to look at when guessing: the first ones, and more spread over the rest."""
+    count = min(len(rows), _SAMPLE)
+    return rows[np.union1d(np.arange(count), np.linspace(0, len(rows) - 1, count, dtype=int))]
+
+
+def map_cells(function: Callable[[Any], object], cells: np.ndarray, dtype: type) -> np.ndarray:
+    """Apply `function` to a column, once for each distinct cell."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([function(cell) for cell in distinct], dtype=dtype)[codes]

@@ -57,7 +57,7 @@ class Settings:
 
 def _checked(key: str, value: Any) -> Any:
     if key in ("columns", "name_column", "missing"):
-        return as_names(value, key)
+        return _as_names(value, key)
     if key in _CHOICES:
         if str(value).lower() not in _CHOICES[key]:
             raise InputError(f"{setting(key)} must be one of {listed(_CHOICES[key])}; got {value!r}.")
@@ -84,7 +84,7 @@ def _checked(key: str, value: Any) -> Any:
     return str(value)
 
 
-def as_names(value: Any, key: str) -> tuple[str, ...]:
+def _as_names(value: Any, key: str) -> tuple[str, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str)
     names = tuple(map(str, value)) if several else (str(value),)
     if key == "columns" and (not names or len(set(names)) < len(names)):
@@ -113,13 +113,6 @@ class DateRange:
         if self.end is not None:
             inside &= dates <= self.end.end_time
         return inside
-
-    def require(self, dates: pd.DatetimeIndex) -> None:
-        if not self.covers(dates).any():
-            raise InputError(
-                f"The dates run from {dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}, all outside the range "
-                f"asked for. Change {setting('start')} or {setting('end')}."
-            )
 
 
 def _period(value: Any, key: str) -> pd.Period | None:

@@ -27,7 +27,7 @@ from torchlattice.history.formats.text import read_text
 # By name, a function that reads the sheet, so that only those in question are parsed. A plain file's is named "".
 Sheets = dict[str, Callable[[], Grid]]
 
-ZIP = b"PK\x03\x04"
+_ZIP = b"PK\x03\x04"
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _XLS = b"\xd0\xcf\x11\xe0"
 _PARQUET = b"PAR1"
@@ -109,7 +109,7 @@ class _Unpacker:
         for magic, opener in _COMPRESSED.items():
             if data.startswith(magic):
                 return self._unpacked(opener(io.BytesIO(data)), depth)
-        if data.startswith(ZIP):
+        if data.startswith(_ZIP):
             return self._members(data, depth)
         if data.startswith(_XLS):
             return xls_sheets(data)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from torchlattice.history.cells.times import SPAN
 from torchlattice.history.common.clock_changes import FIRST, SECOND_PASS, UNMARKED
-from torchlattice.history.common.grid import text
+from torchlattice.history.common.grid import map_cells, text
 from torchlattice.history.common.zones import (
     DAY,
     HOUR,
@@ -47,10 +47,10 @@ class Clues:
     is_loose: bool  # the offset holds only if the rows rule out the zone
     likely: tuple[str, ...]  # the zones to try, if the file names none
     passes: np.ndarray
-    columns: list[Column]  # of zone letters and flags, which name no series
 
 
 def clue_columns(cells: np.ndarray, columns: Sequence[Column]) -> list[Column]:
+    """Return the columns of zone letters and of flags, which name no series."""
     return [
         column
         for column in columns
@@ -68,11 +68,10 @@ def gather(
     timezone: str | None,
 ) -> Clues:
     """`heading` is the text over the times, and `marks` are the letters written after each."""
-    used = clue_columns(cells, columns)
     names = {words_of(column.name) for column in columns}
     passes = np.full(len(cells), UNMARKED)
-    for column in used:
-        written = _folded(cells[:, column.place])
+    for column in clue_columns(cells, columns):
+        written = map_cells(fold, cells[:, column.place], object)
         if _FLAG_WORD.fullmatch(words_of(column.name)):
             passes = _flagged_passes(np.isin(written, _TRUE), times)
         else:
@@ -87,12 +86,7 @@ def gather(
     likely: tuple[str, ...] = LIKELY_ZONES
     if names & {"repeated hour flag", "dst flag", "dstflag", "settlement point", "ercot"}:
         likely = ("America/Chicago", *likely)
-    return Clues(zone, offset, bool(letters & _LOOSE_LETTERS), likely, passes, used)
-
-
-def _folded(cells: np.ndarray) -> np.ndarray:
-    codes, labels = pd.factorize(cells)
-    return np.array([fold(label) for label in labels], dtype=object)[codes]
+    return Clues(zone, offset, bool(letters & _LOOSE_LETTERS), likely, passes)
 
 
 def _flagged_passes(is_flagged: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ def find_body(grid: Grid, dates: DateColumn) -> Body:
     first = next((row for row in dated if sheet.has_numbers(row)), None)
     if first is None:
         raise NoTable(
-            f"No row has both a date and a number; {grid.place(dated[-1])} reads {sheet.shown(dated[-1])}. "
+            f"No row has both a date and a number; {grid.place(dated[-1])} reads {grid.shown(dated[-1])}. "
             "Save the values as plain numbers, without units or formulas."
         )
     last = next(row for row in reversed(dated) if sheet.has_numbers(row))
@@ -73,9 +73,6 @@ class _Sheet:
     def values(self, row: int) -> list[str | float]:
         return [cell for place, cell in enumerate(self.grid.cells[row]) if place != self.place]
 
-    def shown(self, row: int) -> str:
-        return repr(" | ".join(map(text, self.grid.cells[row]))[:100])
-
     def has_numbers(self, row: int) -> bool:
         return any(map(is_number, self.values(row)))
 
@@ -107,7 +104,7 @@ class _Sheet:
             skipped += between
         if sum(map(self.has_numbers, skipped)) > max(2, len(rows)):
             raise InputError(
-                f"Most rows of numbers have no date, first {self.grid.place(skipped[0])}: {self.shown(skipped[0])}. "
+                f"Most rows of numbers have no date, first {self.grid.place(skipped[0])}: {self.grid.shown(skipped[0])}. "
                 f"Write a whole date on each, or check {setting('date_column')}."
             )
         if skipped:
@@ -138,7 +135,7 @@ class _Sheet:
             are_names = all(name != "" and not is_number(name) for name in names) and not all(map(is_missing, names))
             if are_names and (len(names) > 1 or self.labels[row] != ""):
                 raise InputError(
-                    f"A table with another header starts on {self.grid.place(row)}: {self.shown(row)}. "
+                    f"A table with another header starts on {self.grid.place(row)}: {self.grid.shown(row)}. "
                     f"Save each table as a file of its own, and list them in {setting('path')}."
                 )
         return False

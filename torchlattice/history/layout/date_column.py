@@ -5,7 +5,6 @@ whose header is a word for a date.
 """
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from torchlattice.errors import InputError
 from torchlattice.history.cells.dates import NUMERIC_DATES, WrittenDate, parse_date
 from torchlattice.history.cells.numbers import is_number
-from torchlattice.history.common.grid import Cell, Grid, NoTable, sample_rows, text
+from torchlattice.history.common.grid import Cell, Grid, NoTable, sampled, text
 from torchlattice.history.common.messages import listed, setting
 from torchlattice.history.layout.clock_clues import is_utc
 from torchlattice.history.layout.headers import fold, is_date_word
@@ -40,16 +39,12 @@ class DateColumn:
     distinct: int
 
     def parse_date(self, cell: Cell) -> WrittenDate | None:
-        return _date_parser(self.numeric_form)(cell)
-
-
-def _date_parser(numeric_form: str | None) -> Callable[[Cell], WrittenDate | None]:
-    return parse_date if numeric_form is None else lambda cell: NUMERIC_DATES[numeric_form](text(cell))
+        return NUMERIC_DATES[self.numeric_form](text(cell)) if self.numeric_form else parse_date(cell)
 
 
 def date_columns(grid: Grid) -> list[DateColumn]:
     """Return every column that holds dates, from left to right."""
-    rows = grid.cells[sample_rows(len(grid.cells))]
+    rows = sampled(grid.cells)
     found = [column for place in range(rows.shape[1]) if (column := _examine(rows[:, place], place, False))]
     return [column for column in found if column.count >= min(LEAST_DATES, max(other.count for other in found))]
 
@@ -62,7 +57,7 @@ def _examine(cells: np.ndarray, place: int, is_chosen: bool) -> DateColumn | Non
     if len(dated) <= len(numeric) > 0 and len(dated) < max(LEAST_DATES, _TEXT_SHARE * len(numeric)):
         few = [text(cell) for cell in numeric[:: 1 + len(numeric) // _TRIAL_CELLS]]
         numeric_form = max(NUMERIC_DATES, key=lambda name: sum(NUMERIC_DATES[name](cell) is not None for cell in few))
-        dated = [row for row, cell in enumerate(cells) if _date_parser(numeric_form)(cell)]
+        dated = [row for row, cell in enumerate(cells) if NUMERIC_DATES[numeric_form](text(cell))]
     if not dated or len(dated) < (_NUMERIC_SHARE if numeric_form else _TEXT_SHARE) * len(numeric):
         return None
     above = [text(cell) for cell in cells[: dated[0]] if cell != ""]
@@ -80,9 +75,9 @@ def choose_date_column(grid: Grid, found: list[DateColumn], wanted: str | None) 
     if wanted is not None:
         return _named(grid, wanted)
     if not found:
-        start = " | ".join(map(text, grid.cells[min(1, len(grid.cells) - 1)]))[:100]
+        start = grid.shown(min(1, len(grid.cells) - 1))
         raise NoTable(
-            f"No column of dates was found; a row reads {start!r}. Name the column with {setting('date_column')} "
+            f"No column of dates was found; a row reads {start}. Name the column with {setting('date_column')} "
             f"or, if the row is split wrongly, set {setting('separator')}."
         )
     about = [column for column in found if not _RECORDED.search(fold(column.name))]
@@ -90,7 +85,7 @@ def choose_date_column(grid: Grid, found: list[DateColumn], wanted: str | None) 
     most = max(column.distinct for column in found)
     full = [column for column in found if column.distinct > _FULL_SHARE * most]
     best, *rivals = sorted(full, key=lambda column: not is_date_word(column.name))
-    rows = grid.cells[sample_rows(len(grid.cells))]
+    rows = sampled(grid.cells)
     for rival in rivals:
         pairs = [(best.parse_date(row[best.place]), rival.parse_date(row[rival.place])) for row in rows]
         if all(one.parts == other.parts for one, other in pairs if one and other):
@@ -106,7 +101,7 @@ def choose_date_column(grid: Grid, found: list[DateColumn], wanted: str | None) 
 
 
 def _named(grid: Grid, wanted: str) -> DateColumn:
-    rows = grid.cells[sample_rows(len(grid.cells))]
+    rows = sampled(grid.cells)
     places = [place for place, cells in enumerate(rows.T) if fold(wanted) in map(fold, cells[:_NAME_ROWS])]
     if wanted.isdecimal() and 1 <= int(wanted) <= rows.shape[1]:
         places = [int(wanted) - 1]

@@ -15,7 +15,7 @@ from torchlattice.errors import InputError
 from torchlattice.history.cells.date_order import resolve_dates
 from torchlattice.history.cells.dates import parse_date
 from torchlattice.history.cells.numbers import NumberReader, is_missing, is_number, numeral
-from torchlattice.history.common.grid import Cell, Grid, sample_rows, text
+from torchlattice.history.common.grid import Cell, Grid, sampled, text
 from torchlattice.history.common.messages import listed
 from torchlattice.history.common.settings import Settings
 from torchlattice.history.layout.data_rows import check_widths
@@ -24,8 +24,6 @@ from torchlattice.history.layout.headers import Column, fold, name_columns
 _STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
 _REMARKS = re.compile(r"(remark|comment|note|unit|source|description|label)s?")
 _WEIGHT = re.compile(r"(path |scenario )?(weight|prob|probability)")
-
-Paths = tuple[np.ndarray, list[str] | None]
 
 _ROLES = {
     "path": r"(path|scenario|sim|simulation|sample|trajectory|run|trial|draw|iteration|replication)"
@@ -40,6 +38,8 @@ _TITLE_ROWS = 100  # that may stand above the first row of numbers
 _SUMMARY = re.compile(r"(total|sum|mean|average|avg|median|std|st\.? ?dev|min(imum)?|max(imum)?)[.:]?")
 _UNIT = re.compile(r".*[/%€$£].*|[(\[].*[)\]]|-|no\.?|#|units?|[kmgt]wh?|eur|usd|gbp|(day|week|month|year|hour)s")
 
+Paths = tuple[np.ndarray, list[str] | None]  # the array, and the variables' names if the file gives them
+
 
 def paths_in(grid: Grid, settings: Settings) -> Paths:
     header, rows = _data_rows(grid)
@@ -47,7 +47,7 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
     cells = grid.cells[rows]
     places = np.flatnonzero((cells != "").any(axis=0)).tolist()
     columns = name_columns(grid.cells[[] if header is None else [header]], places[0], places)
-    reader = NumberReader(settings.decimal, (), lambda: cells[sample_rows(len(cells))].T, grid.separator != ";")
+    reader = NumberReader(settings.decimal, (), lambda: sampled(cells).T, grid.separator != ";")
 
     def numbers(column: Column) -> np.ndarray:
         return reader.read(cells[:, column.place], column.name, lambda row: grid.place(rows[row]))
@@ -207,10 +207,13 @@ def _data_rows(grid: Grid) -> tuple[int | None, np.ndarray]:
     and its cells are then reported as spoilt.
     """
     filled = (grid.cells != "").sum(axis=1)
-    width = int(np.median(filled[_numeric_sample(grid)]))
+    numeric = [row for row in sampled(np.arange(len(grid.cells))).tolist() if any(map(is_number, grid.cells[row]))]
+    if not numeric:
+        raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
+    width = int(np.median(filled[numeric]))
     first = _first_data_row(grid, width)
     last = len(grid.cells) - 1
-    sample = [row for row in _numeric_sample(grid) if row >= first and filled[row] >= width] or [first]
+    sample = [row for row in numeric if row >= first and filled[row] >= width] or [first]
     while last > first and _is_remark(grid.cells[last], grid.cells[[row for row in sample if row < last] or [first]]):
         last -= 1
     if grid.cut_short and not _is_remark(grid.cut_short, grid.cells[sample]):
@@ -238,13 +241,6 @@ def _is_evenly_spaced(values: np.ndarray) -> bool:
         and steps[0] > 0
         and np.allclose(steps, steps[0], rtol=_SPACING_TOLERANCE)
     )
-
-
-def _numeric_sample(grid: Grid) -> list[int]:
-    rows = [row for row in sample_rows(len(grid.cells)).tolist() if any(map(is_number, grid.cells[row]))]
-    if not rows:
-        raise InputError(f"It has no rows of numbers. {_LAYOUTS}")
-    return rows
 
 
 def _roles(cells: Sequence[Cell] | np.ndarray) -> int:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.cells.dates import NUMERIC_DATES, month_number
-from torchlattice.history.common.grid import Cell, Grid, text
+from torchlattice.history.common.grid import Cell, Grid, map_cells, text
 from torchlattice.history.layout.date_column import DateColumn
 from torchlattice.history.layout.headers import fold
 
@@ -124,8 +124,7 @@ def _headings(grid: Grid, row: int, place: int) -> list[str]:
 def _in_calendar_years(grid: Grid, row: int, year_place: int, month_place: int, water_year: str | None) -> Grid:
     """Where the year on a row is a water year, replace it by the calendar year of the row's month."""
     years = _filled_down(grid.cells[row + 1 :, year_place])
-    codes, labels = pd.factorize(grid.cells[row + 1 :, month_place])
-    months = np.array([_month(label) or 0 for label in labels], dtype=int)[codes]
+    months = map_cells(lambda cell: _month(cell) or 0, grid.cells[row + 1 :, month_place], int)
     turns = [(*pair, *both) for pair, both in zip(pairwise(years), pairwise(months), strict=True) if pair[0] != pair[1]]
     # The first month is the one at which the year goes up, while the months simply run on.
     firsts = {

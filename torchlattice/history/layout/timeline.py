@@ -55,27 +55,22 @@ def daily_timeline(stamps: Stamps, timezone: str | None, notes: list[str]) -> Ti
     return Timeline(localized(as_index(days), timezone), as_index(days), np.ones(len(days), dtype=bool))
 
 
+@dataclass
 class IntradayTimes:
     """Works out the timeline of a table whose days have several rows."""
 
-    def __init__(
-        self,
-        stamps: Stamps,
-        wall: WallTimes,
-        clues: Clues,
-        settings: Settings,
-        place: Callable[[int], str],
-        notes: list[str],
-    ) -> None:
-        self.stamps = stamps
-        self.wall = wall
-        self.clues = clues
-        self.timezone = settings.timezone
-        self.place = place
-        self.notes = notes
-        self.kept = np.ones(len(stamps.days), dtype=bool)
+    stamps: Stamps
+    wall: WallTimes
+    clues: Clues
+    settings: Settings
+    place: Callable[[int], str]
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        self.timezone = self.settings.timezone
+        self.kept = np.ones(len(self.stamps.days), dtype=bool)
         self.is_counted = False
-        self.are_ends = self._are_ends(settings.stamps)
+        self.are_ends = self._are_ends(self.settings.stamps)
 
     def _are_ends(self, setting: str | None) -> bool | None:
         stamps = self.stamps

@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.times import WrittenTime, time_of_day
-from torchlattice.history.common.grid import Cell, sample_rows, text
-from torchlattice.history.common.zones import HOUR, SECOND
+from torchlattice.history.cells.times import WrittenTime, time_arrays, time_of_day
+from torchlattice.history.common.grid import Cell, sampled, text
 from torchlattice.history.layout.headers import Column, words_of
 
 _HOUR_WORD = re.compile(
@@ -63,16 +62,17 @@ def find_times(
 
 def wraps(days: np.ndarray, seconds: np.ndarray) -> int:
     """Count the steps, within one date, from late in the evening to just after midnight."""
-    return int(((np.diff(days) == 0) & (np.diff(seconds) <= -23 * 3600) & (seconds[1:] < 3600)).sum()) * bool(
-        np.median(np.diff(seconds)) > 0 if len(seconds) > 1 else False
-    )
+    steps = np.diff(seconds)
+    if not len(steps) or np.median(steps) <= 0:
+        return 0
+    return int(((np.diff(days) == 0) & (steps <= -23 * 3600) & (seconds[1:] < 3600)).sum())
 
 
 def _clock_times(cells: np.ndarray, column: Column, days: np.ndarray, place: Callable[[int], str]) -> TimesOfDay | None:
     name = words_of(column.name)
     if _HOUR_WORD.fullmatch(name) and (cells == "25:00").any():  # numbers, though written as times
         cells = np.array([text(cell).removesuffix(":00") for cell in cells], dtype=object)
-    sample = cells[sample_rows(len(cells))]
+    sample = sampled(cells)
 
     def clock(cell: Cell) -> WrittenTime | None:
         return time_of_day(re.sub(r"^(\d\d?)(\d\d)(\d\d)$", r"\1:\2:\3", text(cell)) if name == "time" else cell)
@@ -100,10 +100,7 @@ def _clock_times(cells: np.ndarray, column: Column, days: np.ndarray, place: Cal
             f"Column {column.name!r} has {text(cells[row])[:60]!r} on {place(row)}, which is not a time of day. "
             "Correct it, or delete the row."
         )
-    seconds, offsets, marks = zip(*filter(None, read), strict=True)
-    times = TimesOfDay(
-        [column], np.array(seconds, float)[codes], np.array(offsets, float)[codes], np.array(marks, object)[codes]
-    )
+    times = TimesOfDay([column], *time_arrays(filter(None, read), codes))
     if are_spans or not is_hours:
         return replace(times, are_starts=are_spans or len(re.findall(r"\d:\d\d\W+\d\d?:\d\d$", text(labels[0]))) > 0)
     first, last = times.seconds.min() / 3600, times.seconds.max() / 3600
@@ -133,12 +130,9 @@ def _with_part_of_hour(times: TimesOfDay, cells: np.ndarray, column: Column) -> 
     if not (_PART_WORD.fullmatch(name) or _MINUTE_WORD.fullmatch(name)) or (times.seconds % 3600).any():
         return times
     numbers = _whole_numbers(cells)
-    if numbers is None:
+    if numbers is None or (parts := len(np.unique(numbers))) not in _PARTS_AN_HOUR:
         return times
-    parts = len(np.unique(numbers))
-    if parts not in _PARTS_AN_HOUR:
-        return times
-    length = HOUR // SECOND // parts
+    length = 3600 // parts
     for position in (numbers - 1, numbers * 60 / length, numbers * 60 / length - 1):
         if np.array_equal(np.unique(position), np.arange(parts)):
             lengths = None if times.lengths is None else np.full(len(cells), length)
