@@ -1,60 +1,53 @@
 """Holding a lattice to its bonds' forward prices, and measuring what a trader in bonds would earn where it is not."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlattice.audit.constraints import Step, audit_step
+from torchlattice.audit.constraints import StepAudit, audit_step
+from torchlattice.audit.means import LatticeArrays
 from torchlattice.tensors.arcs import Arcs
 
 BASIS_POINTS = 1e4
 WORTH_A_WARNING = 1.0  # basis points a year, which is about what a liquid bond costs to trade
 
 
-class Arrays(NamedTuple):
-    """One step of a lattice."""
-
-    reach: Tensor  # the parents' probabilities
-    transitions: Arcs
-    successors: Tensor
-
-
 def audit_with_bonds(
     market: Any,
-    nodes: list[Tensor],
-    arrays: list[Arrays],
+    built: LatticeArrays,
     targets: list[Tensor],
     stored: list[Tensor],
     traded: list[int],
     tolerance: float,
-) -> tuple[list[Step], Tensor]:
+) -> tuple[list[StepAudit], Tensor]:
     """Measure each step of a lattice that has rates, and return the profit (steps, d) on their bonds too.
 
     Under `forward: bond` a rate has no target for its mean but the `stored` one, and it is its bond that is tested.
     """
     bonds, rates = market.bonds, market.bonds.variables
     steps, profits = [], []
-    for t, step in enumerate(arrays):
-        fair, means = market.forwards(nodes[t], t, targets[t]), targets[t].clone()
+    for t, arcs in enumerate(built.transitions):
+        reach, successors = built.reach[t], built.nodes[t + 1]
+        fair, means = market.forwards(built.nodes[t], t, targets[t]), targets[t].clone()
         means[:, rates] = stored[t][:, rates]
-        found = audit_step(*step, means, traded, tolerance)
+        found = audit_step(reach, arcs, successors, means, traded, tolerance)
         if bonds:
-            prices = bonds.prices(step.successors)
-            expected, forward_prices = step.transitions @ prices, bonds.prices(fair)
+            prices = bonds.prices(successors)
+            expected, forward_prices = arcs @ prices, bonds.prices(fair)
             errors = torch.maximum(found.forward_error, (expected / forward_prices - 1).abs())
             found.forward_error[:, rates] = errors[:, rates]
-            found.phantom_profit[rates] = (step.reach @ (bonds.quotes(expected) - fair).abs())[rates]
-            among_prices = audit_step(step.reach, step.transitions, prices, forward_prices, traded, tolerance)
+            found.phantom_profit[rates] = (reach @ (bonds.quotes(expected) - fair).abs())[rates]
+            among_prices = audit_step(reach, arcs, prices, forward_prices, traded, tolerance)
             found = found._replace(interior=among_prices.interior)
         steps.append(found)
-        profits.append(_profit(market.all_bonds, step, fair))
+        profits.append(_profit(market.all_bonds, reach, arcs, successors, fair))
     return steps, torch.stack(profits)
 
 
-def _profit(bonds: Any, step: Arrays, forwards: Tensor) -> Tensor:
+def _profit(bonds: Any, reach: Tensor, arcs: Arcs, successors: Tensor, forwards: Tensor) -> Tensor:
     """The expected gain (d,) on one unit of money, long or short, in basis points. NaN but for rates."""
-    gains = step.reach @ (step.transitions @ bonds.prices(step.successors) / bonds.prices(forwards) - 1).abs()
+    gains = reach @ (arcs @ bonds.prices(successors) / bonds.prices(forwards) - 1).abs()
     profit = torch.full_like(gains, torch.nan)
     profit[bonds.variables] = BASIS_POINTS * gains[bonds.variables]
     return profit

@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.audit.bonds import Arrays, audit_with_bonds, bond_warnings
+from torchlattice.audit.bonds import audit_with_bonds, bond_warnings
 from torchlattice.audit.by_node import ByNode
 from torchlattice.audit.constraints import audit_steps
 from torchlattice.audit.findings import Findings
-from torchlattice.audit.means import Built, mean_problems, start_problems
+from torchlattice.audit.means import LatticeArrays, mean_problems, start_problems
 from torchlattice.audit.model_errors import ModelErrors, compare, further_batches, path_count
 from torchlattice.audit.payoffs import OwnPayoffs
 from torchlattice.audit.verdicts import (
@@ -124,7 +124,7 @@ def check_with_paths(
         return _malformed(names, list(lattice.rules), str(fault)), None
     checked = None if process is None else process_for(process, names, nodes[0].device)
     reach = list(accumulate(transitions, lambda weights, arcs: arcs.reached(weights), initial=nodes[0].new_ones(1)))
-    built = Built(nodes, transitions, reach, lattice.config)
+    built = LatticeArrays(nodes, transitions, reach, lattice.config)
     targets, rules = _forwards(lattice, built, stored, checked, forwards)
     tested = [checked is not None or forwards is not None or not filled for filled in fields.filled_in(stored)]
     market = checked.market if checked is not None and any(checked.ruled) else lattice.market
@@ -143,7 +143,7 @@ def check_with_paths(
 
 def _audit(
     lattice: Lattice,
-    built: Built,
+    built: LatticeArrays,
     targets: list[Tensor],
     rules: list[str],
     tested: list[bool],
@@ -159,8 +159,7 @@ def _audit(
         steps = audit_steps(reach, transitions, nodes, targets, traded, tolerance)
         profit, doubts = targets[0].new_full((len(steps), len(names)), torch.nan), []
     else:
-        arrays = [Arrays(*step) for step in zip(reach, transitions, nodes[1:], strict=False)]
-        steps, profit = audit_with_bonds(market, nodes, arrays, targets, stored, traded, tolerance)
+        steps, profit = audit_with_bonds(market, built, targets, stored, traded, tolerance)
         doubts = bond_warnings(names, rules, profit, market.dt * len(steps))
     values = ByNode.of(nodes)
     bound_errors = values.holding(torch.maximum(lattice.lower - values.values, values.values - lattice.upper).relu())
@@ -198,7 +197,7 @@ def _audit(
 
 def _forwards(
     lattice: Lattice,
-    built: Built,
+    built: LatticeArrays,
     stored: list[Tensor],
     process: CheckedProcess | None,
     given: Rule | Sequence[Any] | None,
@@ -225,7 +224,9 @@ def _forwards(
     ], rules
 
 
-def _with_means(findings: Findings, built: Built, process: CheckedProcess, paths: Tensor, seed: int) -> Findings:
+def _with_means(
+    findings: Findings, built: LatticeArrays, process: CheckedProcess, paths: Tensor, seed: int
+) -> Findings:
     """Hold the lattice to the process's start, and to its own means where it has no forward rule."""
     own = [variable for variable, has_rule in enumerate(process.ruled) if not has_rule]
     missed = mean_problems(built, process, paths, findings.names, own, seed) if own else {}

@@ -24,7 +24,7 @@ MOST_TILT = 0.99  # short of 1, so that rounding cannot pass a weight of zero fo
 MOST_POSITION = 1e6  # bounds h in the LP, which rounding could otherwise leave unbounded
 
 
-class Step(NamedTuple):
+class StepAudit(NamedTuple):
     """The measurements of one step. `Findings` defines each."""
 
     forward_error: Tensor  # (K, d), as a share of the variable's size
@@ -42,16 +42,16 @@ def audit_steps(
     forwards: list[Tensor],
     traded: list[int],
     tolerance: float,
-) -> list[Step]:
+) -> list[StepAudit]:
     """Measure every step. Small ones of one shape are taken together."""
-    found: dict[int, Step] = {}
+    found: dict[int, StepAudit] = {}
     whole = [t for t, arcs in enumerate(steps) if arcs.targets is None and not is_large(arcs.shape)]
     for places in alike([steps[t].shape for t in whole], math.prod):
         group = [whole[place] for place in places]
         arcs = Arcs.of(torch.stack([steps[t].chances for t in group]))
         successors = torch.stack([nodes[t + 1] for t in group])
         together = audit_step(stacked(reach, group), arcs, successors, stacked(forwards, group), traded, tolerance)
-        found.update(zip(group, map(Step, *together), strict=True))
+        found.update(zip(group, map(StepAudit, *together), strict=True))
     return [
         found.get(t) or audit_step(reach[t], arcs, nodes[t + 1], forwards[t], traded, tolerance)
         for t, arcs in enumerate(steps)
@@ -60,7 +60,7 @@ def audit_steps(
 
 def audit_step(
     reach: Tensor, arcs: Arcs, successors: Tensor, forwards: Tensor, traded: list[int], tolerance: float
-) -> Step:
+) -> StepAudit:
     """Measure one step, or a batch. `reach` is the parents' probability, and `traded` the variables whose hull counts.
 
     A NaN in the arrays becomes a NaN in the errors, which no test passes.
@@ -93,7 +93,7 @@ def audit_step(
         ends = successors[step] if arcs.targets is None else successors[arcs.targets[parents]]
         gains = (ends - forwards[parents][:, None]) / size[step]
         inside[parents] = interior(gains[..., traded], chances[parents], tolerance)
-    return Step(forward_error, row_error, weighted(reach, gaps), variance, riskless, inside)
+    return StepAudit(forward_error, row_error, weighted(reach, gaps), variance, riskless, inside)
 
 
 def interior(gains: Tensor, transitions: Tensor, tolerance: float) -> Tensor:

@@ -33,7 +33,7 @@ _HIDDEN_REMEDY = (
 )
 
 
-class Built(NamedTuple):
+class LatticeArrays(NamedTuple):
     """A lattice's arrays, and what it says of how it was built."""
 
     nodes: list[Tensor]
@@ -51,7 +51,7 @@ class Built(NamedTuple):
         return torch.full_like(self.reach[t], samples if isinstance(samples, int) and samples > 0 else _USUAL_SAMPLES)
 
 
-def start_problems(built: Built, process: CheckedProcess, names: list[str]) -> dict[int, str]:
+def start_problems(built: LatticeArrays, process: CheckedProcess, names: list[str]) -> dict[int, str]:
     """By variable, where the lattice does not start from the process's values."""
     root = built.nodes[0][0]
     size = torch.maximum(process.start.abs(), built.reach[1] @ built.nodes[1].abs())
@@ -63,7 +63,7 @@ def start_problems(built: Built, process: CheckedProcess, names: list[str]) -> d
 
 
 def mean_problems(
-    built: Built, process: CheckedProcess, paths: Tensor, names: list[str], variables: list[int], seed: int
+    built: LatticeArrays, process: CheckedProcess, paths: Tensor, names: list[str], variables: list[int], seed: int
 ) -> dict[int, str]:
     """By variable, where the lattice misses the process's own means. `paths` are fresh ones."""
     # With a hidden state or the paper's construction, a node does not tell where its step starts.
@@ -83,7 +83,7 @@ def mean_problems(
     return problems
 
 
-def _step_gaps(built: Built, process: CheckedProcess, seed: int) -> tuple[Tensor, Tensor] | None:
+def _step_gaps(built: LatticeArrays, process: CheckedProcess, seed: int) -> tuple[Tensor, Tensor] | None:
     """The gaps (steps, d) between each node's expected successor and the process's, and what sampling explains.
 
     A wrong level shows in their signed sum over the steps so far. A wrong speed of reversion cancels in that, and shows
@@ -129,7 +129,7 @@ def _sampled_step(parents: Tensor, process: CheckedProcess, t: int, seed: int) -
     return torch.cat(means), torch.cat(variances)
 
 
-def _stage_gaps(built: Built, paths: Tensor) -> tuple[Tensor, Tensor]:
+def _stage_gaps(built: LatticeArrays, paths: Tensor) -> tuple[Tensor, Tensor]:
     """The gaps (steps, d) between each stage's mean and that of the paths, and what sampling explains."""
     means = torch.stack([reach @ nodes for reach, nodes in zip(built.reach, built.nodes, strict=True)])[1:]
     shares = torch.stack([(built.reach[t].square() / built.samples(t)).sum() for t in range(len(means))])

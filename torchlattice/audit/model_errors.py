@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.audit.options import Options
+from torchlattice.audit.options import DefaultOptions
 from torchlattice.audit.payoffs import OwnPayoffs, PayoffErrors, payoff_errors
 from torchlattice.errors import InputError
 from torchlattice.lattice.context import LEVELS
@@ -136,7 +136,7 @@ def compare(
         stages = [step + 1 for step in group]
         values = torch.stack([paths[:, t].T for t in stages])
         measured.append(_stages(stacked(nodes, stages).mT.contiguous(), stacked(probabilities, stages), values, levels))
-    book = payoffs or Options(paths, names)
+    book = payoffs or DefaultOptions(paths, names)
     prices = payoff_errors(nodes, probabilities, book, chain([paths.unbind(1)], further), count)
     by_name = [dict(zip(book.names, figures.T, strict=True)) for figures in prices]
     return ModelErrors(*(in_order(groups, parts) for parts in zip(*measured, strict=True)), levels, *by_name)  # type: ignore[call-arg, arg-type]

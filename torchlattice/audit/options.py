@@ -19,7 +19,7 @@ _STRIKE_PATHS = 4000  # enough to place a strike, which need not be exact
 _FLAT = 1e-6  # a variable that varies by less, against its size, is constant; so is such a spread
 
 
-class Options:
+class DefaultOptions:
     """Options whose strikes follow a sample of paths."""
 
     def __init__(self, paths: Tensor, variables: list[str]) -> None:

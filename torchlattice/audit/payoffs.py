@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.audit.options import LIMIT, Options
+from torchlattice.audit.options import LIMIT, DefaultOptions
 from torchlattice.decisions.contracts import Payoff, per_row
 from torchlattice.errors import InputError
 from torchlattice.lattice.groups import alike, stacked
@@ -44,7 +44,7 @@ class PayoffErrors(NamedTuple):
 
 
 class OwnPayoffs:
-    """The user's payoffs, called as `Options` is."""
+    """The user's payoffs, called as `DefaultOptions` is."""
 
     def __init__(self, payoffs: Any) -> None:
         named = isinstance(payoffs, Mapping) and all(isinstance(name, str) for name in payoffs)
@@ -67,7 +67,7 @@ class OwnPayoffs:
 def payoff_errors(
     nodes: list[Tensor],
     probabilities: list[Tensor],
-    book: Options | OwnPayoffs,
+    book: DefaultOptions | OwnPayoffs,
     batches: Iterator[Iterable[Tensor]],
     count: int,
 ) -> PayoffErrors:
@@ -89,7 +89,7 @@ def payoff_errors(
     return errors
 
 
-def _lattice_prices(nodes: list[Tensor], probabilities: list[Tensor], book: Options | OwnPayoffs) -> Tensor:
+def _lattice_prices(nodes: list[Tensor], probabilities: list[Tensor], book: DefaultOptions | OwnPayoffs) -> Tensor:
     prices = nodes[0].new_zeros(len(nodes), len(book.names))
     for group in alike([len(stage) for stage in nodes[1:]], lambda width: width * len(book.names)):
         # A node that is not finite is the audit's to report, and must not be blamed on a payoff.

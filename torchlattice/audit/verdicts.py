@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.audit.by_node import ByNode
-from torchlattice.audit.constraints import RISKLESS, Step
+from torchlattice.audit.constraints import RISKLESS, StepAudit
 from torchlattice.audit.model_errors import ModelErrors
 from torchlattice.construction.sizes import MAX_NODES
 from torchlattice.processes.protocol import OWN_MEAN
@@ -57,7 +57,7 @@ def variable_problems(name: str, forward_errors: ByNode, bound_errors: ByNode, t
     return problems
 
 
-def hull_problems(steps: list[Step]) -> list[str]:
+def hull_problems(steps: list[StepAudit]) -> list[str]:
     inside = ByNode.of([step.interior for step in steps])
     nodes = _count(inside.holding(~inside.values))
     if nodes is None:
@@ -77,7 +77,7 @@ def verdict(rule: str, valid: bool, exact: bool, inside: bool, tested: bool) -> 
     return "admits a martingale measure" if inside else "open to arbitrage"
 
 
-def node_warnings(names: list[str], nodes: ByNode, reach: list[Tensor], steps: list[Step]) -> list[str]:
+def node_warnings(names: list[str], nodes: ByNode, reach: list[Tensor], steps: list[StepAudit]) -> list[str]:
     warnings = []
     probabilities = torch.cat(reach)
     if unreachable := _count(nodes.holding(probabilities == 0)):

@@ -21,7 +21,7 @@ _ROUNDING = 1e-14  # a row this near to 1 is not divided again, which would chan
 
 
 @dataclass(frozen=True)
-class Arrays:
+class ImportedArrays:
     """What an import reads. A large step after the first may be listed as `Arcs`."""
 
     nodes: list[np.ndarray]
@@ -32,15 +32,15 @@ class Arrays:
     shift: int = 0  # 1 if a root was put before the file's stage 0
 
 
-def from_incoming(nodes: list[np.ndarray], matrices: list[np.ndarray], names: list[str] | None) -> Arrays:
-    """Make `Arrays` from matrices that lead into each stage. This is the inverse of `incoming`."""
+def from_incoming(nodes: list[np.ndarray], matrices: list[np.ndarray], names: list[str] | None) -> ImportedArrays:
+    """Make `ImportedArrays` from matrices that lead into each stage. This is the inverse of `incoming`."""
     first = matrices[0]
     if first.ndim != 2 or len(first) != 1 or not are_probabilities(first[0]):
         raise InputError(
             f"the first transition matrix, of shape {first.shape}, is not one row of probabilities. It leads into "
             "stage 0: put [[1]] in front for a single first node, or a row with the probability of each."
         )
-    return Arrays(nodes, matrices[1:], names, start=first[0].clip(min=0) if first.size > 1 else None)
+    return ImportedArrays(nodes, matrices[1:], names, start=first[0].clip(min=0) if first.size > 1 else None)
 
 
 def are_probabilities(row: np.ndarray) -> bool:

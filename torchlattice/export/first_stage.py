@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import Arrays, are_probabilities
+from torchlattice.export.arrays import ImportedArrays, are_probabilities
 
 
-def with_one_start(arrays: Arrays) -> tuple[Arrays, list[str]]:
+def with_one_start(arrays: ImportedArrays) -> tuple[ImportedArrays, list[str]]:
     """Return arrays that have one node at stage 0, and notes on what was changed."""
     if arrays.start is None:
         return arrays, []
@@ -32,7 +32,7 @@ def with_one_start(arrays: Arrays) -> tuple[Arrays, list[str]]:
     return _with_root(merged, weights), notes
 
 
-def _first_step(arrays: Arrays, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _first_step(arrays: ImportedArrays, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the first nodes and their rows of transitions, if their shapes fit."""
     if not arrays.transitions:
         raise InputError("it has only one stage, and a lattice needs at least two stages. Add the later ones.")
@@ -71,7 +71,7 @@ def _merge_note(groups: list[list[int]], rows: np.ndarray) -> str:
     return note
 
 
-def _with_root(arrays: Arrays, weights: np.ndarray) -> Arrays:
+def _with_root(arrays: ImportedArrays, weights: np.ndarray) -> ImportedArrays:
     return replace(
         arrays,
         nodes=[_mean(arrays.nodes[0], weights)[None], *arrays.nodes],

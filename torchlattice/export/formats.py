@@ -1,7 +1,7 @@
 """`export` and `import_lattice`, and the lists of the formats that they know.
 
 Each format is a module with `write(lattice, path)`, which returns the files written. One that can be imported also has
-a `read` that returns `Arrays`.
+a `read` that returns `ImportedArrays`.
 """
 
 import os
@@ -15,7 +15,7 @@ import torch
 
 from torchlattice.errors import InputError
 from torchlattice.export import frames, markovian, mspformat, msppy
-from torchlattice.export.arrays import Arrays
+from torchlattice.export.arrays import ImportedArrays
 from torchlattice.export.first_stage import with_one_start
 from torchlattice.export.missing_values import absent_at_first, with_fill_note, with_first_values
 from torchlattice.export.text_files import read_json
@@ -89,7 +89,7 @@ def import_lattice(
         raise InputError(f"Cannot import {path}: {error}") from None
 
 
-def _read(path: Path, format: str | None) -> Arrays:
+def _read(path: Path, format: str | None) -> ImportedArrays:
     if format == "msppy" or (format is None and path.is_dir()):
         return msppy.read(path)
     document = read_json(path)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import Arrays, from_incoming, incoming, node_arrays
+from torchlattice.export.arrays import ImportedArrays, from_incoming, incoming, node_arrays
 from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
 
@@ -29,7 +29,7 @@ def _list(items: Iterable[str]) -> str:
     return f"[{', '.join(items)}]"
 
 
-def read(document: dict[str, Any]) -> Arrays:
+def read(document: dict[str, Any]) -> ImportedArrays:
     nodes = _matrices(document, "nodes")
     matrices = _matrices(document, MATRICES)
     return from_incoming(nodes, matrices, document.get("names"))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import Arrays, node_arrays, sparse_steps
+from torchlattice.export.arrays import ImportedArrays, node_arrays, sparse_steps
 from torchlattice.export.missing_values import FILL
 from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
@@ -41,7 +41,7 @@ def _successors(step: Any, parent: int, first_id: int) -> dict[int, float]:
     return dict(zip((step.indices[row] + first_id).tolist(), step.data[row].tolist(), strict=True))
 
 
-def read(document: dict[str, Any]) -> Arrays:
+def read(document: dict[str, Any]) -> ImportedArrays:
     """Nodes are in the order of their ids if all are numbers, else of the file.
 
     As in SDDP.jl, the first nodes are equally likely. A missing value is NaN at stage 0, and `FILL` after it.
@@ -62,7 +62,7 @@ def read(document: dict[str, Any]) -> Arrays:
     starts = len(stages[0])
     start = np.full(starts, 1 / starts) if starts > 1 else None
     filled = np.array([np.zeros(len(names)), *(_share_missing(stage, names) for stage in stages[1:])])
-    return Arrays(nodes, transitions, names, start=start, filled=filled)
+    return ImportedArrays(nodes, transitions, names, start=start, filled=filled)
 
 
 def _stages(document: dict[str, Any]) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.export.arrays import Arrays, from_incoming, incoming, node_arrays
+from torchlattice.export.arrays import ImportedArrays, from_incoming, incoming, node_arrays
 from torchlattice.export.text_files import as_cell, from_cell, read_text, write_files
 from torchlattice.lattice.lattice import Lattice
 
@@ -41,7 +41,7 @@ def remove_later_stages(folder: Path, steps: int) -> None:
                 raise InputError(f"Cannot remove {path}, of an older export: {error.strerror}. Delete it.") from None
 
 
-def read(folder: Path) -> Arrays:
+def read(folder: Path) -> ImportedArrays:
     files = _stage_files(folder)
     if not files:
         raise InputError(f"it is not a folder with {_NODES.format(0)} and {_MATRIX.format(0)}, as msppy writes them.")

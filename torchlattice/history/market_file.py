@@ -16,19 +16,19 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.common.grid import Grid, NoTable
 from torchlattice.history.common.messages import counted, errors_about, listed, setting
-from torchlattice.history.common.settings import DateRange, Settings
+from torchlattice.history.common.settings import DateRange, ReadSettings
 from torchlattice.history.formats.detection import Sheets, open_sheets
-from torchlattice.history.layout.headers import HEADER_ROWS, Column, find, fold, matches
-from torchlattice.history.layout.table import Table, tables_in
+from torchlattice.history.layout.headers import HEADER_ROWS, TableColumn, find, fold, matches
+from torchlattice.history.layout.table import DatedTable, tables_in
 
 
 @dataclass(frozen=True, kw_only=True)
-class FileColumn(Column):
+class FileColumn(TableColumn):
     """A column of some file, under the name that it will have in the result."""
 
     source: str
-    table: Table
-    original: Column
+    table: DatedTable
+    original: TableColumn
     is_numeric: bool
 
     def read(self, span: DateRange) -> pd.Series:
@@ -43,9 +43,9 @@ class MarketFile:
     """A file whose layout is known, with the columns that can be read from it."""
 
     label: str
-    tables: list[Table]
+    tables: list[DatedTable]
     candidates: list[FileColumn]
-    settings: Settings
+    settings: ReadSettings
 
     def describe(self, taken: Sequence[FileColumn], is_named: bool) -> str:
         """Return the note that says what was read from this file, and what was assumed or left out."""
@@ -63,13 +63,13 @@ class MarketFile:
         return f"{os.path.basename(self.label)}: {'; '.join(dict.fromkeys(facts))}."
 
 
-def open_file(entry: Any, shared: Mapping[str, Any], overall: Settings) -> MarketFile:
+def open_file(entry: Any, shared: Mapping[str, Any], overall: ReadSettings) -> MarketFile:
     """Open one entry of `path`. Its own settings override the `shared` ones; `overall` applies after the join."""
     own = dict(entry) if isinstance(entry, Mapping) else {"path": entry}
     if "path" not in own:
         raise InputError(f"An entry of {setting('path')} has no `path`, only {listed(own)}. Add the file's path.")
     source = own.pop("path")
-    settings = Settings.checked({**shared, **{key: value for key, value in own.items() if value is not None}})
+    settings = ReadSettings.checked({**shared, **{key: value for key, value in own.items() if value is not None}})
     is_frame = isinstance(source, pd.DataFrame | pd.Series)
     label = "DataFrame" if is_frame else str(source)[:300]
     # Names that the file may hold help to choose its code page and its sheet.
@@ -98,11 +98,11 @@ def open_file(entry: Any, shared: Mapping[str, Any], overall: Settings) -> Marke
         )
 
 
-def _choose_sheet(sheets: Sheets, settings: Settings) -> list[Table]:
+def _choose_sheet(sheets: Sheets, settings: ReadSettings) -> list[DatedTable]:
     """Return the tables of the only sheet that has any, or of the only one with the columns asked for."""
     if len(sheets) == 1:
         return tables_in(next(iter(sheets.values()))(), settings)
-    readable: dict[str, list[Table]] = {}
+    readable: dict[str, list[DatedTable]] = {}
     failures: dict[str, InputError] = {}
     wanted = set(map(fold, settings.columns))
     for name, load in sheets.items():
@@ -136,7 +136,7 @@ def _choose_sheet(sheets: Sheets, settings: Settings) -> list[Table]:
     return readable[best[0]]
 
 
-def _follow_each_other(sheets: Sequence[list[Table]]) -> bool:
+def _follow_each_other(sheets: Sequence[list[DatedTable]]) -> bool:
     """Tell sheets that hold the same series for different dates, such as a month each."""
     if any(len(tables) > 1 for tables in sheets):
         return False
@@ -145,7 +145,7 @@ def _follow_each_other(sheets: Sequence[list[Table]]) -> bool:
     return len(names) == 1 and all(earlier[1] < later[0] for earlier, later in pairwise(spans))
 
 
-def select(candidates: list[FileColumn], settings: Settings) -> list[FileColumn]:
+def select(candidates: list[FileColumn], settings: ReadSettings) -> list[FileColumn]:
     """Apply `rename`, then `columns`. A name that several files share stands for all their parts."""
 
     def named(wanted: str, key: str) -> list[FileColumn]:

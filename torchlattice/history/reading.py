@@ -13,7 +13,7 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.common.joining import join
 from torchlattice.history.common.messages import errors_about, noted, setting
-from torchlattice.history.common.settings import DateRange, Settings
+from torchlattice.history.common.settings import DateRange, ReadSettings
 from torchlattice.history.market_file import open_file, select
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, Any]
@@ -114,7 +114,7 @@ def read_history(
         "water_year": water_year,
     }
     span = DateRange.checked(start, end)
-    overall = Settings.checked({"columns": columns, "rename": rename})
+    overall = ReadSettings.checked({"columns": columns, "rename": rename})
     entries = list(path) if isinstance(path, Sequence) and not isinstance(path, str | bytes) else [path]
     if not entries:
         raise InputError(f"{setting('path')} is an empty list. Give one file at least.")

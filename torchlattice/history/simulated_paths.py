@@ -15,9 +15,9 @@ import numpy as np
 from torchlattice.errors import InputError
 from torchlattice.history.common import limits
 from torchlattice.history.common.messages import errors_about, listed, setting
-from torchlattice.history.common.settings import Settings
+from torchlattice.history.common.settings import ReadSettings
 from torchlattice.history.formats.detection import choose_sheet, existing_file, open_sheets, parser_errors
-from torchlattice.history.layout.headers import Column, find
+from torchlattice.history.layout.headers import TableColumn, find
 from torchlattice.history.layout.path_tables import Paths, paths_in
 
 _NPY = b"\x93NUMPY"
@@ -37,14 +37,14 @@ def read_paths(
     The file is `.npy`, `.npz` (`sheet` names the array), or a long or wide table. Nothing is unpickled.
     """
     given = {"columns": columns, "decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
-    settings = Settings.checked(given)
+    settings = ReadSettings.checked(given)
     with errors_about(str(path)):
         with parser_errors():
             arrays = _from_arrays(existing_file(path), settings)
         paths, names = arrays or _from_table(path, settings)
         if settings.columns:
             known = names or [str(number + 1) for number in range(paths.shape[2])]
-            choices = [Column(name, frozenset(), place) for place, name in enumerate(known)]
+            choices = [TableColumn(name, frozenset(), place) for place, name in enumerate(known)]
             paths = paths[:, :, [find(name, choices, "columns").place for name in settings.columns]]
             names = list(settings.columns)
         if not np.isfinite(paths).all():
@@ -56,14 +56,14 @@ def read_paths(
     return paths, names
 
 
-def _from_table(path: str | os.PathLike[str], settings: Settings) -> Paths:
+def _from_table(path: str | os.PathLike[str], settings: ReadSettings) -> Paths:
     sheets = open_sheets(path, settings)
     if len(sheets) != 1:
         raise InputError(f"It holds several tables. Set {setting('sheet')} to one of {listed(sheets, 40)}.")
     return paths_in(next(iter(sheets.values()))(), settings)
 
 
-def _from_arrays(file: Path, settings: Settings) -> Paths | None:
+def _from_arrays(file: Path, settings: ReadSettings) -> Paths | None:
     """Return None unless the file is one of NumPy's."""
     with file.open("rb") as stream:
         magic = stream.read(len(_NPY))
@@ -80,7 +80,7 @@ def _from_arrays(file: Path, settings: Settings) -> Paths | None:
     return None
 
 
-def _from_npz(archive: zipfile.ZipFile, settings: Settings) -> Paths:
+def _from_npz(archive: zipfile.ZipFile, settings: ReadSettings) -> Paths:
     keys = [member.removesuffix(".npy") for member in archive.namelist() if member != "names.npy"]
     if settings.sheet is None and len(keys) != 1 and "paths" not in keys:
         raise InputError(f"It holds the arrays {listed(keys)}. Name the paths with {setting('sheet')}.")

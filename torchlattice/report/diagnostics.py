@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from torchlattice.audit.findings import Findings
 from torchlattice.report.strip import BAR_LABEL
 from torchlattice.report.style import LATTICE, MODEL, MUTED, label, legend, strip, time_axis
-from torchlattice.report.view import View
+from torchlattice.report.view import LatticeView
 
 MAX_PAIRS = 12  # pairs grow with the square of the variables, and each is a picture on the page
 MOST_CELLS = 200  # along a side of a heat map; more would be smaller than a pixel
@@ -25,14 +25,14 @@ _MAX_MARKERS = 30  # on a line; more run into each other
 _ROUNDING = 1e-17  # where an error of exactly zero is drawn on a logarithmic axis
 
 
-def chosen_pairs(view: View) -> list[tuple[int, int]]:
+def chosen_pairs(view: LatticeView) -> list[tuple[int, int]]:
     """Every pair of variables, or the most correlated where there are too many."""
     strength = np.nan_to_num(abs(view.last_correlations(view.covariances)))
     pairs = sorted(combinations(range(len(strength)), 2), key=lambda pair: -strength[pair])
     return sorted(pairs[:MAX_PAIRS])
 
 
-def pair_figure(view: View, pair: tuple[int, int]) -> Figure:
+def pair_figure(view: LatticeView, pair: tuple[int, int]) -> Figure:
     figure, (axes,) = strip(1, (2.7, 2.4))
     across, up = view.nodes[-1][:, pair].T
     shrink = min(_FULL_SIZE_NODES / len(across), 1) ** 0.5
@@ -52,7 +52,7 @@ def pair_figure(view: View, pair: tuple[int, int]) -> Figure:
     return figure
 
 
-def transition_figure(view: View) -> Figure:
+def transition_figure(view: LatticeView) -> Figure:
     last = view.lattice.steps - 1
     steps = sorted({min(1, last), (last + 1) // 2, last})
     figure, grid = strip(len(steps), (3.1 * len(steps) + 1.1, 3.3))
@@ -75,7 +75,7 @@ def transition_figure(view: View) -> Figure:
     return figure
 
 
-def _heat_map(view: View, step: int) -> np.ndarray:
+def _heat_map(view: LatticeView, step: int) -> np.ndarray:
     """The step's matrix, with nodes ranked by the first variable. Pooled parents count equally."""
     parents, successors, chances = view.arcs(step)
     rows, columns = (_cells(view.nodes[stage][:, 0]) for stage in (step, step + 1))
@@ -89,7 +89,7 @@ def _cells(values: np.ndarray) -> np.ndarray:
     return ranks if len(values) <= MOST_CELLS else ranks * _POOLS // len(values)
 
 
-def error_figure(view: View, findings: Findings) -> Figure:
+def error_figure(view: LatticeView, findings: Findings) -> Figure:
     ratios = view.deviation_ratios()
     distortion = view.lattice.distortion if findings.model is None else findings.model.distortion.tolist()
     count = 1 + (ratios is not None) + (distortion is not None)

@@ -7,7 +7,7 @@ from typing import Any
 from torchlattice.audit.findings import Findings, spaced_steps
 from torchlattice.audit.verdicts import UNTESTED
 from torchlattice.lattice.sparse import arc_count
-from torchlattice.report.view import HIGH, LOW, View
+from torchlattice.report.view import HIGH, LOW, LatticeView
 
 Row = dict[str, str]
 ABSENT = "–"
@@ -18,7 +18,7 @@ _LEAST_FIXED, _MOST_FIXED = 1e-4, 1e12  # outside these, a number is easier to r
 _ROUNDING = 1e-9  # a range this small beside the values is not worth more digits
 
 
-def facts(view: View) -> list[str]:
+def facts(view: LatticeView) -> list[str]:
     lattice = view.lattice
     arcs = sum(map(arc_count, view.transitions))
     counts = {"variable": len(lattice.names), "step": lattice.steps, "node": sum(map(len, view.nodes)), "arc": arcs}
@@ -40,7 +40,7 @@ def headline(findings: Findings) -> str:
     return f"Arbitrage-free in {free} of {count} variables, mean-preserving in the rest"
 
 
-def outlook(view: View) -> list[Row]:
+def outlook(view: LatticeView) -> list[Row]:
     """Per variable: where it starts, and where it stands at the last stage."""
     rows = []
     for variable, name in enumerate(view.lattice.names):
@@ -52,7 +52,7 @@ def outlook(view: View) -> list[Row]:
     return rows
 
 
-def verdicts(view: View, findings: Findings) -> list[Row]:
+def verdicts(view: LatticeView, findings: Findings) -> list[Row]:
     ratios = view.deviation_ratios()
     rows = outlook(view)
     for variable, row in enumerate(rows):
@@ -64,7 +64,7 @@ def verdicts(view: View, findings: Findings) -> list[Row]:
     return rows
 
 
-def stages(view: View, findings: Findings) -> list[Row]:
+def stages(view: LatticeView, findings: Findings) -> list[Row]:
     lattice = view.lattice
     rows = []
     for step in (

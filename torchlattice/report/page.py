@@ -23,7 +23,7 @@ from torchlattice.report import diagnostics, html_tables
 from torchlattice.report.html import render
 from torchlattice.report.plot import variable_figure
 from torchlattice.report.style import CHART_BYTES, data_url
-from torchlattice.report.view import View, view_of
+from torchlattice.report.view import LatticeView, view_of
 from torchlattice.version import __version__
 
 MAX_DRAWN = 30  # variables; the verdict covers them all
@@ -91,7 +91,7 @@ def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tu
     return with_context(lattice, paths=paths, model=summary), findings
 
 
-def _pictures(view: View, findings: Findings) -> dict[str, Any]:
+def _pictures(view: LatticeView, findings: Findings) -> dict[str, Any]:
     drawn = range(min(len(view.lattice.names), MAX_DRAWN))
     return {
         "variables": [data_url(variable_figure(view, number), _VARIABLE_BYTES // len(drawn)) for number in drawn],
@@ -102,7 +102,7 @@ def _pictures(view: View, findings: Findings) -> dict[str, Any]:
     }
 
 
-def _pair(view: View, pair: tuple[int, int]) -> dict[str, Any]:
+def _pair(view: LatticeView, pair: tuple[int, int]) -> dict[str, Any]:
     def correlation(covariances: np.ndarray | None) -> str | None:
         return None if covariances is None else html_tables.number(view.last_correlations(covariances)[pair], ".2f")
 

@@ -17,7 +17,7 @@ from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.fields import as_texts
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.report.style import INK, LATTICE, MODEL, MUTED, label, legend, panels, strip, time_axis
-from torchlattice.report.view import View, parse_dates, view_of
+from torchlattice.report.view import LatticeView, parse_dates, view_of
 
 MAX_STAGES = 32  # more columns of nodes than this run into each other
 MAX_NODES = 500  # in a stage; more hide each other, and how likely they are together
@@ -46,14 +46,14 @@ def plot(lattice: Lattice, variables: str | Sequence[str] | None) -> Figure:
     return figure
 
 
-def variable_figure(view: View, variable: int) -> Figure:
+def variable_figure(view: LatticeView, variable: int) -> Figure:
     figure, (fan, nodes) = strip(2, (10.4, 3.4))
     draw_fan(fan, view, variable)
     draw_nodes(nodes, view, variable, "Nodes, sized by probability")
     return figure
 
 
-def draw_fan(axes: Axes, view: View, variable: int) -> None:
+def draw_fan(axes: Axes, view: LatticeView, variable: int) -> None:
     history = _draw_history(axes, view, variable)
     model = view.lattice.context.quantiles
     crowded = view.lattice.steps > _CROWDED_STEPS
@@ -73,7 +73,7 @@ def draw_fan(axes: Axes, view: View, variable: int) -> None:
     legend(axes)
 
 
-def _draw_history(axes: Axes, view: View, variable: int) -> bool:
+def _draw_history(axes: Axes, view: LatticeView, variable: int) -> bool:
     context = view.lattice.context
     if context.history is None or len(context.history) == 0:
         return False
@@ -94,7 +94,7 @@ def _draw_history(axes: Axes, view: View, variable: int) -> bool:
     return True
 
 
-def draw_nodes(axes: Axes, view: View, variable: int, title: str) -> None:
+def draw_nodes(axes: Axes, view: LatticeView, variable: int, title: str) -> None:
     steps = view.lattice.steps
     stages = np.unique(np.linspace(0, steps, min(steps, MAX_STAGES) + 1).round().astype(int))
     thinned = len(stages) <= steps
@@ -121,7 +121,7 @@ def _pooled(values: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, 
     return np.bincount(pools, values) / np.bincount(pools), np.bincount(pools, probabilities)
 
 
-def _arcs(view: View, variable: int) -> LineCollection:
+def _arcs(view: LatticeView, variable: int) -> LineCollection:
     times = date2num(view.times) if view.dated else view.times
     segments, opacities = [], []
     for step in range(view.lattice.steps):

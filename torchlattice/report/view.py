@@ -1,4 +1,4 @@
-"""`View`: a lattice's arrays and statistics in NumPy, computed once for all its pictures and tables."""
+"""`LatticeView`: a lattice's arrays and statistics in NumPy, computed once for all its pictures and tables."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ _ROUNDING = 1e-10  # a variable whose standard deviation is this share of its me
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class LatticeView:
     lattice: Lattice
     nodes: list[np.ndarray]
     transitions: list[Arcs]
@@ -56,10 +56,10 @@ class View:
         return None if model is None else np.nan_to_num(self.deviations(self.covariances)) / self.deviations(model)
 
 
-def view_of(lattice: Lattice) -> View:
+def view_of(lattice: Lattice) -> LatticeView:
     means, covariances = moments(lattice)
     dates = parse_dates(lattice.dates or [])
-    return View(
+    return LatticeView(
         lattice=lattice,
         nodes=[nodes.numpy(force=True) for nodes in lattice.nodes],
         transitions=arcs_of(lattice.transitions),

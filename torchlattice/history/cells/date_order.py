@@ -12,12 +12,16 @@ import numpy as np
 import pandas as pd
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import YEARS, Form, WrittenDate
+from torchlattice.history.cells.dates import YEARS, DateForm, WrittenDate
 from torchlattice.history.common.messages import setting
 
 # Where the year, the month and the day stand.
 _ORDERS = {"dmy": [2, 1, 0], "mdy": [2, 0, 1], "ymd": [0, 1, 2]}
-_POSSIBLE = {Form.YEAR_LAST: ("dmy", "mdy"), Form.SHORT: ("dmy", "mdy", "ymd"), Form.SHORT_NAMED: ("dmy", "ymd")}
+_POSSIBLE = {
+    DateForm.YEAR_LAST: ("dmy", "mdy"),
+    DateForm.SHORT: ("dmy", "mdy", "ymd"),
+    DateForm.SHORT_NAMED: ("dmy", "ymd"),
+}
 _YEARS_AHEAD = 5  # a two-digit year is put in the latest century that leaves it at most this far in the future
 _LEAST_PERIODS = 8  # two years of quarters; fewer could be months that happen to be early in the year
 _SWAP_EVIDENCE = 4  # swapping day and month must cut the steps that are out of order by this factor
@@ -40,7 +44,7 @@ def resolve_dates(
     """Return the calendar days. `quote(i)` shows entry i and its place, for messages."""
     parts = np.array([written_date.parts for written_date in written_dates])
     forms = np.array([written_date.form for written_date in written_dates])
-    present = [form for form in Form if (forms == form).any()]
+    present = [form for form in DateForm if (forms == form).any()]
     days = np.empty(len(parts), dtype="datetime64[D]")
     for form in present:
         rows = np.flatnonzero(forms == form)
@@ -60,9 +64,9 @@ def resolve_dates(
             f"Its dates are spelled in two ways, {quote(0)} and {quote(other)}, and are out of order. A spreadsheet "
             "may have swapped day and month in some of them. Download it again, or spell all dates alike."
         )
-    if present == [Form.SHORT_MONTH] and _is_yearless(days):
+    if present == [DateForm.SHORT_MONTH] and _is_yearless(days):
         raise InputError(f"Dates such as {quote(0)} seem to have no year. Save them with the year in full.")
-    if present == [Form.MONTH]:
+    if present == [DateForm.MONTH]:
         _require_months(np.unique(parts[:, :2], axis=0), quote)
     return pd.DatetimeIndex(days.astype("datetime64[ns]"))
 
@@ -100,7 +104,7 @@ def _days(parts: np.ndarray) -> np.ndarray:
     return np.where(real, days, np.datetime64("NaT", "D"))
 
 
-def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], str], is_hourly: bool) -> str:
+def _choose(readings: dict[str, np.ndarray], form: DateForm, quote: Callable[[int], str], is_hourly: bool) -> str:
     """Return the one order under which the dates make sense. `readings` holds the days that each order gives."""
     failures = {order: np.isnat(days) for order, days in readings.items()}
     orders = [order for order in readings if not failures[order].any()]
@@ -122,7 +126,7 @@ def _choose(readings: dict[str, np.ndarray], form: Form, quote: Callable[[int], 
     if "ymd" in orders and len(orders) > 1:
         # With the year taken from the wrong end, the dates jump back and forth.
         lead = _backward_steps(readings["ymd"]) - min(_backward_steps(readings[order]) for order in orders[:-1])
-        orders = ["ymd"] if lead < 0 else orders[:-1] if lead > 0 or form is Form.SHORT_NAMED else orders
+        orders = ["ymd"] if lead < 0 else orders[:-1] if lead > 0 or form is DateForm.SHORT_NAMED else orders
     if all(np.array_equal(readings[order], readings[orders[0]]) for order in orders):
         return orders[0]
     monthly = [order for order in orders if _is_monthly(readings[order])]

@@ -1,6 +1,6 @@
 """Reading dates in any of the ways in which publishers write them, in one cell or in a whole column.
 
-The result is a `WrittenDate`: three numbers and their `Form`. It is not yet a calendar day, since 01/02/03 can be
+The result is a `WrittenDate`: three numbers and their `DateForm`. It is not yet a calendar day, since 01/02/03 can be
 read in three orders; `date_order.py` decides that for the whole column. `parse_date` reads text that can only be a
 date. `NUMERIC_DATES` reads plain numbers such as 20200131, which are dates only if their column says so.
 """
@@ -21,7 +21,7 @@ from torchlattice.history.cells.times import CLOCK, SPAN, WrittenTime, time_arra
 from torchlattice.history.common.grid import Cell
 
 
-class Form(Enum):
+class DateForm(Enum):
     """What the three parts of a written date are."""
 
     DAY = "year, month, day"
@@ -37,7 +37,7 @@ class Form(Enum):
 class WrittenDate(NamedTuple):
     """A date as one cell writes it, before the order of its parts is known."""
 
-    form: Form
+    form: DateForm
     parts: tuple[int, int, int]
     time: WrittenTime = WrittenTime()
 
@@ -59,7 +59,7 @@ def parse_date(cell: Cell) -> WrittenDate | None:
     if not isinstance(cell, str) or len(cell) not in _LENGTHS:
         return None
     if iso := _ISO.fullmatch(cell):
-        return WrittenDate(Form.DAY, (int(iso[1]), int(iso[2]), int(iso[3])))
+        return WrittenDate(DateForm.DAY, (int(iso[1]), int(iso[2]), int(iso[3])))
     if re.fullmatch(r"[-+]?\d*[.,]?\d*(?:[eE][-+]?\d+)?|\D*", cell):
         return None
     if hour := _WHOLE_HOUR.fullmatch(cell):
@@ -67,7 +67,7 @@ def parse_date(cell: Cell) -> WrittenDate | None:
     if (span := SPAN.search(cell)) and (start := parse_date(cell[: span.start()])):
         return start
     if year := re.fullmatch(rf"{_YEAR} \[YR\1\]", cell):
-        return WrittenDate(Form.YEAR, (int(year[1]), 1, 1))
+        return WrittenDate(DateForm.YEAR, (int(year[1]), 1, 1))
     written = unicodedata.normalize("NFKC", re.sub(r"[⁰¹²³⁴-⁹]+\)?", "", cell)).casefold()
     written = re.sub(r"(?<=\d{8})[t ](\d\d)(\d\d)(\d\d)", r" \1:\2:\3", written)
     clock = CLOCK.search(written)
@@ -81,7 +81,7 @@ def parse_date(cell: Cell) -> WrittenDate | None:
 def _calendar(written: str) -> WrittenDate | None:
     """Read a date that has no time of day, from the numbers and the words in it."""
     if era := re.fullmatch(r"([shr])(\d\d?)\.(\d\d?)\.(\d\d?)", written):
-        return WrittenDate(Form.DAY, (_JAPANESE_ERAS[era[1]] + int(era[2]), int(era[3]), int(era[4])))
+        return WrittenDate(DateForm.DAY, (_JAPANESE_ERAS[era[1]] + int(era[2]), int(era[3]), int(era[4])))
     if re.search(r":.*\D.*\d|\D\d\d?:", f" {written}"):  # a colon parts only a year from its period
         return None
     if re.search(r"[^\w\s.,:/'()*\u2010-\u2015-]|^-", written):
@@ -100,9 +100,9 @@ def _calendar(written: str) -> WrittenDate | None:
     if len(shape) == 3:
         if any(word not in _names()[1] for word in words):
             return None
-        form = {"ynn": Form.DAY, "nny": Form.YEAR_LAST, "nnn": Form.SHORT}.get(shape)
+        form = {"ynn": DateForm.DAY, "nny": DateForm.YEAR_LAST, "nnn": DateForm.SHORT}.get(shape)
         # 1 23,45 is no date: a date of short numbers repeats one separator.
-        if form is Form.SHORT and not re.search(r"\d([./-])\d\d?\1\d", written):
+        if form is DateForm.SHORT and not re.search(r"\d([./-])\d\d?\1\d", written):
             return None
         return form and WrittenDate(form, (values[0], values[1], values[2]))
     if len(words) == 2 and words[0] in _names()[1]:
@@ -111,10 +111,10 @@ def _calendar(written: str) -> WrittenDate | None:
     if month is None:
         return None
     if len(shape) == 1:
-        return WrittenDate(Form.MONTH if shape == "y" else Form.SHORT_MONTH, (values[0], month, 1))
+        return WrittenDate(DateForm.MONTH if shape == "y" else DateForm.SHORT_MONTH, (values[0], month, 1))
     if shape == "nn":
-        return WrittenDate(Form.SHORT_NAMED, (values[0], month, values[1]))
-    return None if shape == "yy" else WrittenDate(Form.DAY, (max(values), month, min(values)))
+        return WrittenDate(DateForm.SHORT_NAMED, (values[0], month, values[1]))
+    return None if shape == "yy" else WrittenDate(DateForm.DAY, (max(values), month, min(values)))
 
 
 def _is_year(digits: str) -> bool:
@@ -123,13 +123,15 @@ def _is_year(digits: str) -> bool:
 
 def _period(year: int, number: int, words: list[str]) -> WrittenDate | None:
     if words in ([], ["m"]) and 1 <= number <= 12:
-        return WrittenDate(Form.MONTH, (year, number, 1))
+        return WrittenDate(DateForm.MONTH, (year, number, 1))
     if len(words) == 1 and words[0] in _QUARTERS and 1 <= number <= 4:
-        return WrittenDate(Form.QUARTER, (year, 3 * number - 2, 1))
+        return WrittenDate(DateForm.QUARTER, (year, 3 * number - 2, 1))
     if words in (["s"], ["h"]) and 1 <= number <= 2:
-        return WrittenDate(Form.QUARTER, (year, 6 * number - 5, 1))
+        return WrittenDate(DateForm.QUARTER, (year, 6 * number - 5, 1))
     if words == ["w"] and 1 <= number <= 53:
-        return WrittenDate(Form.DAY, (date.fromisocalendar(year, 1, 1) + timedelta(weeks=number - 1)).timetuple()[:3])
+        return WrittenDate(
+            DateForm.DAY, (date.fromisocalendar(year, 1, 1) + timedelta(weeks=number - 1)).timetuple()[:3]
+        )
     return None
 
 
@@ -158,7 +160,7 @@ def _names() -> tuple[dict[str, int], set[str]]:
     return {name: min(numbers) for name, numbers in (cut | months).items() if len(numbers) == 1}, weekdays
 
 
-def _matching(pattern: str, form: Form, order: tuple[int, ...] = (1, 2, 3)) -> Callable[[str], WrittenDate | None]:
+def _matching(pattern: str, form: DateForm, order: tuple[int, ...] = (1, 2, 3)) -> Callable[[str], WrittenDate | None]:
     """Return a reader for numbers whose digits are the date's parts, in the groups `order` of the pattern."""
     expression = re.compile(pattern + r"(?:[.,]0+)?")
 
@@ -178,7 +180,7 @@ def _counting(pattern: str, origin: datetime, unit: float) -> Callable[[str], Wr
             return None
         moment = origin + timedelta(seconds=round(float(written.replace(",", ".")) * unit))
         return WrittenDate(
-            Form.DAY, moment.timetuple()[:3], WrittenTime(moment.hour * 3600 + moment.minute * 60 + moment.second)
+            DateForm.DAY, moment.timetuple()[:3], WrittenTime(moment.hour * 3600 + moment.minute * 60 + moment.second)
         )
 
     return read
@@ -191,29 +193,29 @@ def _with_clock(written: str) -> WrittenDate | None:
 def _decimal_month(written: str) -> WrittenDate | None:
     """Read 2020.01, where a spreadsheet shows October as 2020.1."""
     found = re.fullmatch(rf"{_YEAR}[.,](0[1-9]|1[0-2]?)", written)
-    return WrittenDate(Form.MONTH, (int(found[1]), int(found[2].ljust(2, "0")), 1)) if found else None
+    return WrittenDate(DateForm.MONTH, (int(found[1]), int(found[2].ljust(2, "0")), 1)) if found else None
 
 
 def _quarter(written: str) -> WrittenDate | None:
     found = re.fullmatch(rf"{_YEAR}[.,]?([1-4])", written)
-    return WrittenDate(Form.QUARTER, (int(found[1]), 3 * int(found[2]) - 2, 1)) if found else None
+    return WrittenDate(DateForm.QUARTER, (int(found[1]), 3 * int(found[2]) - 2, 1)) if found else None
 
 
 _YEAR, _MONTH, _DAY = r"((?:1[7-9]|2[01])\d\d)", "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
-_year_first = _matching(_YEAR + _MONTH + _DAY, Form.DAY)
+_year_first = _matching(_YEAR + _MONTH + _DAY, DateForm.DAY)
 _UNIX = datetime(1970, 1, 1)
 
 # Numbers that may be dates. A column is read in the one way that fits most of its cells; the first wins a tie.
 NUMERIC_DATES: dict[str, Callable[[str], WrittenDate | None]] = {
     "YYYYMMDD": _year_first,
-    "YYYYMM": _matching(_YEAR + _MONTH, Form.MONTH, (1, 2)),
+    "YYYYMM": _matching(_YEAR + _MONTH, DateForm.MONTH, (1, 2)),
     "YYYYMMDDhhmm": _with_clock,
-    "eight digits": _matching(r"([0-3]?\d)" + _DAY + _YEAR, Form.YEAR_LAST),
-    "years": _matching(_YEAR, Form.YEAR, (1,)),
+    "eight digits": _matching(r"([0-3]?\d)" + _DAY + _YEAR, DateForm.YEAR_LAST),
+    "years": _matching(_YEAR, DateForm.YEAR, (1,)),
     "YYYY.MM": _decimal_month,
     "year and quarter": _quarter,
-    "MM.YYYY": _matching(rf"(0?[1-9]|1[0-2])\.{_YEAR}", Form.MONTH, (2, 1)),
-    "six digits": _matching(r"(\d\d)" + _DAY + r"(\d\d)", Form.SHORT),
+    "MM.YYYY": _matching(rf"(0?[1-9]|1[0-2])\.{_YEAR}", DateForm.MONTH, (2, 1)),
+    "six digits": _matching(r"(\d\d)" + _DAY + r"(\d\d)", DateForm.SHORT),
     "spreadsheet serials": _counting(r"[1-6]\d{4}([.,]\d+)?", datetime(1899, 12, 30), 86_400),
     "Unix seconds (UTC)": _counting(r"[1-3]?\d{9}(\.\d+)?", _UNIX, 1),
     "Unix milliseconds (UTC)": _counting(r"[1-3]?\d{12}(\.0)?", _UNIX, 1e-3),

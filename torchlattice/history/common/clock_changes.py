@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchlattice.history.common.zones import HOUR, Change, changes, offsets_at
+from torchlattice.history.common.zones import HOUR, ClockChange, changes, offsets_at
 
 FIRST, SECOND_PASS, UNMARKED = 0, 1, -1
 
@@ -53,7 +53,7 @@ class WallTimes:
 
 
 @dataclass
-class Placement:
+class ZonePlacement:
     """How a table's times fit one zone. The lists hold rows."""
 
     zone: str
@@ -72,7 +72,7 @@ class Placement:
         return moments
 
 
-def best_placement(wall: WallTimes, zones: Sequence[str], are_ends: bool | None) -> Placement:
+def best_placement(wall: WallTimes, zones: Sequence[str], are_ends: bool | None) -> ZonePlacement:
     """Return the possible placement with the most signs; among equals, the first. `are_ends` is None if unknown."""
     if are_ends:
         placements = [place(wall, zone, closing) for zone in zones for closing in (True, False)]
@@ -84,8 +84,8 @@ def best_placement(wall: WallTimes, zones: Sequence[str], are_ends: bool | None)
     return max(placements, key=lambda placement: (not placement.impossible, placement.signs))
 
 
-def place(wall: WallTimes, zone: str, closing: bool) -> Placement:
-    placement = Placement(zone, closing)
+def place(wall: WallTimes, zone: str, closing: bool) -> ZonePlacement:
+    placement = ZonePlacement(zone, closing)
     for change in changes(zone, wall.times):
         start, stop = (edge + closing for edge in change.window)
         near = wall.between(start - _NEAR, stop + _NEAR)
@@ -97,7 +97,7 @@ def place(wall: WallTimes, zone: str, closing: bool) -> Placement:
     return placement
 
 
-def _place_spring(placement: Placement, wall: WallTimes, near: np.ndarray, start: int, stop: int) -> None:
+def _place_spring(placement: ZonePlacement, wall: WallTimes, near: np.ndarray, start: int, stop: int) -> None:
     times = wall.times[near]
     written = times[wall.filled[near]]
     if placement.closing and start - 1 not in written and stop - 1 in written:
@@ -124,7 +124,7 @@ def _is_filler(wall: WallTimes, row: int, others: np.ndarray, width: int) -> boo
     return not any(wall.values(row)) or wall.values(row) in map(wall.values, beside)
 
 
-def _place_autumn(placement: Placement, wall: WallTimes, near: np.ndarray, change: Change) -> None:
+def _place_autumn(placement: ZonePlacement, wall: WallTimes, near: np.ndarray, change: ClockChange) -> None:
     """Tell the two passes of the repeated hour apart, in the rows of one series."""
     start, stop = (edge + placement.closing for edge in change.window)
     inside = (wall.times[near] >= start) & (wall.times[near] < stop)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torchlattice.errors import InputError
 
 
-class Limit(NamedTuple):
+class SizeLimit(NamedTuple):
     most: int
     unit: str
     remedy: str
@@ -19,13 +19,13 @@ class Limit(NamedTuple):
 
 
 _LESS = "Export fewer dates or series."
-FILE_BYTES = Limit(250_000_000, "bytes", _LESS)
-UNPACKED_BYTES = Limit(250_000_000, "bytes when unpacked", _LESS)
-COLUMNS = Limit(5_000, "columns", "Export only the series that you need.")
-ROWS = Limit(5_000_000, "rows", _LESS)
-CELLS = Limit(20_000_000, "cells", _LESS)
-PARTS = Limit(200, "sheets or packed files", "Save the one that you need as a file of its own.")
-ARRAY_VALUES = Limit(200_000_000, "values", "Save fewer paths or steps.")
+FILE_BYTES = SizeLimit(250_000_000, "bytes", _LESS)
+UNPACKED_BYTES = SizeLimit(250_000_000, "bytes when unpacked", _LESS)
+COLUMNS = SizeLimit(5_000, "columns", "Export only the series that you need.")
+ROWS = SizeLimit(5_000_000, "rows", _LESS)
+CELLS = SizeLimit(20_000_000, "cells", _LESS)
+PARTS = SizeLimit(200, "sheets or packed files", "Save the one that you need as a file of its own.")
+ARRAY_VALUES = SizeLimit(200_000_000, "values", "Save fewer paths or steps.")
 
 
 def enforce_shape(rows: int, columns: int) -> None:

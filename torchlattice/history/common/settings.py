@@ -29,7 +29,7 @@ _LONGEST_SHIFT = 36_525  # days: a century, which is more than any calendar is o
 
 
 @dataclass(frozen=True)
-class Settings:
+class ReadSettings:
     columns: tuple[str, ...] = ()
     rename: Mapping[str, str] = field(default_factory=dict)
     shift: int = 0
@@ -47,7 +47,7 @@ class Settings:
     water_year: str | None = None
 
     @classmethod
-    def checked(cls, given: Mapping[str, Any]) -> "Settings":
+    def checked(cls, given: Mapping[str, Any]) -> "ReadSettings":
         """Build from what a user typed. None stands for the default."""
         known = cls.__dataclass_fields__
         if unknown := [key for key in given if key not in known]:

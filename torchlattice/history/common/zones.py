@@ -57,7 +57,7 @@ _CHANGE_GRID = 15 * MINUTE  # clocks change on a quarter of an hour
 _TRIAL_MOMENTS = 50  # on which each of the world's zones is tried before all are
 
 
-class Change(NamedTuple):
+class ClockChange(NamedTuple):
     """One change of a clock: its moment in UTC, and the offsets on either side."""
 
     moment: int
@@ -117,19 +117,19 @@ def _asked_offsets(zone: str, moments: np.ndarray) -> np.ndarray:
     return nanoseconds(as_index(moments, zone).tz_localize(None)) - moments
 
 
-def changes(zone: str, moments: np.ndarray) -> tuple[Change, ...]:
+def changes(zone: str, moments: np.ndarray) -> tuple[ClockChange, ...]:
     """Return the changes of the zone's clock from a little before the first of `moments` to a little after the last."""
     return _changes(zone, int(moments.min() // DAY) - 2, int(moments.max() // DAY) + 3)
 
 
 @lru_cache(maxsize=4 * len(REGIONS))
-def _changes(zone: str, first_day: int, last_day: int) -> tuple[Change, ...]:
+def _changes(zone: str, first_day: int, last_day: int) -> tuple[ClockChange, ...]:
     days = np.arange(first_day, last_day + 1, dtype=np.int64) * DAY
     changing = days[:-1][np.diff(_asked_offsets(zone, days)) != 0]
     moments = changing[:, None] + np.arange(0, DAY + 1, _CHANGE_GRID, dtype=np.int64)
     offsets = _asked_offsets(zone, moments.ravel()).reshape(moments.shape)
     return tuple(
-        Change(int(moments[day, step + 1]), int(offsets[day, step]), int(offsets[day, step + 1]))
+        ClockChange(int(moments[day, step + 1]), int(offsets[day, step]), int(offsets[day, step + 1]))
         for day, step in np.argwhere(np.diff(offsets))
     )
 

@@ -20,7 +20,7 @@ from torchlattice.errors import InputError
 from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid
 from torchlattice.history.common.messages import listed, setting
-from torchlattice.history.common.settings import Settings
+from torchlattice.history.common.settings import ReadSettings
 from torchlattice.history.formats.binary import read_parquet, xls_sheets, xlsx_sheets
 from torchlattice.history.formats.text import read_text
 
@@ -63,7 +63,7 @@ def parser_errors() -> Iterator[None]:
         ) from None
 
 
-def open_sheets(path: Any, settings: Settings) -> Sheets:
+def open_sheets(path: Any, settings: ReadSettings) -> Sheets:
     """Return a loader for each sheet or packed file, or for the one that `settings.sheet` names."""
     file = existing_file(path)
     with parser_errors(), file.open("rb") as stream:
@@ -87,7 +87,7 @@ def choose_sheet(names: list[str], wanted: str) -> str:
     raise InputError(f"It has no single sheet {wanted!r}. Set {setting('sheet')} to one of {listed(names, 40)}.")
 
 
-def _read(stream: Any, limit: limits.Limit, spent: int = 0) -> bytes:
+def _read(stream: Any, limit: limits.SizeLimit, spent: int = 0) -> bytes:
     """Read in pieces, since a compressed stream does not tell its size truthfully."""
     content = io.BytesIO()
     while piece := stream.read(1 << 20):
@@ -99,7 +99,7 @@ def _read(stream: Any, limit: limits.Limit, spent: int = 0) -> bytes:
 class _Unpacker:
     """Opens nested containers, counting all that they unpack against one limit."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: ReadSettings) -> None:
         self.settings = settings
         self.spent = 0
 

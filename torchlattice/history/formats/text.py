@@ -22,7 +22,7 @@ from torchlattice.history.cells.numbers import is_number
 from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, NoTable
 from torchlattice.history.common.messages import setting
-from torchlattice.history.common.settings import Settings
+from torchlattice.history.common.settings import ReadSettings
 
 _SEPARATORS = "\t;,|"
 _HEAD = 200_000  # characters that are studied for the separator, so that a long file takes no longer
@@ -61,7 +61,7 @@ _HTML_CELL_END = re.compile(r"</t[dhr]\b|</table", re.IGNORECASE)
 _COLUMN_SPAN = re.compile(r"colspan\W{1,4}(\d{1,4})", re.IGNORECASE)
 
 
-def read_text(data: bytes, settings: Settings) -> Grid:
+def read_text(data: bytes, settings: ReadSettings) -> Grid:
     limits.ROWS.enforce(max(data.count(b"\n"), data.count(b"\r")))
     expected = [*settings.columns, *settings.rename, *settings.name_column, settings.date_column or ""]
     content, notes = _decode(data, settings.encoding, expected)

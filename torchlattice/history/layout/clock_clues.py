@@ -25,7 +25,7 @@ from torchlattice.history.common.zones import (
     winter_offset,
     zone_named,
 )
-from torchlattice.history.layout.headers import Column, fold, words_of
+from torchlattice.history.layout.headers import TableColumn, fold, words_of
 
 _START_WORD = re.compile(r"\b(start(ing)?|begin(n|ning)?|from|von|anfang|début|hb)\b|starttime")
 _END_WORD = re.compile(
@@ -41,7 +41,7 @@ _AUSTRALIAN_MARKET = 10 * HOUR  # AEMO's files keep this offset all year, and do
 
 
 @dataclass(frozen=True)
-class Clues:
+class ClockClues:
     zone: str | None  # that the file names
     offset: int | None  # that the file names, in nanoseconds; it holds all year unless the rows show the clock change
     is_loose: bool  # the offset holds only if the rows rule out the zone
@@ -49,7 +49,7 @@ class Clues:
     passes: np.ndarray
 
 
-def clue_columns(cells: np.ndarray, columns: Sequence[Column]) -> list[Column]:
+def clue_columns(cells: np.ndarray, columns: Sequence[TableColumn]) -> list[TableColumn]:
     """Return the columns of zone letters and of flags, which name no series."""
     return [
         column
@@ -61,12 +61,12 @@ def clue_columns(cells: np.ndarray, columns: Sequence[Column]) -> list[Column]:
 
 def gather(
     cells: np.ndarray,
-    columns: Sequence[Column],
+    columns: Sequence[TableColumn],
     heading: str,
     marks: np.ndarray,
     times: np.ndarray,
     timezone: str | None,
-) -> Clues:
+) -> ClockClues:
     """`heading` is the text over the times, and `marks` are the letters written after each."""
     names = {words_of(column.name) for column in columns}
     passes = np.full(len(cells), UNMARKED)
@@ -86,7 +86,7 @@ def gather(
     likely: tuple[str, ...] = LIKELY_ZONES
     if names & {"repeated hour flag", "dst flag", "dstflag", "settlement point", "ercot"}:
         likely = ("America/Chicago", *likely)
-    return Clues(zone, offset, bool(letters & _LOOSE_LETTERS), likely, passes)
+    return ClockClues(zone, offset, bool(letters & _LOOSE_LETTERS), likely, passes)
 
 
 def _flagged_passes(is_flagged: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -12,20 +12,20 @@ from functools import cache
 import numpy as np
 
 from torchlattice.errors import InputError
-from torchlattice.history.cells.dates import NUMERIC_DATES, Form, WrittenDates
+from torchlattice.history.cells.dates import NUMERIC_DATES, DateForm, WrittenDates
 from torchlattice.history.cells.numbers import is_missing, is_number
 from torchlattice.history.common.grid import Grid, NoTable, text
 from torchlattice.history.common.messages import counted, setting
 from torchlattice.history.layout.date_column import DateColumn
 from torchlattice.history.layout.headers import fold, is_date_word
 
-_MONTHS_SPANNED = {Form.YEAR: 12, Form.QUARTER: 3, Form.MONTH: 1, Form.SHORT_MONTH: 1}
+_MONTHS_SPANNED = {DateForm.YEAR: 12, DateForm.QUARTER: 3, DateForm.MONTH: 1, DateForm.SHORT_MONTH: 1}
 
 _TRIAL_ROWS = 200  # that show how far to the right the numbers reach, whatever the file's length
 
 
 @dataclass(frozen=True)
-class Body:
+class DataRows:
     """The rows of a grid that hold data, and the date written on each."""
 
     header_end: int  # the rows before this one are titles and headers
@@ -33,9 +33,9 @@ class Body:
     written_dates: WrittenDates
 
 
-def find_body(grid: Grid, dates: DateColumn) -> Body:
+def find_body(grid: Grid, dates: DateColumn) -> DataRows:
     """Return the data rows. A row with numbers is never dropped without a note, nor for a date that is spoilt."""
-    sheet = _Sheet(grid, dates)
+    sheet = _DatedSheet(grid, dates)
     dated = np.flatnonzero(sheet.is_dated).tolist()
     first = next((row for row in dated if sheet.has_numbers(row)), None)
     if first is None:
@@ -54,10 +54,10 @@ def find_body(grid: Grid, dates: DateColumn) -> Body:
         grid.notes.append(f"took {grid.place(first - 1)}, which has numbers but no date, as part of the header")
     if below := len(grid.cells) - 1 - last:
         grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")
-    return Body(first, rows, sheet.written_dates[rows])
+    return DataRows(first, rows, sheet.written_dates[rows])
 
 
-class _Sheet:
+class _DatedSheet:
     """A grid with its column of dates read, and the tests that sort its rows."""
 
     def __init__(self, grid: Grid, dates: DateColumn) -> None:
@@ -104,8 +104,8 @@ class _Sheet:
             skipped += between
         if sum(map(self.has_numbers, skipped)) > max(2, len(rows)):
             raise InputError(
-                f"Most rows of numbers have no date, first {self.grid.place(skipped[0])}: {self.grid.shown(skipped[0])}. "
-                f"Write a whole date on each, or check {setting('date_column')}."
+                f"Most rows of numbers have no date, first {self.grid.place(skipped[0])}: "
+                f"{self.grid.shown(skipped[0])}. Write a whole date on each, or check {setting('date_column')}."
             )
         if skipped:
             self.grid.notes.append(

@@ -35,7 +35,7 @@ _LONGEST_DATE_WORD = 60  # characters; anything longer is a sentence
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     name: str
     aliases: frozenset[str]  # what any header row calls it, folded
     place: int
@@ -72,7 +72,7 @@ def is_date_word(name: Cell) -> bool:
     )
 
 
-def name_columns(above: np.ndarray, date_place: int, filled: Sequence[int]) -> list[Column]:
+def name_columns(above: np.ndarray, date_place: int, filled: Sequence[int]) -> list[TableColumn]:
     """Name the columns at `filled` from the rows `above` the data."""
     rows = [[" ".join(text(cell).split()) for cell in row] for row in above[-HEADER_ROWS:]]
     rows = [row for row in rows if any(row[place] for place in filled)]
@@ -82,7 +82,7 @@ def name_columns(above: np.ndarray, date_place: int, filled: Sequence[int]) -> l
         names |= {place: name for place, name in _qualified(rows, main, filled).items() if name}
     uses = Counter(names.values())
     return [
-        Column(
+        TableColumn(
             name if uses[name] == 1 else f"{name} (column {place + 1})",
             frozenset(fold(alias) for alias in [name, *(row[place] for row in rows)] if alias) | short_names(name),
             place,
@@ -125,7 +125,7 @@ def _qualified(rows: list[list[str]], main: int, filled: Sequence[int]) -> dict[
     return names
 
 
-AnyColumn = TypeVar("AnyColumn", bound=Column)
+AnyColumn = TypeVar("AnyColumn", bound=TableColumn)
 
 
 def matches(wanted: str, columns: Sequence[AnyColumn]) -> list[AnyColumn]:
@@ -140,7 +140,9 @@ def matches(wanted: str, columns: Sequence[AnyColumn]) -> list[AnyColumn]:
     )
 
 
-def find(wanted: str, columns: Sequence[Column], key: str, choices: Sequence[Column] | None = None) -> Column:
+def find(
+    wanted: str, columns: Sequence[TableColumn], key: str, choices: Sequence[TableColumn] | None = None
+) -> TableColumn:
     """Return the one column called `wanted`, a name that came from the setting `key`."""
     found = matches(wanted, columns)
     if len(found) == 1:

@@ -17,9 +17,9 @@ from torchlattice.history.cells.dates import parse_date
 from torchlattice.history.cells.numbers import NumberReader, is_missing, is_number, numeral
 from torchlattice.history.common.grid import Cell, Grid, sampled, text
 from torchlattice.history.common.messages import listed
-from torchlattice.history.common.settings import Settings
+from torchlattice.history.common.settings import ReadSettings
 from torchlattice.history.layout.data_rows import check_widths
-from torchlattice.history.layout.headers import Column, fold, name_columns
+from torchlattice.history.layout.headers import TableColumn, fold, name_columns
 
 _STEP_NAME = re.compile(r"(.*?)[ _.=\[(-]*(?:(?<![a-z])(?:t|step)[ _=]?)?(\d+(?:\.\d+)?)[\])]?", re.IGNORECASE)
 _REMARKS = re.compile(r"(remark|comment|note|unit|source|description|label)s?")
@@ -41,7 +41,7 @@ _UNIT = re.compile(r".*[/%€$£].*|[(\[].*[)\]]|-|no\.?|#|units?|[kmgt]wh?|eur|
 Paths = tuple[np.ndarray, list[str] | None]  # the array, and the variables' names if the file gives them
 
 
-def paths_in(grid: Grid, settings: Settings) -> Paths:
+def paths_in(grid: Grid, settings: ReadSettings) -> Paths:
     header, rows = _data_rows(grid)
     check_widths(grid, int(rows[0]), rows)
     cells = grid.cells[rows]
@@ -49,7 +49,7 @@ def paths_in(grid: Grid, settings: Settings) -> Paths:
     columns = name_columns(grid.cells[[] if header is None else [header]], places[0], places)
     reader = NumberReader(settings.decimal, (), lambda: sampled(cells).T, grid.separator != ";")
 
-    def numbers(column: Column) -> np.ndarray:
+    def numbers(column: TableColumn) -> np.ndarray:
         return reader.read(cells[:, column.place], column.name, lambda row: grid.place(rows[row]))
 
     roles = {
@@ -114,7 +114,7 @@ def _is_every_pair(pairs: np.ndarray) -> bool:
     return min(counts) > 1 and counts[0] * counts[1] == len(np.unique(pairs, axis=0)) == len(pairs)
 
 
-def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bool:
+def _is_label(column: TableColumn, roles: dict[str, TableColumn], cells: np.ndarray) -> bool:
     """Tell a role's column, or a second name of it, from a variable that merely has such a name, like T."""
     for role, main in roles.items():
         if re.fullmatch(_ROLES[role], fold(column.name)):
@@ -123,12 +123,12 @@ def _is_label(column: Column, roles: dict[str, Column], cells: np.ndarray) -> bo
     return False
 
 
-def _is_remarks(column: Column, cells: np.ndarray) -> bool:
+def _is_remarks(column: TableColumn, cells: np.ndarray) -> bool:
     """Tell a column of text by its name too, since it could otherwise be a variable that is spoilt throughout."""
     return bool(_REMARKS.fullmatch(fold(column.name))) and not any(map(is_number, cells))
 
 
-def _is_row_label(column: Column, cells: np.ndarray) -> bool:
+def _is_row_label(column: TableColumn, cells: np.ndarray) -> bool:
     """Tell an unnamed first column that numbers or names the rows."""
     if fold(column.name) not in ("column 1", "unnamed: 0", "index"):
         return False

@@ -18,7 +18,7 @@ from torchlattice.history.cells.numbers import is_number
 from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Grid, text
 from torchlattice.history.layout.date_column import LEAST_DATES, DateColumn, date_columns
-from torchlattice.history.layout.headers import HEADER_ROWS, Column, fold, is_date_word, short_names
+from torchlattice.history.layout.headers import HEADER_ROWS, TableColumn, fold, is_date_word, short_names
 from torchlattice.history.layout.split_dates import date_in_parts, months_across, year_and_month, year_in
 
 _NAME_WORD = re.compile(r"(series |variable )?(name|id|key|code)|series|variable|symbol|ticker|secid|currency|tenor")
@@ -88,8 +88,8 @@ def side_by_side(grid: Grid, found: list[DateColumn]) -> list[Grid]:
 
 
 def naming_columns(
-    cells: np.ndarray, moments: np.ndarray, words: Sequence[Column], numbers: Sequence[Column]
-) -> list[Column]:
+    cells: np.ndarray, moments: np.ndarray, words: Sequence[TableColumn], numbers: Sequence[TableColumn]
+) -> list[TableColumn]:
     """Return the columns that say which series a row belongs to: none for a wide table."""
     groups = pd.factorize(moments)[0]
     if groups.max() + 1 > (1 - _REPEATS) * len(groups):
@@ -110,7 +110,7 @@ def naming_columns(
         for column in numbers[:-1]
         if len(cells) > 3 and codes[column.place].max() + 1 < _SPARE_CODES * rows_per_date
     ]
-    chosen: list[Column] = []
+    chosen: list[TableColumn] = []
     while candidates and groups.max() + 1 < distinct_rows:
         splits = [pd.factorize(groups * len(cells) + codes[column.place])[0] for column in candidates]
         best = int(np.argmax([split.max() for split in splits]))
@@ -121,7 +121,7 @@ def naming_columns(
     return sorted(chosen, key=lambda column: column.place)
 
 
-def _count_names(cells: np.ndarray, column: Column, numbers: Sequence[Column]) -> int:
+def _count_names(cells: np.ndarray, column: TableColumn, numbers: Sequence[TableColumn]) -> int:
     """An empty cell on rows without values names no series."""
     names = set(cells[:, column.place])
     unnamed = cells[cells[:, column.place] == ""][:, [other.place for other in numbers]]
@@ -129,8 +129,8 @@ def _count_names(cells: np.ndarray, column: Column, numbers: Sequence[Column]) -
 
 
 def spread(
-    cells: np.ndarray, keys: Sequence[Column], words: Sequence[Column], numbers: Sequence[Column]
-) -> list[Column]:
+    cells: np.ndarray, keys: Sequence[TableColumn], words: Sequence[TableColumn], numbers: Sequence[TableColumn]
+) -> list[TableColumn]:
     """Return a column per series. Any text that is constant within a series is another name for it."""
     values = [column for column in numbers if column.place not in {key.place for key in keys}]
     main = [column for column in values if _VALUE_WORD.fullmatch(fold(column.name))]
@@ -155,11 +155,11 @@ def spread(
                 | short_names(label)
                 | {fold(f"{label} {column.name}"), fold(f"{column.name} {label}")}
             )
-            series.append(Column(name, aliases, column.place, rows))
+            series.append(TableColumn(name, aliases, column.place, rows))
     return series
 
 
-def _members(cells: np.ndarray, keys: Sequence[Column]) -> dict[str, np.ndarray]:
+def _members(cells: np.ndarray, keys: Sequence[TableColumn]) -> dict[str, np.ndarray]:
     """Return each series' rows. Of the ways in which one name is typed, the commonest is used."""
     codes = np.zeros(len(cells), dtype=np.int64)
     for key in keys:
@@ -174,6 +174,6 @@ def _members(cells: np.ndarray, keys: Sequence[Column]) -> dict[str, np.ndarray]
     return dict(zip(names, np.split(rows, np.cumsum(np.bincount(series[codes]))[:-1]), strict=True))
 
 
-def _constant_text(cells: np.ndarray, columns: Sequence[Column]) -> frozenset[str]:
+def _constant_text(cells: np.ndarray, columns: Sequence[TableColumn]) -> frozenset[str]:
     constant = [column.place for column in columns if (cells[:, column.place] == cells[0, column.place]).all()]
     return frozenset(fold(cells[0, place]) for place in constant) - {""}

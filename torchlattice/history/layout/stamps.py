@@ -17,7 +17,7 @@ from torchlattice.history.common.messages import listed
 from torchlattice.history.common.zones import DAY, HOUR, MINUTE, SECOND, in_nanoseconds, nanoseconds
 from torchlattice.history.layout.clock_clues import is_utc, says_ends, zone_in
 from torchlattice.history.layout.date_column import DateColumn
-from torchlattice.history.layout.headers import Column
+from torchlattice.history.layout.headers import TableColumn
 from torchlattice.history.layout.times_of_day import TimesOfDay, find_times, wraps
 
 _INTRADAY_ROWS = 1.5  # times a day, on average, above which days usually have several
@@ -35,7 +35,7 @@ class Stamps:
     heading: str  # the text over the times
     are_ends: bool | None = None  # None unless the file says
     apart: TimesOfDay | None = None  # if the time of day has columns of its own
-    used: Sequence[Column] = ()  # besides the column of dates
+    used: Sequence[TableColumn] = ()  # besides the column of dates
     # Where UTC and local times stand side by side: moments in UTC, the local offset at each, and any zone named.
     other_clock: tuple[np.ndarray, np.ndarray, list[str]] | None = None
 
@@ -52,7 +52,7 @@ class Stamps:
 @dataclass(frozen=True)
 class StampReader:
     cells: np.ndarray  # of the data rows
-    columns: Sequence[Column]  # that may hold times of day
+    columns: Sequence[TableColumn]  # that may hold times of day
     date_order: str | None
     place: Callable[[int], str]
     notes: list[str]

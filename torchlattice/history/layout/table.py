@@ -1,6 +1,6 @@
 """Turning the grid of one sheet into dated series of floats.
 
-`Table` runs the steps in order. It finds the rows of data, names the columns, reads the rows' stamps, sorts the
+`DatedTable` runs the steps in order. It finds the rows of data, names the columns, reads the rows' stamps, sorts the
 columns into numbers and text, spreads a long table into series, and places the rows in time.
 """
 
@@ -17,13 +17,13 @@ from torchlattice.history.common.clock_changes import WallTimes
 from torchlattice.history.common.frequency import interval_lengths
 from torchlattice.history.common.grid import Grid, NoTable, text
 from torchlattice.history.common.messages import counted, day, listed, setting
-from torchlattice.history.common.settings import DateRange, Settings
+from torchlattice.history.common.settings import DateRange, ReadSettings
 from torchlattice.history.common.zones import localized, nanoseconds
 from torchlattice.history.layout import usgs
 from torchlattice.history.layout.clock_clues import clue_columns, gather
 from torchlattice.history.layout.data_rows import find_body
 from torchlattice.history.layout.date_column import DateColumn, choose_date_column, date_columns
-from torchlattice.history.layout.headers import Column, find, fold, is_identifier, matches, name_columns
+from torchlattice.history.layout.headers import TableColumn, find, fold, is_identifier, matches, name_columns
 from torchlattice.history.layout.reshaping import dates_downward, naming_columns, side_by_side, spread
 from torchlattice.history.layout.stamps import StampReader, Stamps
 from torchlattice.history.layout.timeline import IntradayTimes, Timeline, daily_timeline
@@ -31,15 +31,15 @@ from torchlattice.history.layout.timeline import IntradayTimes, Timeline, daily_
 _POWER_PRICE = re.compile(r"\b(rrp|lmp|price|prix)|preis|/ ?mwh")
 
 
-def tables_in(grid: Grid, settings: Settings) -> list["Table"]:
+def tables_in(grid: Grid, settings: ReadSettings) -> list["DatedTable"]:
     """Return the sheet's table, or its several if they stand side by side."""
     if len(grid.cells) < 2:
         raise NoTable(f"It {'has one row only' if len(grid.cells) else 'is empty'}. Download it again.")
     grid, found = dates_downward(grid, settings.water_year)
     parts = side_by_side(grid, found)
     if len(parts) == 1:
-        return [Table(grid, choose_date_column(grid, found, settings.date_column), settings, found)]
-    tables = [Table(part, choose_date_column(part, date_columns(part), None), settings) for part in parts]
+        return [DatedTable(grid, choose_date_column(grid, found, settings.date_column), settings, found)]
+    tables = [DatedTable(part, choose_date_column(part, date_columns(part), None), settings) for part in parts]
     names = [column.name for table in tables for column in table.series]
     if len(set(names)) < len(names):
         for number, table in enumerate(tables, 1):
@@ -51,10 +51,10 @@ def tables_in(grid: Grid, settings: Settings) -> list["Table"]:
     return tables
 
 
-class Table:
+class DatedTable:
     """A sheet whose layout is known. Numbers are read on request, so a flaw in an unused column does no harm."""
 
-    def __init__(self, grid: Grid, dates: DateColumn, settings: Settings, found: Sequence[DateColumn] = ()) -> None:
+    def __init__(self, grid: Grid, dates: DateColumn, settings: ReadSettings, found: Sequence[DateColumn] = ()) -> None:
         """`found` are all the sheet's columns of dates, of which `dates` is the one that dates the rows."""
         body = find_body(grid, dates)
         self.grid = grid
@@ -123,14 +123,14 @@ class Table:
         lines = (" ".join(map(text, row)) for row in self.above)
         return [code for line in lines if "missing" in line.lower() for code in re.findall(r"-99+(?:\.9+)?", line)]
 
-    def _is_row_number(self, column: Column) -> bool:
+    def _is_row_number(self, column: TableColumn) -> bool:
         if not re.fullmatch(r"column 1|unnamed: 0|#|no\.?", fold(column.name)):
             return False
         return all(text(cell).isdecimal() for cell in self.cells[:, column.place]) and (
             len(set(self.cells[:, column.place])) == len(self.cells) > max(map(int, self.cells[:, column.place])) / 2
         )
 
-    def _intraday(self, stamps: Stamps, columns: Sequence[Column]) -> Timeline:
+    def _intraday(self, stamps: Stamps, columns: Sequence[TableColumn]) -> Timeline:
         clues = gather(self.cells, columns, stamps.heading, stamps.marks, stamps.times, self.settings.timezone)
         series = np.zeros(len(self.cells), dtype=int)
         for number, column in enumerate(self.series):
@@ -151,7 +151,7 @@ class Table:
         wall = WallTimes(stamps.times, filled, series, values, clues.passes)
         return IntradayTimes(stamps, wall, clues, self.settings, self._place, self.grid.notes).timeline(self.grid.zone)
 
-    def read(self, column: Column, name: str, span: DateRange) -> pd.Series:
+    def read(self, column: TableColumn, name: str, span: DateRange) -> pd.Series:
         """Return the column's values in `span`, oldest first, one for each date."""
         timeline = self.timeline
         moments = nanoseconds(timeline.index)
@@ -194,7 +194,7 @@ class Table:
         weights = series.notna() * (lengths[entries] / lengths.min())
         return (series * weights).groupby(level=0).sum() / weights.groupby(level=0).sum()
 
-    def _without_repeats(self, series: pd.Series, column: Column, rows: np.ndarray) -> pd.Series:
+    def _without_repeats(self, series: pd.Series, column: TableColumn, rows: np.ndarray) -> pd.Series:
         if series.index.is_unique:
             return series
         is_timed = self.timeline.clock is not None

@@ -13,10 +13,10 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.clock import Clock
-from torchlattice.history.common.clock_changes import FIRST, SECOND_PASS, Placement, WallTimes, best_placement
+from torchlattice.history.common.clock_changes import FIRST, SECOND_PASS, WallTimes, ZonePlacement, best_placement
 from torchlattice.history.common.frequency import interval_lengths, longest_interval, look_like_ends
 from torchlattice.history.common.messages import counted, day, setting
-from torchlattice.history.common.settings import Settings
+from torchlattice.history.common.settings import ReadSettings
 from torchlattice.history.common.zones import (
     DAY,
     MINUTE,
@@ -29,7 +29,7 @@ from torchlattice.history.common.zones import (
     offsets_at,
     zone_with_offsets,
 )
-from torchlattice.history.layout.clock_clues import Clues
+from torchlattice.history.layout.clock_clues import ClockClues
 from torchlattice.history.layout.stamps import Stamps
 
 
@@ -61,8 +61,8 @@ class IntradayTimes:
 
     stamps: Stamps
     wall: WallTimes
-    clues: Clues
-    settings: Settings
+    clues: ClockClues
+    settings: ReadSettings
     place: Callable[[int], str]
     notes: list[str]
 
@@ -158,7 +158,7 @@ class IntradayTimes:
             return self._finished(moments, None, Clock(zone))
         return self._finished(moments, moments + offsets.min(), Clock(zone, offset=int(offsets.min() // SECOND)))
 
-    def _from_placement(self, placement: Placement, is_named: bool) -> Timeline:
+    def _from_placement(self, placement: ZonePlacement, is_named: bool) -> Timeline:
         moments = placement.moments(self.wall)
         copies = [row for row in placement.fillers if self.wall.filled[row]]
         if copies and not self.timezone and not placement.moved:
@@ -210,7 +210,7 @@ class IntradayTimes:
             )
 
 
-class Counted(NamedTuple):
+class _CountedPeriods(NamedTuple):
     """The clock times of numbered hours or settlement periods, under one zone.
 
     Most markets count on through a day of 23 or 25 hours, so that it ends with period 46 or 50. Others number the hours
@@ -224,7 +224,7 @@ class Counted(NamedTuple):
     surplus: np.ndarray  # the rows whose number lies past the end of their day
 
 
-def _count(wall: WallTimes, days: np.ndarray, lengths: np.ndarray, zone: str, are_periods: bool) -> Counted:
+def _count(wall: WallTimes, days: np.ndarray, lengths: np.ndarray, zone: str, are_periods: bool) -> _CountedPeriods:
     times, passes = wall.times.copy(), wall.passes.copy()
     is_surplus = times - days >= DAY
     signs = 0
@@ -246,4 +246,4 @@ def _count(wall: WallTimes, days: np.ndarray, lengths: np.ndarray, zone: str, ar
         is_surplus[rows] = wall.times[rows] - day >= DAY - gain
         times[rows] += gain * is_after
         passes[rows] = np.where(is_after, SECOND_PASS, FIRST)
-    return Counted(zone, signs, times, passes, np.flatnonzero(is_surplus))
+    return _CountedPeriods(zone, signs, times, passes, np.flatnonzero(is_surplus))

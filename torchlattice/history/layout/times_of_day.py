@@ -13,7 +13,7 @@ import pandas as pd
 from torchlattice.errors import InputError
 from torchlattice.history.cells.times import WrittenTime, time_arrays, time_of_day
 from torchlattice.history.common.grid import Cell, sampled, text
-from torchlattice.history.layout.headers import Column, words_of
+from torchlattice.history.layout.headers import TableColumn, words_of
 
 _HOUR_WORD = re.compile(
     r"(delivery |opr |trading |local )?(hours?|hr) ?(end(ing)?|begin(ning)?|start(ing)?|of day|number|no)?"
@@ -36,7 +36,7 @@ _MOST_SPOILT = 0.1  # the share of cells that may be no time, in a column that i
 
 @dataclass(frozen=True)
 class TimesOfDay:
-    columns: list[Column]  # that say the time; the first is the main one
+    columns: list[TableColumn]  # that say the time; the first is the main one
     seconds: np.ndarray
     offsets: np.ndarray  # NaN where none is written
     marks: np.ndarray
@@ -46,7 +46,7 @@ class TimesOfDay:
 
 
 def find_times(
-    cells: np.ndarray, columns: Sequence[Column], days: np.ndarray, place: Callable[[int], str]
+    cells: np.ndarray, columns: Sequence[TableColumn], days: np.ndarray, place: Callable[[int], str]
 ) -> TimesOfDay | None:
     """Return the times of day, if some column holds them. `days` are the rows' dates, in nanoseconds."""
     found = [times for column in columns if (times := _clock_times(cells[:, column.place], column, days, place))]
@@ -68,7 +68,9 @@ def wraps(days: np.ndarray, seconds: np.ndarray) -> int:
     return int(((np.diff(days) == 0) & (steps <= -23 * 3600) & (seconds[1:] < 3600)).sum())
 
 
-def _clock_times(cells: np.ndarray, column: Column, days: np.ndarray, place: Callable[[int], str]) -> TimesOfDay | None:
+def _clock_times(
+    cells: np.ndarray, column: TableColumn, days: np.ndarray, place: Callable[[int], str]
+) -> TimesOfDay | None:
     name = words_of(column.name)
     if _HOUR_WORD.fullmatch(name) and (cells == "25:00").any():  # numbers, though written as times
         cells = np.array([text(cell).removesuffix(":00") for cell in cells], dtype=object)
@@ -124,7 +126,7 @@ def _whole_numbers(cells: np.ndarray) -> np.ndarray | None:
     return np.array([int(number[1]) for number in found if number])[codes] if all(found) else None
 
 
-def _with_part_of_hour(times: TimesOfDay, cells: np.ndarray, column: Column) -> TimesOfDay:
+def _with_part_of_hour(times: TimesOfDay, cells: np.ndarray, column: TableColumn) -> TimesOfDay:
     """Add a column of minutes, or one that numbers the parts of each hour, to whole hours."""
     name = words_of(column.name)
     if not (_PART_WORD.fullmatch(name) or _MINUTE_WORD.fullmatch(name)) or (times.seconds % 3600).any():
@@ -141,7 +143,7 @@ def _with_part_of_hour(times: TimesOfDay, cells: np.ndarray, column: Column) -> 
     return times
 
 
-def _periods(cells: np.ndarray, column: Column, days: np.ndarray) -> TimesOfDay | None:
+def _periods(cells: np.ndarray, column: TableColumn, days: np.ndarray) -> TimesOfDay | None:
     """Read periods that are numbered from 1 each day. Their length follows from how many a whole day has."""
     name = words_of(column.name)
     numbers = _whole_numbers(cells) if _PERIOD_WORD.fullmatch(name) else None

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchlattice.history.common.grid import text
 from torchlattice.history.common.messages import counted
-from torchlattice.history.layout.headers import Column, fold
+from torchlattice.history.layout.headers import TableColumn, fold
 
 # Ice, equipment, season, discontinued, backwater, rating, maintenance, flood, dry, partial record, test, zero flow.
 GAP_WORDS = ("Ice", "Eqp", "Ssn", "Dis", "Bkw", "Rat", "Mnt", "Fld", "Dry", "Pr", "Tst", "Zfl")
@@ -29,7 +29,7 @@ def note_dry_spells(cells: np.ndarray, notes: list[str]) -> None:
         notes.append(f"Warning: 'Dry' or 'ZFl' is taken as missing in {counted(count, 'cell')}; for a flow, write 0")
 
 
-def described(columns: Sequence[Column], above: np.ndarray, notes: list[str]) -> list[Column]:
+def described(columns: Sequence[TableColumn], above: np.ndarray, notes: list[str]) -> list[TableColumn]:
     """Let each column also be found by what it measures, such as `discharge`, and note what that is."""
     lines = (_EXPLANATION.match(" ".join(map(text, row)).strip()) for row in above)
     meanings = {"_".join(filter(None, line.groups()[:3])): " ".join(line[4].split()) for line in lines if line}
