@@ -7,8 +7,7 @@ The audit trusts nothing but the lattice's arrays, so it works on one from any t
     bonds.py          tests the bonds of its interest rates, and measures the profit on them
     means.py          holds the lattice to the start and the means of the process
     model_errors.py   compares each stage with fresh paths of the process
-    payoffs.py        measures the errors of prices, on as many paths as that takes
-    options.py        the payoffs that are tried when the user names none
+    payoffs.py        measures the errors of the user's payoffs or of default options, on as many paths as that takes
     by_node.py        holds a figure for every node in one array
     verdicts.py       puts those numbers into words
     findings.py       the result, and how it prints

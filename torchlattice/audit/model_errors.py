@@ -12,8 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlattice.audit.options import DefaultOptions
-from torchlattice.audit.payoffs import OwnPayoffs, PayoffErrors, payoff_errors
+from torchlattice.audit.payoffs import DefaultOptions, OwnPayoffs, PayoffErrors, payoff_errors
 from torchlattice.errors import InputError
 from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.groups import alike, at_ranks, in_order, stacked

@@ -5,9 +5,7 @@ arrays.py       the checked NumPy arrays that every format is written from and r
 mspformat.py, markovian.py, msppy.py   one format each, for SDDP.jl and msppy
 frames.py       tables of nodes and arcs, as DataFrames or CSV files
 tree.py         a scenario tree, for mpi-sppy
-first_stage.py  turns the several first nodes of an imported file into one
-missing_values.py   fills in the values that an imported file leaves out
+repairs.py      turns the several first nodes of an imported file into one, and fills in the values that it leaves out
 text_files.py   writes and reads the JSON and CSV files themselves
 unpacking.py    gets an imported file's bytes out of gzip, zip or tar, within the size limit
-wording.py      short lists for notes and errors
 """

@@ -16,8 +16,7 @@ import torch
 from torchlattice.errors import InputError
 from torchlattice.export import frames, markovian, mspformat, msppy
 from torchlattice.export.arrays import ImportedArrays
-from torchlattice.export.first_stage import with_one_start
-from torchlattice.export.missing_values import absent_at_first, with_fill_note, with_first_values
+from torchlattice.export.repairs import absent_at_first, with_fill_note, with_first_values, with_one_start
 from torchlattice.export.text_files import read_json
 from torchlattice.lattice.fields import FilledForwards
 from torchlattice.lattice.lattice import Lattice

@@ -15,7 +15,7 @@ import torch
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import ImportedArrays, node_arrays, sparse_steps
-from torchlattice.export.missing_values import FILL
+from torchlattice.export.repairs import FILL
 from torchlattice.export.text_files import write_files
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.sparse import is_large

@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, cast
 
 from torchlattice.errors import InputError
-from torchlattice.export.wording import listed
+from torchlattice.export.repairs import listed
 
 MAX_BYTES = 500_000_000  # of one imported file, unpacked; a tar archive counts as a whole
 _BLOCK = 1 << 20  # read at a time, so that the limit stops a file before it fills the memory

@@ -4,9 +4,7 @@ view.py          gathers the arrays and statistics that all the others show
 plot.py          draws one variable through time, for `Lattice.plot` and the report
 diagnostics.py   draws pairs of variables, transition matrices and errors
 policy_plots.py  draws the decisions, marginal values and convergence of a policy
-style.py         the colours and axes that all pictures share
-strip.py         lays out a row of panels for the report
-html_tables.py   formats the figures of the tables
-html.py          fills the templates in `templates/`, and makes the notebook view
+style.py         the colours, axes and layout that all pictures share
+html.py          formats the tables, fills the templates in `templates/`, and makes the notebook view
 page.py          puts the report together, for `Lattice.report`
 """

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchlattice.audit.findings import Findings
-from torchlattice.report.strip import BAR_LABEL
-from torchlattice.report.style import LATTICE, MODEL, MUTED, label, legend, strip, time_axis
+from torchlattice.report.style import BAR_LABEL, LATTICE, MODEL, MUTED, label, legend, strip, time_axis
 from torchlattice.report.view import LatticeView
 
 MAX_PAIRS = 12  # pairs grow with the square of the variables, and each is a picture on the page

@@ -19,8 +19,7 @@ from torchlattice.construction.fitted import fitted_history
 from torchlattice.errors import InputError
 from torchlattice.files.replacing import replacing
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
-from torchlattice.report import diagnostics, html_tables
-from torchlattice.report.html import render
+from torchlattice.report import diagnostics, html
 from torchlattice.report.plot import variable_figure
 from torchlattice.report.style import CHART_BYTES, data_url
 from torchlattice.report.view import LatticeView, view_of
@@ -52,19 +51,19 @@ def write_report(
     command = config.pop("command") if isinstance(config.get("command"), str) else None
     notes = [note.removeprefix(WARNING) for note in lattice.notes]
     choice = next((note for note in notes if note.startswith(_CHOICE)), None)
-    page = render(
+    page = html.render(
         "report.html",
         lattice=lattice,
         findings=findings,
-        facts=html_tables.facts(view),
-        headline=html_tables.headline(findings),
-        variables=html_tables.verdicts(view, findings),
+        facts=html.facts(view),
+        headline=html.headline(findings),
+        variables=html.verdicts(view, findings),
         warnings=list(dict.fromkeys(findings.warnings + [note for note in notes if note != choice])),
         choice=choice,
         pictures=_pictures(view, findings) if view.drawable else None,
-        stages=html_tables.stages(view, findings),
+        stages=html.stages(view, findings),
         prices=findings.payoff_rows(),
-        model={title: html_tables.model_table(part) for title, part in lattice.context.model.items()},
+        model={title: html.model_table(part) for title, part in lattice.context.model.items()},
         store=store,
         command=command,
         config=yaml.dump(config, Dumper=_Compact, allow_unicode=True, sort_keys=False, width=110) if config else None,
@@ -104,7 +103,7 @@ def _pictures(view: LatticeView, findings: Findings) -> dict[str, Any]:
 
 def _pair(view: LatticeView, pair: tuple[int, int]) -> dict[str, Any]:
     def correlation(covariances: np.ndarray | None) -> str | None:
-        return None if covariances is None else html_tables.number(view.last_correlations(covariances)[pair], ".2f")
+        return None if covariances is None else html.number(view.last_correlations(covariances)[pair], ".2f")
 
     return {
         "across": view.lattice.names[pair[0]],
