@@ -5,9 +5,11 @@ from scipy.stats import norm
 import torchlattice as tl
 from tests.processes.histories import dated, garch, reverting
 from torchlattice.processes.choice import backtest
-from torchlattice.processes.choice.contest import FITS
+from torchlattice.processes.choice.contest import MODELS
 from torchlattice.processes.fitting.history_sample import checked_sample
 from torchlattice.processes.fresh import fresh_paths
+
+FITS = {name: model._of for name, model in MODELS.items()}
 
 
 def prices(rows=400):

@@ -2,23 +2,21 @@
 
 A model is fitted to the rows up to a fold's first origin. Its `_replay` then follows the history to each origin of the
 fold with those parameters, and simulates from all of them at once, so a fold costs one fit and one simulation.
-
-`_replay(sample, origins, paths, steps, noise)` yields the values (origins x paths, d) of stages 1 to `steps`, where
-`origins` are rows of a sample that goes on past the fit. `_AVERAGES` says if they are a step's average or its end.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlattice.processes.fitting.history_sample import HistorySample
+from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.noise import StratifiedNoise
 from torchlattice.tensors.inputs import random_source
 
-Fit = Callable[[HistorySample], Any]
+Fit = Callable[[HistorySample], FittedModel]
 
 PATHS = 64  # from each origin. They are stratified, and an origin's outcome is far noisier than they are
 LEVELS = (np.arange(20) + 0.5) / 20  # the mean pinball loss at these is the ranked probability score
@@ -67,12 +65,12 @@ def outcomes(sample: HistorySample, plan: Plan) -> np.ndarray:
 
 @torch.inference_mode()
 def simulate(
-    model: Any, sample: HistorySample, origins: np.ndarray, leads: np.ndarray, paths: int = PATHS
+    model: FittedModel, sample: HistorySample, origins: np.ndarray, leads: np.ndarray, paths: int = PATHS
 ) -> np.ndarray:
     """A fitted model's paths of the stages' averages, (origins, leads, paths, d)."""
     noise = StratifiedNoise(len(origins) * paths, paths, random_source(0, _STREAM))
     # A model of spot values gives a stage's last row. The rows before it lie between that and the stage before.
-    share = 1.0 if model._AVERAGES else (1 + 1 / max(sample.schedule.rows, 1)) / 2
+    share = 1.0 if model._averages else (1 + 1 / max(sample.schedule.rows, 1)) / 2
     before: Tensor = torch.from_numpy(sample.values[origins]).repeat_interleave(paths, 0)
     kept = []
     for lead, values in enumerate(model._replay(sample, origins, paths, int(leads[-1]), noise), 1):

@@ -17,11 +17,12 @@ import torch
 from torchlattice.errors import InputError
 from torchlattice.processes.choice.appearance import has_many_gaps, has_seasons, is_rough
 from torchlattice.processes.choice.backtest import plan_for
-from torchlattice.processes.choice.contest import AVERAGING, FITS, RANDOM_WALK, Contest, hold_contest
+from torchlattice.processes.choice.contest import MODELS, RANDOM_WALK, Contest, hold_contest
 from torchlattice.processes.choice.plausibility import Extent, doubts
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.market.schedule import DAY, WEEK
 from torchlattice.processes.models.arima_garch import ArimaGarch
+from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.noise import StratifiedNoise
 from torchlattice.processes.protocol import OWN_MEAN
 from torchlattice.tensors.inputs import random_source, whole_number
@@ -86,14 +87,13 @@ def choose_model(
     ruled = any(column.rule != OWN_MEAN for column in whole.columns)
     # One hour's price, or one day's flood, does not stand for its month. So every model then gets the averages.
     sample = whole.of_averages() if not ruled and is_rough(whole) else whole
+    too_few = len(sample.index) < LEAST_ROWS  # for the random walk, which then gets the rows or words the refusal
 
     @cache
-    def fitted(name: str) -> Any:
-        if name == RANDOM_WALK and len(sample.index) < LEAST_ROWS:
-            return ArimaGarch.fit(history, columns, step=step)  # on the rows, or it words the refusal
-        process = FITS[name](whole if name in AVERAGING else sample)
-        process._AVERAGES |= sample is not whole
-        return process
+    def fitted(name: str) -> FittedModel:
+        if name == RANDOM_WALK and too_few:
+            return ArimaGarch.fit(history, columns, step=step)
+        return MODELS[name]._of(whole if MODELS[name]._averages else sample)
 
     table: list[dict[str, Any]] = []
     if ruled:
@@ -107,11 +107,8 @@ def choose_model(
             | {"outcomes_in_the_90%_band": f"{contest.coverage[each]:.0%}", "chosen": each == name}
             for each in contest.ranking()
         ]
-    process = fitted(name)
-    process.notes = [f"Chose model={name}: {reason}", *process.notes]
-    process.summary = process.summary | {"choice": table}
-    process._gives_dates = True
-    return process
+    averaged = sample is not whole and not (name == RANDOM_WALK and too_few)
+    return fitted(name)._chosen(f"Chose model={name}: {reason}", table, averaged)
 
 
 def _contest(sample: HistorySample, steps: int) -> Contest | None:
@@ -128,7 +125,8 @@ def _contest(sample: HistorySample, steps: int) -> Contest | None:
     seasons = not schedule.period.timed and has_seasons(sample)
     if seasons and learnt < YEARS_TO_LEARN:
         return None
-    names = list(AVERAGING if has_many_gaps(sample) else FITS)
+    gaps = has_many_gaps(sample)
+    names = [name for name, model in MODELS.items() if model._skips_gaps or not gaps]
     if not seasons or sample.schedule.period == DAY:  # it would take every month's chance mean for a season
         names.remove("seasonal")
     return hold_contest(names, sample, plan)
@@ -165,7 +163,7 @@ def _is_believable(process: Any, steps: int) -> bool:
     return not doubts(Extent(*np.moveaxis(np.array(figures), 1, 0)), sample)
 
 
-def _by_appearance(sample: HistorySample, fitted: Callable[[str], Any]) -> tuple[str, str]:
+def _by_appearance(sample: HistorySample, fitted: Callable[[str], FittedModel]) -> tuple[str, str]:
     """The choice for a history that is too short for a backtest."""
     short = "the history is too short for a backtest of the models"
     likely = []

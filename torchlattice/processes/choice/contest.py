@@ -15,19 +15,19 @@ from torchlattice.processes.fitting.scales import choose_bend
 from torchlattice.processes.fitting.statistics import ratio
 from torchlattice.processes.models.arima_garch import ArimaGarch
 from torchlattice.processes.models.energy import Energy
+from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.mean_reverting import MeanReverting
 from torchlattice.processes.models.schwartz import Schwartz
 from torchlattice.processes.models.seasonal import Seasonal
 
 RANDOM_WALK = "arima_garch"
-FITS: dict[str, backtest.Fit] = {
-    RANDOM_WALK: ArimaGarch._of,
-    "mean_reverting": MeanReverting._of,
-    "schwartz": Schwartz._of,
-    "seasonal": lambda sample: Seasonal(sample=sample),
-    "energy": lambda sample: Energy(sample=sample),
+MODELS: dict[str, type[FittedModel]] = {
+    RANDOM_WALK: ArimaGarch,
+    "mean_reverting": MeanReverting,
+    "schwartz": Schwartz,
+    "seasonal": Seasonal,
+    "energy": Energy,
 }
-AVERAGING = ("seasonal", "energy")  # these average each step's rows, and take no change across a gap
 MOST_ARIMA_ROWS = 10_000  # in a backtest's fit; more would take long, and hardly move its few parameters
 
 
@@ -67,9 +67,8 @@ def hold_contest(names: Iterable[str], sample: HistorySample, plan: backtest.Pla
     scores, coverage = {}, {}
     for name in names:
         with suppress(InputError):  # logs of a negative price, say, or seasons at a step that has none
-            quantiles = (
-                _random_walk(sample, plan) if name == RANDOM_WALK else backtest.forecasts(FITS[name], sample, plan)
-            )
+            fit = MODELS[name]._of
+            quantiles = _random_walk(sample, plan) if name == RANDOM_WALK else backtest.forecasts(fit, sample, plan)
             if np.isfinite(quantiles).all():
                 scores[name] = backtest.scores(quantiles, outcomes, bends)
                 coverage[name] = backtest.coverage(quantiles, outcomes)

@@ -5,5 +5,5 @@ They are `brownian.py`, `hull_white.py`, `mean_reverting.py`, `schwartz.py`, `se
 them with `ar1_step.py`. `parameters.py` checks parameters that a user gives, and `quick_normals.py` draws the many
 normal numbers of `arima_garch_step.py`.
 
-A fitted model keeps its history as `_sample`, and has `_replay` for `choice/backtest.py`.
+`fitted.py` has the base class of those that are fitted to a history, and says what such a model must offer.
 """

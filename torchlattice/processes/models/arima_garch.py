@@ -8,7 +8,7 @@ GARCH model for its variance, from `fitting/`. A step of the lattice simulates e
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,8 +20,8 @@ from torchlattice.processes.fitting.arima import Arima, fit_arima
 from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence, variance_path
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.principal_components import Components, principal_components
-from torchlattice.processes.market.forward_rules import ForwardRules
 from torchlattice.processes.models.arima_garch_step import ComponentSimulator, Floors, Shocks
+from torchlattice.processes.models.fitted import MarketModel
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
 from torchlattice.tensors.inputs import whole_number
@@ -32,7 +32,7 @@ ROWS_PER_LAG = 5  # of history that each lag asks for, on top of LEAST_ROWS
 DOMINANT_SHARE = 0.5  # of a column's variance; one change that makes more is likely a fault in the data
 
 
-class ArimaGarch:
+class ArimaGarch(MarketModel):
     """A model of exchange rates, shares and interest rates, whose volatility comes in calm and rough spells.
 
     Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. The history's changes (in logs
@@ -48,26 +48,16 @@ class ArimaGarch:
         summary: The fitted parameters, as a dict of JSON data. Its keys are "fit", "variables" and "components".
     """
 
-    _AVERAGES = False  # over a step; see `choice/backtest.py`
-
     def __init__(self, *, sample: HistorySample, parts: Components, means: list[Arima], variances: list[Garch]) -> None:
-        columns = sample.columns
-        self._sample, self._schedule = sample, sample.schedule
-        self.names = sample.names
-        self.rules = [column.rule for column in columns]
-        self.lower = [column.lower for column in columns]
-        self.upper = [column.upper for column in columns]
-        self.dt = self._schedule.dt
-        self.notes = [*sample.notes, *_notes(sample, parts, means, variances)]
-        self.summary = _summary(sample, parts, means, variances)
+        self._adopt(sample)
+        self.notes += _notes(sample, parts, means, variances)
+        components = _components(parts, means, variances)
+        self.summary = {"fit": sample.record("ARIMA-GARCH"), "variables": self._variables(), "components": components}
         self._start = sample.values[-1].copy()
         self._parts, self._means, self._variances = parts, means, variances
-        self._logs = np.array([column.kind == "price" for column in columns])
-        self._market = ForwardRules(columns, self.dt)
-        self._market.bonds.require_priced(torch.from_numpy(sample.values.copy()), "in its history")
         self._simulator = ComponentSimulator(parts.scores, means, variances, self._schedule.rows)
         deviations = np.linalg.norm(parts.loadings, axis=0) * math.sqrt(self._schedule.rows)
-        self._floors = Floors(columns, self._market.curves.values(), sample.values, deviations)
+        self._floors = Floors(sample.columns, self._market.curves.values(), sample.values, deviations)
 
     @classmethod
     def fit(
@@ -138,7 +128,7 @@ class ArimaGarch:
         volatility: tuple[int, int] | None = None,
         criterion: str = "bic",
         drift: bool = True,
-    ) -> "ArimaGarch":
+    ) -> Self:
         sample = _thinned(whole)
         changes = _changes(sample)
         sizes = np.where([column.kind == "price" for column in sample.columns], 1.0, np.abs(sample.values).max(0))
@@ -153,32 +143,8 @@ class ArimaGarch:
         process._sample = whole
         return process
 
-    def dates(self, steps: int) -> list[str]:
-        """Return the date of each stage of a lattice that is built from this model.
-
-        Stage 0 has the date of the history's last row. `build` gives the lattice these dates only if a step is under a
-        day, or if the model came from `choose_model`. Otherwise
-        `dataclasses.replace(lattice, dates=model.dates(lattice.steps))` adds them.
-
-        Args:
-            steps: The number of steps after stage 0.
-
-        Returns:
-            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
-            with the offset from UTC if the history has a time zone.
-
-        Raises:
-            InputError: If `steps` is not a whole number of at least 0.
-        """
-        return self._schedule.dates(steps)
-
     def initial(self) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(self._start.copy()), self._simulator.start.clone()
-
-    def forwards(self, values: Tensor, t: int) -> Tensor:
-        # A column whose rule is `mean` has no forward, and is returned as it is. Under `forward: bond`, a rate's mean
-        # lies above its forward, by the convexity of its bond.
-        return self._market.forwards(values, t, values)
 
     def step(self, values: Tensor, hidden: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
         # The samples go on the last axis, since torch is slow along a short one.
@@ -195,7 +161,7 @@ class ArimaGarch:
             change = loadings @ shocks.change
         convex = values.new_tensor(self._logs & [rule != OWN_MEAN for rule in self.rules])[:, None]
         stepped = self._moved(centre, change - (convex * loadings**2 / 2) @ shocks.change_variance)
-        stepped = stepped.clamp(values.new_tensor(self.lower)[:, None], values.new_tensor(self.upper)[:, None])
+        stepped = self._bounded(stepped.T).T
         hidden = torch.cat([shocks.variance[:, None], self._levels(stepped)[:, None], memory + shocks.memory], 1)
         return stepped.T.contiguous(), hidden.permute(2, 0, 1)
 
@@ -321,12 +287,9 @@ def _caps(arima: Arima, garch: Garch) -> str:
     return ", ".join([*(["autoregressive roots"] if arima.capped else []), *garch.caps]) or "none"
 
 
-def _summary(sample: HistorySample, parts: Components, means: list[Arima], variances: list[Garch]) -> dict[str, Any]:
-    variables = [
-        {"name": column.name, "modelled_in": "logs" if column.kind == "price" else "levels", "forward": column.rule}
-        for column in sample.columns
-    ]
-    components = [
+def _components(parts: Components, means: list[Arima], variances: list[Garch]) -> list[dict[str, Any]]:
+    """The table of the components in `summary`."""
+    return [
         {
             "component": index + 1,
             "variance_share": float(share),
@@ -342,4 +305,3 @@ def _summary(sample: HistorySample, parts: Components, means: list[Arima], varia
         }
         for index, (share, arima, garch) in enumerate(zip(parts.shares, means, variances, strict=True))
     ]
-    return {"fit": sample.record("ARIMA-GARCH"), "variables": variables, "components": components}

@@ -7,7 +7,7 @@ those. This file ties the variables together, and centres them on a forward curv
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from torchlattice.processes.fitting.shapes import LEAST_YEARS
 from torchlattice.processes.fitting.statistics import correlation_of
 from torchlattice.processes.market.forward_curve import FUTURES, Quotes, read_curves
 from torchlattice.processes.models.energy_step import MOST_FACTORS, Outlook, Simulator, at_stage, outlook
+from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
 
@@ -34,7 +35,7 @@ FIRST_OUTLOOK = 16  # stages; it doubles whenever a lattice looks further
 SHARED_SPIKES = 0.5  # two variables spike together if they did so in this share of the rarer one's spikes
 
 
-class Energy:
+class Energy(FittedModel):
     """A model of power and gas prices, loads and river flows, with their regular shapes and their spikes.
 
     Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. Each variable has daily,
@@ -50,8 +51,8 @@ class Energy:
             shapes, and the spikes) and "factors".
     """
 
-    _AVERAGES = True  # over a step; see `choice/backtest.py`
-    _gives_dates = True  # to its lattices
+    _averages = _skips_gaps = _gives_dates = True
+    _sample: HistorySample
 
     def __init__(self, *, sample: HistorySample, curve: Any = None, country: str | None = None) -> None:
         known = np.isfinite(sample.averages[:, 0])
@@ -60,13 +61,10 @@ class Energy:
                 f"The history is too short: it covers {counted(int(known.sum()), 'step')} of {sample.schedule.period}, "
                 f"and the energy model needs {LEAST_STEPS} in a row. Give a longer one, or shorten the step."
             )
-        self._sample, self._country = sample, country
-        self._schedule = schedule = sample.schedule
+        self._adopt(sample)
+        self._country, schedule = country, sample.schedule
         if schedule.period.timed:  # a stage is dated by the beginning of its delivery
             self._schedule = replace(schedule, start=schedule.beginnings(np.zeros(1, int))[0])
-        self.names, self.dt = sample.names, schedule.dt
-        self.lower = [column.lower for column in sample.columns]
-        self.upper = [column.upper for column in sample.columns]
         self._positive = np.array(self.lower) >= 0
 
         calendar = self._calendar(1 - len(known), 0)
@@ -75,7 +73,7 @@ class Energy:
         states = [part.states(values, calendar) for part, values in zip(self._parts, series, strict=True)]
         self._today = [State(*(array[-1:] for array in state)) for state in states]
         self._simulator = Simulator(self._parts, _correlation(self._parts), _spike_leaders(self._parts), self._positive)
-        self.notes = _notes(sample, self._parts, country)
+        self.notes += _notes(sample, self._parts, country)
         self.summary = _summary(sample, self._parts, self._today)
 
         quotes = read_curves(curve, self.names, schedule, self.notes)
@@ -132,23 +130,9 @@ class Energy:
         sample.refuse_rules("energy")
         return cls(sample=sample, curve=curve, country=checked_country(country))
 
-    def dates(self, steps: int) -> list[str]:
-        """Return the date of each stage of a lattice that is built from this model.
-
-        Stage 0 has the date of the history's last row. If a step is under a day, each stage is dated by its beginning
-        instead. `build` gives the lattice these dates.
-
-        Args:
-            steps: The number of steps after stage 0.
-
-        Returns:
-            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
-            with the offset from UTC if the history has a time zone.
-
-        Raises:
-            InputError: If `steps` is not a whole number of at least 0.
-        """
-        return self._schedule.dates(steps)
+    @classmethod
+    def _of(cls, sample: HistorySample) -> Self:
+        return cls(sample=sample)
 
     def initial(self) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         start = torch.from_numpy(self._sample.averages[-1].clip(self.lower, self.upper))
@@ -192,9 +176,6 @@ class Energy:
             stage = at_stage(outlooks, t)
             factors, spike = self._simulator.step(factors, spike, stage, noise)
             yield self._bounded(self._simulator.values(factors, spike, stage)).flatten(0, 1)
-
-    def _bounded(self, values: Tensor) -> Tensor:
-        return values.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
 
     def _calendar(self, first: int, last: int) -> Calendar:
         return calendar_of(self._schedule, first, last, self._country)
@@ -253,7 +234,7 @@ def _spike_leaders(parts: list[Decomposition]) -> np.ndarray:
 
 def _notes(sample: HistorySample, parts: list[Decomposition], country: str | None) -> list[str]:
     period = sample.schedule.period
-    notes = [note for note in sample.notes if "long gap" not in note]  # no change is taken across one
+    notes = []
     if not np.diff(sample.stages).all():
         notes.append(sample.averaging_note())
     if not any(len(part.shape.yearly) for part in parts) and sample.schedule.dt < 1 / 2:

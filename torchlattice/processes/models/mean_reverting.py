@@ -7,7 +7,7 @@ import copy
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torchlattice.processes.fitting.statistics import correlation_of, exact_mean
 from torchlattice.processes.market.forward_curve import FUTURES
 from torchlattice.processes.market.stage_curve import warn_if_not_by_stage, warn_if_not_from_stage_one
 from torchlattice.processes.models.ar1_step import Ar1Step
+from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
@@ -34,7 +35,7 @@ class Parameters(NamedTuple):
     curves: dict[int, Tensor]
 
 
-class MeanReverting:
+class MeanReverting(FittedModel):
     """A model of prices, spreads or flows that are drawn back to a forward curve, or to a level.
 
     Make one from parameters, or from a history with `fit`, and hand it to `build` as a `Process`. It has no spikes and
@@ -79,7 +80,6 @@ class MeanReverting:
         31.0
     """
 
-    _AVERAGES = False  # over a step; see `choice/backtest.py`
     _NOT_POSITIVE = "To allow negative values set positive=False, or in a fit give the column kind: level."
     _checked: Parameters | None = None  # only the copy for one run has these two
     _checked_bounds: tuple[Tensor, Tensor] | None = None
@@ -118,9 +118,7 @@ class MeanReverting:
         self.rules = [FUTURES if index in curves else OWN_MEAN for index in range(len(spot))]
         self.lower = [0.0 if factor else -math.inf for factor in factors]
         self.upper = [math.inf] * len(spot)
-        self.notes: list[str] = []
-        self.summary: dict[str, Any] = {}
-        self._sample: HistorySample | None = None
+        self.notes, self.summary = [], {}
 
     @classmethod
     def fit(
@@ -152,7 +150,7 @@ class MeanReverting:
         return cls._of(checked_sample(history, columns, step), curve)
 
     @classmethod
-    def _of(cls, sample: HistorySample, curve: Any = None) -> "MeanReverting":
+    def _of(cls, sample: HistorySample, curve: Any = None) -> Self:
         sample.refuse_rules("mean-reverting")
         values = sample.values
         positive = np.array([column.kind == "price" for column in sample.columns])
@@ -173,12 +171,9 @@ class MeanReverting:
         return process
 
     def _describe(self, sample: HistorySample, fit: Reversion, model: str) -> None:
-        """Take the bounds, the calendar and the notes of the history that this was fitted to."""
-        self.lower = [column.lower for column in sample.columns]
-        self.upper = [column.upper for column in sample.columns]
-        self._sample = sample
+        """Take on the history that this was fitted to, and sum up the fit."""
+        self._adopt(sample)
         warn_if_not_from_stage_one(self.curve, sample.schedule)
-        self.notes = list(sample.notes)
         for name in np.array(sample.names)[fit.capped].tolist():
             self.notes.append(f"{name!r} shows no mean reversion, so it moves almost as a random walk.")
         positive = np.broadcast_to(self.positive, len(self.names))
@@ -196,30 +191,8 @@ class MeanReverting:
         values = torch.from_numpy(sample.values[origins]).repeat_interleave(paths, 0)
         law = self._law(self._parameters(values.device), 0)  # with no curve, every step has the same
         for _ in range(steps):
-            values = law.step(values, noise).clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
+            values = self._bounded(law.step(values, noise))
             yield values
-
-    def dates(self, steps: int) -> list[str]:
-        """Return the date of each stage of a lattice that is built from this model.
-
-        Stage 0 has the date of the history's last row. `build` gives the lattice these dates if a step is under a day,
-        or if the model is a `Schwartz` or came from `choose_model`. Otherwise
-        `dataclasses.replace(lattice, dates=model.dates(lattice.steps))` adds them.
-
-        Args:
-            steps: The number of steps after stage 0.
-
-        Returns:
-            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
-            with the offset from UTC if the history has a time zone.
-
-        Raises:
-            InputError: If the model was made from parameters and not by `fit`, or if `steps` is not a whole number of
-                at least 0.
-        """
-        if self._sample is None:
-            raise InputError(f"Only a model from {type(self).__name__}.fit has dates.")
-        return self._sample.schedule.dates(steps)
 
     def initial(self) -> tuple[Tensor, None]:
         spot = torch.atleast_1d(as_tensor(self.spot, "spot"))

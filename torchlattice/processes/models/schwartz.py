@@ -7,7 +7,7 @@ With a forward curve the mean varies in time, so that each stage's expected pric
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -58,7 +58,7 @@ class Schwartz(MeanReverting):
             not a correlation matrix.
     """
 
-    _gives_dates = True  # to its lattices, if it was fitted
+    _gives_dates = True
     _NOT_POSITIVE = "For prices that may be zero or negative, use MeanReverting or Energy."
 
     def __init__(
@@ -109,7 +109,7 @@ class Schwartz(MeanReverting):
         return cls._of(checked_sample(history, columns, step), curve)
 
     @classmethod
-    def _of(cls, sample: HistorySample, curve: Any = None) -> "Schwartz":
+    def _of(cls, sample: HistorySample, curve: Any = None) -> Self:
         sample.refuse_rules("Schwartz")
         for name, least in zip(sample.names, sample.values.min(0), strict=True):
             if least <= 0:

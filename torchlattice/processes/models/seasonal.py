@@ -6,7 +6,7 @@ Each season, such as a month of the year, has its own mean, variance and depende
 import calendar
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from torchlattice.processes.fitting.history_sample import HistorySample, checked
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
 from torchlattice.processes.market.schedule import DAY, WEEK, Schedule
 from torchlattice.processes.models.ar1_step import Ar1Step
+from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.parameters import triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
@@ -27,7 +28,7 @@ MOST_PERSISTENCE = 0.99  # below 1, so that a gap from the season's mean fades
 POOLING = 5  # a season's correlation is drawn to the year's, as if that were seen in this many more years
 
 
-class Seasonal:
+class Seasonal(FittedModel):
     """A model of inflows, demand and other series that follow the seasons.
 
     Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. It is a periodic
@@ -44,17 +45,12 @@ class Seasonal:
             "persistence". The last three have a row for each season.
     """
 
-    _AVERAGES = True  # over a step; see `choice/backtest.py`
+    _averages = _skips_gaps = True
 
     def __init__(self, *, sample: HistorySample) -> None:
         sample.refuse_rules("seasonal")
-        self.names = sample.names
+        self._adopt(sample)
         self.rules = [OWN_MEAN] * len(sample.columns)
-        self.lower = [column.lower for column in sample.columns]
-        self.upper = [column.upper for column in sample.columns]
-        self._sample, self._schedule = sample, sample.schedule
-        self.dt = sample.schedule.dt
-        self.notes = [note for note in sample.notes if "long gap" not in note]  # no change is taken across one
         self._positive = positive = np.array([column.lower >= 0 for column in sample.columns])
         self._positive &= sample.values.min(0) >= 0
         labels = _labels(self._schedule)
@@ -125,23 +121,9 @@ class Seasonal:
         """
         return cls(sample=checked_sample(history, columns, step, least=2 * LEAST_CYCLES))
 
-    def dates(self, steps: int) -> list[str]:
-        """Return the date of each stage of a lattice that is built from this model.
-
-        Stage 0 has the date of the history's last row. `build` gives the lattice these dates only if the model came
-        from `choose_model`. Otherwise `dataclasses.replace(lattice, dates=model.dates(lattice.steps))` adds them.
-
-        Args:
-            steps: The number of steps after stage 0.
-
-        Returns:
-            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
-            with the offset from UTC if the history has a time zone.
-
-        Raises:
-            InputError: If `steps` is not a whole number of at least 0.
-        """
-        return self._schedule.dates(steps)
+    @classmethod
+    def _of(cls, sample: HistorySample) -> Self:
+        return cls(sample=sample)
 
     def initial(self) -> tuple[Tensor, None]:
         return torch.from_numpy(self._start.copy()), None
@@ -168,8 +150,7 @@ class Seasonal:
         return _seasons(self._schedule.beginnings(np.array([t, t + 1])), self._schedule)
 
     def _step(self, values: Tensor, now: np.ndarray, ahead: np.ndarray, noise: Noise) -> Tensor:
-        stepped = self._law(values, now, ahead).step(values, noise)
-        return stepped.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
+        return self._bounded(self._law(values, now, ahead).step(values, noise))
 
     def _law(self, values: Tensor, now: np.ndarray, ahead: np.ndarray) -> Ar1Step:
         """From the season `now` to that `ahead`: one for all rows of `values`, or one for each."""

@@ -43,7 +43,6 @@ class Bolt:
         self._network = network
         self.levels = np.array(network.chronos_config.quantiles, dtype=np.float64)
         self.longest_context: int = network.chronos_config.context_length
-        self.leads: int = network.chronos_config.prediction_length  # the steps that one call forecasts
 
     def quantiles(self, contexts: np.ndarray) -> np.ndarray:
         """The rising quantiles (N, leads, levels) of the values after each context (N, length). NaN is a gap."""

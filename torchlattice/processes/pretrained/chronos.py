@@ -19,7 +19,7 @@ from torchlattice.history.common.messages import listed
 from torchlattice.processes.choice.appearance import is_rough
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.market.columns import Column
-from torchlattice.processes.market.forward_rules import ForwardRules
+from torchlattice.processes.models.fitted import MarketModel
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.pretrained.bolt import load_bolt
 from torchlattice.processes.pretrained.past import ORIGINS, error_correlation, step_values
@@ -36,7 +36,7 @@ LEAST_PROBES = 16  # fewer cannot tell the regression's slopes
 _LEAST_PRICE = 1e-300  # a node may lie on its bound of zero, which has no log
 
 
-class Chronos:
+class Chronos(MarketModel):
     """A model of any series, by the pretrained network Chronos-Bolt, which forecasts without being trained on it.
 
     Make one with `fit`, not with the constructor, and hand it to `build` as a `Process`. It needs the `chronos` extra,
@@ -52,21 +52,14 @@ class Chronos:
             "correlation".
     """
 
-    _gives_dates = True  # to its lattices
+    _skips_gaps = _gives_dates = True  # the network is told of gaps
 
     def __init__(
         self, *, sample: HistorySample, averaged: bool, pretrained: str | os.PathLike[str], context: int, probes: int
     ) -> None:
         columns = sample.columns
-        self._sample, self._AVERAGES = sample, averaged
-        self.names = sample.names
-        self.rules = [column.rule for column in columns]
-        self.lower = [column.lower for column in columns]
-        self.upper = [column.upper for column in columns]
-        self.dt = sample.schedule.dt
-        self._logs = [column.kind == "price" for column in columns]
-        self._market = ForwardRules(columns, self.dt)
-        self._market.bonds.require_priced(torch.from_numpy(sample.values.copy()), "in its history")
+        self._adopt(sample)
+        self._averages = averaged
 
         series = step_values(sample, context + ORIGINS)
         known = int(np.isfinite(series[-context:, 0]).sum())
@@ -89,7 +82,6 @@ class Chronos:
         self._root = directions * np.sqrt(sizes.clip(min=0)) @ directions.T
 
         name = os.fspath(pretrained)
-        self.notes = [note for note in sample.notes if "long gap" not in note]  # the network is told of gaps
         self.notes.append(
             f"{name} read the last {known} steps of each variable. It forecasts quantiles from {bolt.levels[0]:.0%} "
             f"to {bolt.levels[-1]:.0%}; the tails beyond them are assumed."
@@ -99,7 +91,13 @@ class Chronos:
                 f"A forward rule replaces the network's drift and reversion for {listed(ruled)}, so the later stages "
                 "can be much wider than its own forecast."
             )
-        self.summary = _summary(sample, correlation, {"pretrained": name, "steps_read": known, "probes": probes})
+        settings = {"pretrained": name, "steps_read": known, "probes": probes}
+        self.summary = {"fit": sample.record("Chronos-Bolt") | settings, "variables": self._variables()}
+        if len(columns) > 1:
+            self.summary["correlation"] = [
+                {"": variable} | dict(zip(self.names, row, strict=True))
+                for variable, row in zip(self.names, correlation.round(3).tolist(), strict=True)
+            ]
 
     @classmethod
     def fit(
@@ -162,23 +160,6 @@ class Chronos:
             sample = sample.of_averages()
         return cls(sample=sample, averaged=averaged, pretrained=pretrained, context=context, probes=probes)
 
-    def dates(self, steps: int) -> list[str]:
-        """Return the date of each stage of a lattice that is built from this model.
-
-        Stage 0 has the date of the history's last row. `build` gives the lattice these dates.
-
-        Args:
-            steps: The number of steps after stage 0.
-
-        Returns:
-            A list of `steps + 1` dates in ISO form, such as "2025-01-31". If a step is under a day they have times,
-            with the offset from UTC if the history has a time zone.
-
-        Raises:
-            InputError: If `steps` is not a whole number of at least 0.
-        """
-        return self._sample.schedule.dates(steps)
-
     def regression_error(self, steps: int) -> pd.DataFrame:
         """Measure how far the regression that stands in for the network lies from the network's own forecasts.
 
@@ -202,10 +183,6 @@ class Chronos:
         values = torch.from_numpy(self._start.copy())
         return values, (self._scaled(values), values.new_zeros(len(values), 0))
 
-    def forwards(self, values: Tensor, t: int) -> Tensor:
-        # A column whose rule is `mean` has no forward, and is returned as it is.
-        return self._market.forwards(values, t, values)
-
     def step(
         self, values: Tensor, hidden: tuple[Tensor, Tensor], t: int, noise: Noise
     ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
@@ -227,8 +204,7 @@ class Chronos:
                 stepped.append(values[:, index] * (value - last[:, index]).exp() if logs else value)
         own_path = torch.stack(drawn, 1)
         changes = torch.cat([(own_path - last)[:, :, None], changes[:, :, : MEMORY - 1]], 2)
-        bounds = values.new_tensor(self.lower), values.new_tensor(self.upper)
-        return torch.stack(stepped, 1).clamp(*bounds), (own_path, changes)
+        return self._bounded(torch.stack(stepped, 1)), (own_path, changes)
 
     def _scaled(self, values: Tensor) -> Tensor:
         """As the network reads them: prices in logs, which keeps them positive."""
@@ -246,17 +222,3 @@ def _scaled_bounds(column: Column) -> tuple[float, float]:
     if column.kind != "price":
         return column.lower, column.upper
     return math.log(max(column.lower, _LEAST_PRICE)), math.log(column.upper)
-
-
-def _summary(sample: HistorySample, correlation: np.ndarray, settings: dict[str, Any]) -> dict[str, Any]:
-    variables = [
-        {"name": column.name, "modelled_in": "logs" if column.kind == "price" else "levels", "forward": column.rule}
-        for column in sample.columns
-    ]
-    summary: dict[str, Any] = {"fit": sample.record("Chronos-Bolt") | settings, "variables": variables}
-    if len(variables) > 1:
-        summary["correlation"] = [
-            {"": name} | dict(zip(sample.names, row, strict=True))
-            for name, row in zip(sample.names, correlation.round(3).tolist(), strict=True)
-        ]
-    return summary
