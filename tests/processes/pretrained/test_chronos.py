@@ -17,7 +17,7 @@ from torchlattice.processes.fitting.history_sample import checked_sample
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.pretrained import chronos
-from torchlattice.processes.pretrained.past import step_values
+from torchlattice.processes.pretrained.chronos import step_values
 
 WALK = dated({"x": normals(200).cumsum()}, "MS")
 PRICE = dated({"x": 50 * np.exp(0.1 * normals(200).cumsum())}, "MS")

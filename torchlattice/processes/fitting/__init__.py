@@ -4,7 +4,6 @@
 
     for ArimaGarch       principal_components   splits the changes into uncorrelated series
                          arima, garch           the mean and the variance of each
-    for MeanReverting    reversion              the speed, by regression; `Schwartz` takes it in logs
     for Energy           decomposition          takes a variable apart, with the help of the five below
                          calendar               where each stage lies in the year, the week and the day
                          scales                 whether a price moves in levels, in logs or between them

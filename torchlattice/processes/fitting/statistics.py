@@ -1,4 +1,4 @@
-"""The sample statistics from which the mean-reverting and seasonal models are fitted.
+"""The sample statistics that several models are fitted from.
 
 Each accepts a constant column, which has no variance to divide by.
 """

@@ -5,6 +5,5 @@ description of each column: price or rate, its bounds and its forward rule. `yie
 rates of one currency, and `forward_rules.py` computes each variable's forward from those curves.
 `bonds.py` turns rates into the prices of their bonds. `rates.py` says what a lattice keeps of its market, which is
 either those rules or `hull_white_curve.py`.
-`forward_curve.py` reads quoted forwards for power and gas, and turns them into stage means.
-`stage_curve.py` warns of a curve that is read by stage, but whose dates are not those of the stages.
+`forward_curve.py` reads quoted forwards for power and gas, turns them into stage means, and checks their dates.
 """

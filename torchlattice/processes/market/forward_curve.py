@@ -2,11 +2,15 @@
 
 A quote is the price of delivery over a stretch of time, such as a month or an hour. Where it covers several stages,
 the model's own shape is kept within it, and moved so that its average is the quote.
+
+`MeanReverting` and `Schwartz` read their curve by stage instead. They warn if it has other dates, since months' prices
+would otherwise be taken for weeks' without a word.
 """
 
 import datetime
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -16,6 +20,7 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.clock import on_local_clock
+from torchlattice.history.common.frequency import DAYS_A_YEAR
 from torchlattice.history.common.messages import day, listed
 from torchlattice.history.layout.headers import fold
 from torchlattice.history.reading import read_history
@@ -24,6 +29,10 @@ from torchlattice.tensors.inputs import as_tensor, require_finite
 
 FUTURES = "futures"  # the rule of a variable whose stage means are a market's forward curve
 _TENORS = (1, 3, 6, 12)  # months: those that are traded
+_YEAR = pd.Timedelta(days=DAYS_A_YEAR)
+_DRIFT = 0.05  # of the time so far; a year has from 250 to 261 trading days
+_LONG_WEEKEND = pd.Timedelta(days=4)  # which one trading day's step may span
+_REMEDY = "Give one price for each stage from 1, or fit Energy (model=energy), which reads a curve by its dates."
 
 
 class Quotes(NamedTuple):
@@ -64,7 +73,7 @@ def read_curves(curve: Any, names: Sequence[str], schedule: Schedule, notes: lis
         curve = _read(curve)
     if isinstance(curve, pd.DataFrame) and curve.shape[1] == len(names) == 1:
         curve = curve.iloc[:, 0]  # a curve's file seldom calls the price what the history does
-    if not isinstance(curve, pd.DataFrame | Mapping) or are_dates(set(curve) - set(names)):
+    if not isinstance(curve, pd.DataFrame | Mapping) or _are_dates(set(curve) - set(names)):
         if len(names) > 1:
             raise InputError(f"There are several variables, so curve must name those that it is for: {listed(names)}.")
         curve = {names[0]: curve}
@@ -99,11 +108,11 @@ def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
     return on_local_clock(table)
 
 
-def are_dates(keys: Any) -> bool:
+def _are_dates(keys: Any) -> bool:
     return bool(keys) and all(re.match(r"\d{4}($|[-QW])", str(key)) for key in keys)
 
 
-def period_of(label: str) -> pd.Period:
+def _period_of(label: str) -> pd.Period:
     """The period that a label names. pandas reads all kinds but a week of ISO 8601, such as 2025-W03."""
     if week := re.fullmatch(r"(\d{4})-?W(\d\d?)", label):
         return pd.Period(datetime.date.fromisocalendar(int(week[1]), int(week[2]), 1), "W")
@@ -154,7 +163,7 @@ def _deliveries(index: pd.Index, title: str) -> tuple[pd.DatetimeIndex, pd.Times
         if isinstance(index, pd.DatetimeIndex):
             starts, end = index, None
         else:
-            periods = [key if isinstance(key, pd.Period) else period_of(str(key)) for key in index]
+            periods = [key if isinstance(key, pd.Period) else _period_of(str(key)) for key in index]
             starts = pd.DatetimeIndex([period.start_time for period in periods])
             last = periods[int(starts.argmax())]
             end = (last + 1).start_time if last.freqstr[0] in "MQYAW" else None
@@ -188,3 +197,45 @@ def _deliveries(index: pd.Index, title: str) -> tuple[pd.DatetimeIndex, pd.Times
 
 def _seconds(times: pd.DatetimeIndex) -> np.ndarray:
     return times.as_unit("s").asi8
+
+
+def warn_if_not_by_stage(curve: Any, dt: float) -> None:
+    """Warn if the curve's dates are not a step of `dt` years apart."""
+    if any(not _spaced(dates, dt * _YEAR) for dates in _dates(curve)):
+        warnings.warn(
+            f"This model takes the curve's prices in order, one for each stage, but their dates are not a step of "
+            f"{dt * _YEAR.days:.3g} days apart. {_REMEDY}",
+            stacklevel=3,
+        )
+
+
+def warn_if_not_from_stage_one(curve: Any, schedule: Schedule) -> None:
+    """Warn if the curve's first date is a step or more from that of stage 1."""
+    for dates in _dates(curve):
+        today, first, second = (pd.Timestamp(date).tz_localize(None) for date in schedule.dates(2))
+        if not today < dates[0].tz_localize(None) < second:
+            warnings.warn(
+                f"This model takes the curve's first price for stage 1, which is {day(first)}, but that price is dated "
+                f"{day(dates[0])}. {_REMEDY}",
+                stacklevel=5,
+            )
+
+
+def _dates(curve: Any) -> list[pd.DatetimeIndex]:
+    """The dates of each part of the curve that has some."""
+    if isinstance(curve, Mapping):
+        return [dates for part in curve.values() for dates in _dates(part)]
+    if not isinstance(curve, pd.Series | pd.DataFrame) or pd.api.types.is_numeric_dtype(curve.index):
+        return []
+    if isinstance(curve.index, pd.DatetimeIndex):
+        return [curve.index]
+    if _are_dates(set(curve.index)):
+        with suppress(ValueError):  # labels may only begin like dates
+            return [pd.DatetimeIndex([_period_of(str(key)).start_time for key in curve.index])]
+    return []
+
+
+def _spaced(dates: pd.DatetimeIndex, step: pd.Timedelta) -> bool:
+    due = np.arange(len(dates)) * step
+    slack = _LONG_WEEKEND if step.round("D").days == 1 else step / 2
+    return bool((abs(dates - dates[0] - due) <= slack + _DRIFT * due).all())

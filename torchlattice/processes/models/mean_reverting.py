@@ -15,11 +15,9 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
-from torchlattice.processes.fitting.reversion import Reversion, reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
-from torchlattice.processes.market.forward_curve import FUTURES
-from torchlattice.processes.market.stage_curve import warn_if_not_by_stage, warn_if_not_from_stage_one
-from torchlattice.processes.models.ar1_step import Ar1Step
+from torchlattice.processes.market.forward_curve import FUTURES, warn_if_not_by_stage, warn_if_not_from_stage_one
+from torchlattice.processes.models.ar1 import Ar1Step, Reversion, reversion_to
 from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise

@@ -15,9 +15,8 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
-from torchlattice.processes.fitting.reversion import reversion_to
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean
-from torchlattice.processes.models.ar1_step import Ar1Step, LogAr1Step
+from torchlattice.processes.models.ar1 import Ar1Step, LogAr1Step, reversion_to
 from torchlattice.processes.models.mean_reverting import MeanReverting, Parameters
 from torchlattice.processes.models.parameters import finite_vector
 from torchlattice.processes.protocol import OWN_MEAN

@@ -17,7 +17,7 @@ from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
 from torchlattice.processes.market.schedule import DAY, WEEK, Schedule
-from torchlattice.processes.models.ar1_step import Ar1Step
+from torchlattice.processes.models.ar1 import Ar1Step
 from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.parameters import triangular_root
 from torchlattice.processes.noise import Noise
