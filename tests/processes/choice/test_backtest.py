@@ -22,7 +22,7 @@ def test_a_forecast_does_not_see_the_future(name):
     history = prices()
     changed = history.copy()
     changed.iloc[301:] *= 3
-    plan = backtest.Plan([np.array([250, 300, 350])], np.array([1, 4]))
+    plan = backtest.BacktestPlan([np.array([250, 300, 350])], np.array([1, 4]))
     one, other = (
         backtest.forecasts(FITS[name], checked_sample(each, None, "month"), plan) for each in (history, changed)
     )

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import torchlattice as tl
 from tests.processes.histories import power
-from torchlattice.processes.market.schedule import Period, Schedule, parse_period
+from torchlattice.processes.market.schedule import Period, StageSchedule, parse_period
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_lengths(text, period):
 )
 def test_every_time_lies_within_its_stage(step, zone, date, rows):
     times = pd.date_range(date, periods=2000, freq="5min", tz=zone)
-    schedule = Schedule.checked(times[: rows + 2], step)
+    schedule = StageSchedule.checked(times[: rows + 2], step)
     stages = schedule.stages(times)
     assert stages[rows + 1] == 0 and (np.diff(stages) >= 0).all()
     assert (schedule.beginnings(stages) <= times).all() and (times < schedule.beginnings(stages + 1)).all()

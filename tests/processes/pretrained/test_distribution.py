@@ -4,11 +4,11 @@ import torch
 from scipy.special import ndtri
 
 from tests.processes.histories import tensor
-from torchlattice.processes.pretrained.distribution import TAIL_STRETCH, Distribution, remap
-from torchlattice.processes.pretrained.regression import Regression
+from torchlattice.processes.pretrained.distribution import TAIL_STRETCH, KnotDistribution, remap
+from torchlattice.processes.pretrained.regression import SurrogateRegression
 
 LEVELS = np.arange(1, 10) / 10
-DECILES = Distribution(LEVELS)
+DECILES = KnotDistribution(LEVELS)
 SKEWED = tensor([[-1.0, -0.6, -0.3, -0.3, 0.0, 0.1, 0.4, 0.9, 1.5]])
 
 
@@ -37,6 +37,6 @@ def test_the_regression_finds_a_linear_rule_and_its_quantiles_never_cross_far_fr
     last, changes = tensor(random.normal(size=200)), tensor(random.normal(size=(200, 6)))
     widths = (1 + 0.2 * changes[:, :1].abs() + 0.1 * last[:, None]).numpy()
     truth = (0.8 * last + 0.3 * changes[:, 1]).numpy()[:, None] + widths * ndtri(LEVELS)
-    fit = Regression.fit(last[:64], changes[:64], truth[:64], median=4)
+    fit = SurrogateRegression.fit(last[:64], changes[:64], truth[:64], median=4)
     assert np.abs(fit.quantiles(last, changes).numpy() - truth)[64:].mean() < 0.01 and fit.error < 0.001
     assert (fit.quantiles(100 * last, torch.zeros_like(changes)).diff() > 0).all()

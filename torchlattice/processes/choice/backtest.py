@@ -31,7 +31,7 @@ LEAST_HORIZONS = 3  # that the origins must span; the horizon is shortened to al
 _STREAM = 6  # tells this random stream from the others of the same seed
 
 
-class Plan(NamedTuple):
+class BacktestPlan(NamedTuple):
     folds: list[np.ndarray]  # the origins of each: rows that end a stage
     leads: np.ndarray  # the stages ahead that are scored
 
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
         return np.concatenate(self.folds)
 
 
-def plan_for(sample: HistorySample, steps: int) -> Plan | None:
+def plan_for(sample: HistorySample, steps: int) -> BacktestPlan | None:
     """The origins for a lattice of `steps`, or None if the history is too short."""
     stages = sample.stages
     ends = np.flatnonzero(np.diff(stages))  # the last stage may be unfinished, so it is neither origin nor outcome
@@ -53,10 +53,10 @@ def plan_for(sample: HistorySample, steps: int) -> Plan | None:
     count = min(MOST_ORIGINS, len(usable), ORIGINS_A_HORIZON * len(usable) // horizon + 1)
     origins = usable[np.linspace(0, len(usable) - 1, count).round().astype(int)]
     leads = np.unique(np.linspace(0, horizon, min(horizon, MOST_LEADS) + 1).round().astype(int))[1:]
-    return Plan(np.array_split(origins, FOLDS), leads)
+    return BacktestPlan(np.array_split(origins, FOLDS), leads)
 
 
-def outcomes(sample: HistorySample, plan: Plan) -> np.ndarray:
+def outcomes(sample: HistorySample, plan: BacktestPlan) -> np.ndarray:
     """The averages over the stages that followed, (origins, leads, d), with NaN for a gap."""
     stages = sample.stages[plan.origins, None] + plan.leads
     unknown = np.full((plan.leads[-1], len(sample.columns)), np.nan)
@@ -80,7 +80,7 @@ def simulate(
     return torch.stack(kept, 1).numpy()
 
 
-def forecasts(fit: Fit, sample: HistorySample, plan: Plan) -> np.ndarray:
+def forecasts(fit: Fit, sample: HistorySample, plan: BacktestPlan) -> np.ndarray:
     """Quantiles at LEVELS, (origins, leads, levels, d)."""
     paths = [simulate(fit(sample.part(slice(fold[0] + 1))), sample, fold, plan.leads) for fold in plan.folds]
     return np.moveaxis(np.quantile(np.concatenate(paths), LEVELS, axis=2, method="hazen"), 0, 2)

@@ -87,12 +87,12 @@ def choose_model(
     ruled = any(column.rule != OWN_MEAN for column in whole.columns)
     # One hour's price, or one day's flood, does not stand for its month. So every model then gets the averages.
     sample = whole.of_averages() if not ruled and is_rough(whole) else whole
-    too_few = len(sample.index) < LEAST_ROWS  # for the random walk, which then gets the rows or words the refusal
+    too_few = len(sample.index) < LEAST_ROWS  # for the random walk
 
     @cache
     def fitted(name: str) -> FittedModel:
         if name == RANDOM_WALK and too_few:
-            return ArimaGarch.fit(history, columns, step=step)
+            return ArimaGarch.fit(history, columns, step=step)  # on the rows, or it words the refusal
         return MODELS[name]._of(whole if MODELS[name]._averages else sample)
 
     table: list[dict[str, Any]] = []

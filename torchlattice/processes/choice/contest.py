@@ -33,7 +33,7 @@ MOST_ARIMA_ROWS = 10_000  # in a backtest's fit; more would take long, and hardl
 
 class Contest(NamedTuple):
     sample: HistorySample  # at the step that was tested
-    plan: backtest.Plan
+    plan: backtest.BacktestPlan
     scores: dict[str, np.ndarray]  # by model and origin
     coverage: dict[str, float]
 
@@ -60,7 +60,7 @@ class Contest(NamedTuple):
         return f"from {len(origins)} dates between {origins[0].date()} and {origins[-1].date()}, up to {horizon} ahead"
 
 
-def hold_contest(names: Iterable[str], sample: HistorySample, plan: backtest.Plan) -> Contest | None:
+def hold_contest(names: Iterable[str], sample: HistorySample, plan: backtest.BacktestPlan) -> Contest | None:
     """Score each of the models that can be fitted at every fold. None if there is nothing to score."""
     outcomes = backtest.outcomes(sample, plan)
     bends = np.array([choose_bend(*each, 1) for each in zip(sample.averages.T, sample.columns, strict=True)])
@@ -80,7 +80,7 @@ def hold_contest(names: Iterable[str], sample: HistorySample, plan: backtest.Pla
     return Contest(sample, plan, relative, coverage) if units.any() else None
 
 
-def _random_walk(sample: HistorySample, plan: backtest.Plan) -> np.ndarray:
+def _random_walk(sample: HistorySample, plan: backtest.BacktestPlan) -> np.ndarray:
     """`ArimaGarch` is slow to fit and follows the level by itself, so one fit serves every origin.
 
     That fit has no drift: one that the first years showed by chance would be held against it for all the others. It

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.frequency import DAYS_A_YEAR
-from torchlattice.processes.market.schedule import DAY, MINUTES_A_DAY, Schedule
+from torchlattice.processes.market.schedule import DAY, MINUTES_A_DAY, StageSchedule
 
 SATURDAY, SUNDAY = 5, 6
 FINEST_SLOT = 15  # minutes; a shape that is finer than a market's shortest product is noise
@@ -37,7 +37,7 @@ class Calendar(NamedTuple):
         return Calendar(*(part[rows] for part in self[:5]), *self[5:])  # type: ignore[arg-type,call-arg]
 
 
-def calendar_of(schedule: Schedule, first: int, last: int, country: str | None) -> Calendar:
+def calendar_of(schedule: StageSchedule, first: int, last: int, country: str | None) -> Calendar:
     """The calendar of stages `first` to `last`, both included."""
     edges = schedule.beginnings(np.arange(first, last + 2)).tz_localize(None)
     minutes = edges.to_numpy("datetime64[m]").astype(np.int64)

@@ -17,7 +17,7 @@ from torchlattice.processes.fitting.scales import choose_bend
 from torchlattice.processes.fitting.shapes import Shape, fit_shape
 from torchlattice.processes.fitting.spikes import Spikes, everyday, fit_spikes
 from torchlattice.processes.fitting.statistics import ratio
-from torchlattice.processes.market.columns import Column
+from torchlattice.processes.market.columns import ModelColumn
 
 RECENT_DAYS, RECENT_ROWS = 365, 250  # the half-life of a row's weight in shapes and spikes is the longer of these
 UNREST_DAYS = 30  # the half-life of the shocks that tell how calm or wild today is
@@ -26,7 +26,7 @@ UNREST_FADES = 90  # days, in which today's gap from the usual variance halves
 VOLATILITY_RANGE = (0.2, 3.0)  # of an hour's or a season's volatility, and of today's, against the usual
 
 
-class State(NamedTuple):
+class FilteredState(NamedTuple):
     """What a history has told, up to each of its rows."""
 
     factors: np.ndarray  # (rows, k)
@@ -50,7 +50,7 @@ class Decomposition:
         """The standard deviation of a shock at each stage, at a time that is neither calm nor wild."""
         return self.factors.deviation * _relative(self.volatility_shape, calendar) / self.volatility_unit
 
-    def states(self, values: np.ndarray, calendar: Calendar) -> State:
+    def states(self, values: np.ndarray, calendar: Calendar) -> FilteredState:
         """Follow a history, which may go on past the one that was fitted."""
         expected = self.level + self.shape(calendar)
         calm = everyday(np.arcsinh(values / self.bend) - expected, calendar, self.wild)[0]
@@ -61,10 +61,10 @@ class Decomposition:
         recent = pd.Series(np.r_[1.0, squares]).ewm(alpha=rate, adjust=False).mean().to_numpy()[1:]
         unrest = 1 + (recent - 1) / (1 + UNREST_PRIOR * rate)
         spike = np.where(known, values - self.bend * np.sinh(expected + factors.sum(1)), 0.0)
-        return State(factors, spike, unrest.clip(*np.square(VOLATILITY_RANGE)))
+        return FilteredState(factors, spike, unrest.clip(*np.square(VOLATILITY_RANGE)))
 
 
-def decompose(values: np.ndarray, column: Column, calendar: Calendar) -> Decomposition:
+def decompose(values: np.ndarray, column: ModelColumn, calendar: Calendar) -> Decomposition:
     """`values` has one entry for each stage of the `calendar`, with NaN for gaps."""
     rows = len(values)
     day = round(calendar.steps_in(1))

@@ -18,8 +18,8 @@ from torchlattice.history.common.frequency import frequency
 from torchlattice.history.common.messages import day, listed
 from torchlattice.history.prepare import complete, rate_warning
 from torchlattice.history.reading import read_history
-from torchlattice.processes.market.columns import Column, describe
-from torchlattice.processes.market.schedule import Schedule
+from torchlattice.processes.market.columns import ModelColumn, describe
+from torchlattice.processes.market.schedule import StageSchedule
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
 
 _SHOWN = 3  # variables whose values a note gives
@@ -30,8 +30,8 @@ LEAST_ROWS = 30  # with fewer, even a variance is a poor estimate
 class HistorySample:
     values: np.ndarray  # (rows, d), oldest first, with no gaps
     index: pd.DatetimeIndex  # on the local clock
-    columns: list[Column]
-    schedule: Schedule
+    columns: list[ModelColumn]
+    schedule: StageSchedule
     notes: list[str]
 
     @property
@@ -130,7 +130,7 @@ def checked_sample(history: Any, descriptions: Any, step: Any, least: int = LEAS
         unit = column.quote.unit if column.quote else "basis_points"
         if unit != "basis_points" and (warning := rate_warning(table[column.name], percent=unit == "percent")):
             notes.append(warning)
-    return HistorySample(table.to_numpy(), table.index, columns, Schedule.checked(table.index, step), notes)
+    return HistorySample(table.to_numpy(), table.index, columns, StageSchedule.checked(table.index, step), notes)
 
 
 def _table(history: Any) -> pd.DataFrame:

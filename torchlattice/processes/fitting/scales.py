@@ -6,7 +6,7 @@ moves are in proportion to it, as gas is, to one whose moves are not, and it pas
 
 import numpy as np
 
-from torchlattice.processes.market.columns import Column
+from torchlattice.processes.market.columns import ModelColumn
 
 # The bends that are tried, in units of the usual price. The first makes the scale the price's own.
 BENDS = (1e3, 2.0, 1.0, 0.5)
@@ -14,7 +14,7 @@ POSITIVE_BENDS = (0.25, 0.06)  # these would give a price that may be negative f
 LOGARITHM = 1e-9
 
 
-def choose_bend(values: np.ndarray, column: Column, lag: int) -> float:
+def choose_bend(values: np.ndarray, column: ModelColumn, lag: int) -> float:
     """The bend under which changes over `lag` rows are likeliest. `values` have NaN for gaps.
 
     The likelihood is Laplace's, so that a few spikes do not decide.

@@ -66,15 +66,16 @@ def fit_spikes(sizes: np.ndarray, calendar: Calendar, weights: np.ndarray) -> Sp
     jumps, onsets = areas * (1 - persistence), rows[firsts]
     tables = []
     for hour in range(24):
-        chances = weights[onsets] / weights.sum()
+        probabilities = weights[onsets] / weights.sum()
         if (total := weights[hours == hour].sum()) > 0:
-            chances = (1 - OWN_HOUR) * chances + OWN_HOUR * (hours[onsets] == hour) * weights[onsets] / total
-        tables.append(_cell_means(np.r_[jumps, 0.0], np.r_[chances, max(1 - chances.sum(), 0.0)]))
+            own = OWN_HOUR * (hours[onsets] == hour) * weights[onsets] / total
+            probabilities = (1 - OWN_HOUR) * probabilities + own
+        tables.append(_cell_means(np.r_[jumps, 0.0], np.r_[probabilities, max(1 - probabilities.sum(), 0.0)]))
     return Spikes(np.array(tables), persistence, len(firsts) * calendar.steps_a_year / len(sizes), seen)
 
 
-def _cell_means(values: np.ndarray, chances: np.ndarray) -> np.ndarray:
+def _cell_means(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Cut a distribution into CELLS of equal probability, and return the mean of each."""
     order = values.argsort()
-    below, partial_means = (np.r_[0.0, part[order].cumsum()] for part in (chances, chances * values))
+    below, partial_means = (np.r_[0.0, part[order].cumsum()] for part in (probabilities, probabilities * values))
     return np.diff(np.interp(np.linspace(0, 1, CELLS + 1), below, partial_means)) * CELLS

@@ -43,7 +43,7 @@ class Quote:
 
 
 @dataclass(frozen=True)
-class Column:
+class ModelColumn:
     """One variable of a model, as the user described it or as its history suggests."""
 
     name: str
@@ -57,7 +57,7 @@ class Column:
     guessed: bool = False  # whether the kind was guessed from the history
 
 
-def describe(name: str, description: Any, values: np.ndarray, per_year: float) -> Column:
+def describe(name: str, description: Any, values: np.ndarray, per_year: float) -> ModelColumn:
     """Check one column's description against its history, and fill in the defaults."""
     try:
         column = _column(name, _given_keys(description), values, per_year)
@@ -82,7 +82,7 @@ def _given_keys(description: Any) -> dict[str, Any]:
     return {key: value for key, value in (description or {}).items() if value is not None}
 
 
-def _column(name: str, given: dict[str, Any], values: np.ndarray, per_year: float) -> Column:
+def _column(name: str, given: dict[str, Any], values: np.ndarray, per_year: float) -> ModelColumn:
     rule = _choice(given, "forward", _RULE_KEYS, "curve" if "curve" in given else OWN_MEAN)
     for other, keys in _RULE_KEYS.items():
         if other != rule and (stray := [key for key in keys if key in given]):
@@ -103,10 +103,10 @@ def _column(name: str, given: dict[str, Any], values: np.ndarray, per_year: floa
     lower = _number(given, "lower", 0.0 if positive else -math.inf)
     bounds = (max(lower, 0.0) if kind == "price" else lower, _number(given, "upper", math.inf))
     if not priced:
-        return Column(name, kind, rule, *bounds, _quote(given) if kind == "rate" else None, guessed=guessed)
+        return ModelColumn(name, kind, rule, *bounds, _quote(given) if kind == "rate" else None, guessed=guessed)
     sources = {"dividend": 0.0} | given
     funding, income = (_rate_source(sources, key, rule) for key in _RULE_KEYS[rule])
-    return Column(name, kind, rule, *bounds, None, funding, income)
+    return ModelColumn(name, kind, rule, *bounds, None, funding, income)
 
 
 def _suits_logs(values: np.ndarray, per_year: float) -> bool:

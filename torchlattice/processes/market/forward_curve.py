@@ -24,7 +24,7 @@ from torchlattice.history.common.frequency import DAYS_A_YEAR
 from torchlattice.history.common.messages import day, listed
 from torchlattice.history.layout.headers import fold
 from torchlattice.history.reading import read_history
-from torchlattice.processes.market.schedule import Schedule
+from torchlattice.processes.market.schedule import StageSchedule
 from torchlattice.tensors.inputs import as_tensor, require_finite
 
 FUTURES = "futures"  # the rule of a variable whose stage means are a market's forward curve
@@ -35,15 +35,15 @@ _LONG_WEEKEND = pd.Timedelta(days=4)  # which one trading day's step may span
 _REMEDY = "Give one price for each stage from 1, or fit Energy (model=energy), which reads a curve by its dates."
 
 
-class Quotes(NamedTuple):
+class ForwardQuotes(NamedTuple):
     prices: np.ndarray
     edges: pd.DatetimeIndex  # when each delivery begins, and when the last one ends
 
-    def last_stage(self, schedule: Schedule) -> int:
+    def last_stage(self, schedule: StageSchedule) -> int:
         """The last stage that the curve covers whole."""
         return int(schedule.stages(self.edges[-1:])[0]) - 1
 
-    def stage_means(self, schedule: Schedule, own: np.ndarray, positive: bool) -> np.ndarray:
+    def stage_means(self, schedule: StageSchedule, own: np.ndarray, positive: bool) -> np.ndarray:
         """The means of stages 1 to `last_stage`, from the model's `own` for those and one more.
 
         A delivery that has begun counts from stage 1. Time before the first delivery keeps the model's mean.
@@ -65,7 +65,9 @@ class Quotes(NamedTuple):
         return (np.bincount(stages, lengths * pieces) / np.diff(stage_edges))[:-1]
 
 
-def read_curves(curve: Any, names: Sequence[str], schedule: Schedule, notes: list[str]) -> dict[int, Quotes]:
+def read_curves(
+    curve: Any, names: Sequence[str], schedule: StageSchedule, notes: list[str]
+) -> dict[int, ForwardQuotes]:
     """The quotes of each variable that has some. What was assumed is added to `notes`."""
     if curve is None:
         return {}
@@ -119,7 +121,7 @@ def _period_of(label: str) -> pd.Period:
     return pd.Period(label)
 
 
-def _quotes(quotes: Any, title: str, schedule: Schedule, notes: list[str]) -> Quotes:
+def _quotes(quotes: Any, title: str, schedule: StageSchedule, notes: list[str]) -> ForwardQuotes:
     if isinstance(quotes, str | os.PathLike):
         quotes = _read(quotes)
     if isinstance(quotes, pd.DataFrame):
@@ -136,7 +138,7 @@ def _quotes(quotes: Any, title: str, schedule: Schedule, notes: list[str]) -> Qu
         raise InputError(f"{title} must be prices by date, or a list of forwards for stages 1, 2 and so on.")
     require_finite(prices, title, ["entry"])
     if not dated:
-        return Quotes(prices.numpy(), schedule.beginnings(np.arange(1, len(prices) + 2)))
+        return ForwardQuotes(prices.numpy(), schedule.beginnings(np.arange(1, len(prices) + 2)))
     index = quotes.index
     if isinstance(index, pd.DatetimeIndex) and index.tz is None and schedule.start.tz is not None:
         with suppress(Exception):  # the class depends on the version of pandas; true repeats are refused below
@@ -154,7 +156,7 @@ def _quotes(quotes: Any, title: str, schedule: Schedule, notes: list[str]) -> Qu
     # Deliveries grow longer along a curve, and a month or a day varies by less than this.
     if len(holes := np.flatnonzero(lengths[:-1] > 1.5 * lengths[1:])) and starts.tz_localize(None).is_unique:
         notes.append(f"{title} seems to lack a quote after {day(edges[holes[0]])}. Each holds until the next one.")
-    return Quotes(prices.numpy()[order], edges)
+    return ForwardQuotes(prices.numpy()[order], edges)
 
 
 def _deliveries(index: pd.Index, title: str) -> tuple[pd.DatetimeIndex, pd.Timestamp]:
@@ -209,7 +211,7 @@ def warn_if_not_by_stage(curve: Any, dt: float) -> None:
         )
 
 
-def warn_if_not_from_stage_one(curve: Any, schedule: Schedule) -> None:
+def warn_if_not_from_stage_one(curve: Any, schedule: StageSchedule) -> None:
     """Warn if the curve's first date is a step or more from that of stage 1."""
     for dates in _dates(curve):
         today, first, second = (pd.Timestamp(date).tz_localize(None) for date in schedule.dates(2))

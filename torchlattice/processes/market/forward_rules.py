@@ -17,7 +17,7 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.history.common.messages import listed
 from torchlattice.processes.market.bonds import Bond, Bonds
-from torchlattice.processes.market.columns import BOND, RATE_RULES, Column, Quote
+from torchlattice.processes.market.columns import BOND, RATE_RULES, ModelColumn, Quote
 from torchlattice.processes.market.rates import RateMarket
 from torchlattice.processes.market.yield_curve import YieldCurve
 
@@ -27,7 +27,7 @@ _PRICE_RULES = ("parity", "carry")
 class ForwardRules(RateMarket):
     """The forwards, one step of `dt` years ahead, that each row's own prices and rates imply."""
 
-    def __init__(self, columns: Sequence[Column], dt: float) -> None:
+    def __init__(self, columns: Sequence[ModelColumn], dt: float) -> None:
         self._columns = list(columns)
         self.names, self.dt = [column.name for column in columns], dt
         quotes = {index: column.quote for index, column in enumerate(columns) if column.quote is not None}
@@ -86,7 +86,9 @@ class ForwardRules(RateMarket):
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "ForwardRules":
         columns = [
-            Column(**column | {"quote": column["quote"] and Quote(**column["quote"])}, lower=-math.inf, upper=math.inf)
+            ModelColumn(
+                **column | {"quote": column["quote"] and Quote(**column["quote"])}, lower=-math.inf, upper=math.inf
+            )
             for column in record["columns"]
         ]
         return cls(columns, record["dt"])

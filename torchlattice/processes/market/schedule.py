@@ -58,7 +58,7 @@ def parse_period(text: Any, name: str) -> Period:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class StageSchedule:
     """The calendar of a lattice: stage 0 is at `start`, and each later stage one `period` on.
 
     A stage also names a stretch of time, over which some models average: the hour, block of hours, day, week from
@@ -70,7 +70,7 @@ class Schedule:
     frequency: Frequency  # of the history
 
     @classmethod
-    def checked(cls, index: pd.DatetimeIndex, step: Any) -> "Schedule":
+    def checked(cls, index: pd.DatetimeIndex, step: Any) -> "StageSchedule":
         """The schedule that goes on from a history's dates."""
         period, how_often = parse_period(step, "step"), frequency(index)
         if period.timed and how_often.name == "intraday":

@@ -20,7 +20,7 @@ from torchlattice.processes.fitting.arima import Arima, fit_arima
 from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence, variance_path
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.principal_components import Components, principal_components
-from torchlattice.processes.models.arima_garch_step import ComponentSimulator, Floors, Shocks
+from torchlattice.processes.models.arima_garch_step import ComponentShocks, ComponentSimulator, Floors
 from torchlattice.processes.models.fitted import MarketModel
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
@@ -165,7 +165,9 @@ class ArimaGarch(MarketModel):
         hidden = torch.cat([shocks.variance[:, None], self._levels(stepped)[:, None], memory + shocks.memory], 1)
         return stepped.T.contiguous(), hidden.permute(2, 0, 1)
 
-    def _above_floors(self, centre: Tensor, loadings: Tensor, hidden: Tensor, noise: Noise) -> tuple[Shocks, Tensor]:
+    def _above_floors(
+        self, centre: Tensor, loadings: Tensor, hidden: Tensor, noise: Noise
+    ) -> tuple[ComponentShocks, Tensor]:
         """The components' shocks, and the change (d, N) from `centre` when each substep fades near the floors."""
         change = torch.zeros_like(centre)
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchlattice.processes.fitting.arima import Arima
 from torchlattice.processes.fitting.garch import GRID, MOST_VARIANCE, Garch
-from torchlattice.processes.market.columns import UNITS, Column
+from torchlattice.processes.market.columns import UNITS, ModelColumn
 from torchlattice.processes.market.yield_curve import YieldCurve
 from torchlattice.processes.models.quick_normals import quick_normals
 from torchlattice.processes.noise import Noise
@@ -32,7 +32,7 @@ LEAST_SHARE = 0.05  # of a shock, so that no node is riskless
 _MOST_SCORE, _CELLS_PER_SCORE = float(GRID[-1]), float(1 / (GRID[1] - GRID[0]))
 
 
-class Shocks(NamedTuple):
+class ComponentShocks(NamedTuple):
     """What the shocks of one step come to, for each of c components and N samples."""
 
     change: Tensor  # (c, N)
@@ -87,7 +87,7 @@ class ComponentSimulator:
         return ahead[:, 0], ahead[:, 2:]
 
     @uncompiled
-    def shocks(self, hidden: Tensor, noise: Noise, each: Callable[[Tensor], None] | None = None) -> Shocks:
+    def shocks(self, hidden: Tensor, noise: Noise, each: Callable[[Tensor], None] | None = None) -> ComponentShocks:
         """Simulate the substeps. `each` is called with what each of them in turn adds to the change, (c, N)."""
         count, size, rows = hidden.shape
         variance = as_array(hidden[:, 0]).astype(np.float64, order="C")
@@ -103,7 +103,7 @@ class ComponentSimulator:
                 if each is not None:
                     each(torch.from_numpy(draws * response[:, :1]).to(hidden.device))
         totals, latest = (torch.from_numpy(part).to(hidden.device) for part in (sums, variance))
-        return Shocks(change=totals[:, 0], change_variance=totals[:, 1], memory=totals[:, 2:], variance=latest)
+        return ComponentShocks(change=totals[:, 0], change_variance=totals[:, 1], memory=totals[:, 2:], variance=latest)
 
 
 @cached
@@ -121,8 +121,8 @@ def _substep(
     """Turn the normal `draws` (c, N) into shocks, in place, and bring `rests`, `variances` and `sums` up to date.
 
     `rests` is the sum of the normal scores of the `left` substeps that remain, and a Brownian bridge takes this one's
-    score out of it. `sums` (c, size, N) holds the first three fields of `Shocks`. The loops are kept apart so that all
-    but the one that reads the table are vectorised.
+    score out of it. `sums` (c, size, N) holds the first three fields of `ComponentShocks`. The loops are kept apart so
+    that all but the one that reads the table are vectorised.
     """
     share, spread = 1 / left, math.sqrt(1 - 1 / left)
     for component in range(len(draws)):
@@ -168,7 +168,7 @@ class Floors:
     """
 
     def __init__(
-        self, columns: Sequence[Column], curves: Iterable[YieldCurve], values: np.ndarray, deviations: np.ndarray
+        self, columns: Sequence[ModelColumn], curves: Iterable[YieldCurve], values: np.ndarray, deviations: np.ndarray
     ) -> None:
         """`deviations` are those of one step's change."""
         identity = np.eye(len(columns))

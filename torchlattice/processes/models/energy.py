@@ -17,14 +17,14 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.history.common.messages import counted, day
 from torchlattice.processes.fitting.calendar import Calendar, calendar_of, checked_country
-from torchlattice.processes.fitting.decomposition import Decomposition, State, decompose
+from torchlattice.processes.fitting.decomposition import Decomposition, FilteredState, decompose
 from torchlattice.processes.fitting.factors import variogram_lags
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.scales import scale_name
 from torchlattice.processes.fitting.shapes import LEAST_YEARS
 from torchlattice.processes.fitting.statistics import correlation_of
-from torchlattice.processes.market.forward_curve import FUTURES, Quotes, read_curves
-from torchlattice.processes.models.energy_step import MOST_FACTORS, Outlook, Simulator, at_stage, outlook
+from torchlattice.processes.market.forward_curve import FUTURES, ForwardQuotes, read_curves
+from torchlattice.processes.models.energy_step import MOST_FACTORS, EnergySimulator, Outlook, at_stage, outlook
 from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
@@ -71,8 +71,10 @@ class Energy(FittedModel):
         series = sample.averages.T
         self._parts = [decompose(*each, calendar) for each in zip(series, sample.columns, strict=True)]
         states = [part.states(values, calendar) for part, values in zip(self._parts, series, strict=True)]
-        self._today = [State(*(array[-1:] for array in state)) for state in states]
-        self._simulator = Simulator(self._parts, _correlation(self._parts), _spike_leaders(self._parts), self._positive)
+        self._today = [FilteredState(*(array[-1:] for array in state)) for state in states]
+        self._simulator = EnergySimulator(
+            self._parts, _correlation(self._parts), _spike_leaders(self._parts), self._positive
+        )
         self.notes += _notes(sample, self._parts, country)
         self.summary = _summary(sample, self._parts, self._today)
 
@@ -167,7 +169,7 @@ class Energy(FittedModel):
         rows = sample.stages[origins] - first
         ahead, past = calendar.at(rows[:, None] + np.arange(steps + 1)), calendar.at(slice(rows[-1] + 1))
         outlooks = [
-            outlook(part, State(*(array[rows] for array in part.states(values[: rows[-1] + 1], past))), ahead)
+            outlook(part, FilteredState(*(array[rows] for array in part.states(values[: rows[-1] + 1], past))), ahead)
             for part, values in zip(self._parts, sample.averages.T, strict=True)
         ]
         spike = torch.from_numpy(at_stage(outlooks, 0).spike_mean).expand(-1, paths, -1)
@@ -184,7 +186,7 @@ class Energy(FittedModel):
         calendar = self._calendar(0, steps).at(np.arange(steps + 1)[None])
         return [outlook(part, today, calendar) for part, today in zip(self._parts, self._today, strict=True)]
 
-    def _follow(self, index: int, quotes: Quotes) -> None:
+    def _follow(self, index: int, quotes: ForwardQuotes) -> None:
         """Centre a variable on its forward curve."""
         part, positive = self._parts[index], bool(self._positive[index])
         own = self._own_outlooks(quotes.last_stage(self._schedule) + 1)[index]
@@ -246,7 +248,7 @@ def _notes(sample: HistorySample, parts: list[Decomposition], country: str | Non
     return notes
 
 
-def _summary(sample: HistorySample, parts: list[Decomposition], today: list[State]) -> dict[str, Any]:
+def _summary(sample: HistorySample, parts: list[Decomposition], today: list[FilteredState]) -> dict[str, Any]:
     days_a_step = 365 * sample.schedule.dt
 
     def half_life(persistence: float) -> float:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.processes.fitting.calendar import Calendar
-from torchlattice.processes.fitting.decomposition import UNREST_FADES, Decomposition, State
+from torchlattice.processes.fitting.decomposition import UNREST_FADES, Decomposition, FilteredState
 from torchlattice.processes.fitting.spikes import CELLS
 from torchlattice.processes.models.parameters import triangular_root
 from torchlattice.processes.noise import Noise
@@ -47,7 +47,7 @@ class Outlook(NamedTuple):
         return known._replace(centre=centre, spike_unit=unit, spike_mean=spike_mean)
 
 
-def outlook(part: Decomposition, today: State, calendar: Calendar) -> Outlook:
+def outlook(part: Decomposition, today: FilteredState, calendar: Calendar) -> Outlook:
     """`today` has a row for each origin, and the arrays of the `calendar` are (origins, stages)."""
     from scipy.signal import lfilter  # slow to load, and only a fitted model needs it
 
@@ -73,7 +73,7 @@ def _spike_means(part: Decomposition, today: np.ndarray, unit: np.ndarray, hours
     return lfilter([1.0], [1, -part.spikes.persistence], np.c_[today, arriving])
 
 
-class Simulator:
+class EnergySimulator:
     """Steps d variables at once. Values are (origins, rows, d), and factors have one more axis."""
 
     def __init__(

@@ -25,7 +25,7 @@ from torchlattice.processes.protocol import OWN_MEAN, variable_names
 from torchlattice.tensors.inputs import as_bound, as_tensor, require_finite
 
 
-class Parameters(NamedTuple):
+class ReversionParameters(NamedTuple):
     """What all steps share, checked."""
 
     spot: Tensor
@@ -79,7 +79,7 @@ class MeanReverting(FittedModel):
     """
 
     _NOT_POSITIVE = "To allow negative values set positive=False, or in a fit give the column kind: level."
-    _checked: Parameters | None = None  # only the copy for one run has these two
+    _checked: ReversionParameters | None = None  # only the copy for one run has these two
     _checked_bounds: tuple[Tensor, Tensor] | None = None
 
     def __init__(
@@ -211,7 +211,7 @@ class MeanReverting(FittedModel):
         run._checked, run._checked_bounds = self._parameters(device), self._bounds(device)
         return run
 
-    def _law(self, parameters: Parameters, t: int) -> Ar1Step:
+    def _law(self, parameters: ReversionParameters, t: int) -> Ar1Step:
         spot, law, curves = parameters
         if not curves:
             return law
@@ -232,7 +232,7 @@ class MeanReverting(FittedModel):
             as_bound(self.upper, "upper", dim, math.inf, device),
         )
 
-    def _parameters(self, device: torch.device) -> Parameters:
+    def _parameters(self, device: torch.device) -> ReversionParameters:
         if self._checked is not None:
             return self._checked
         spot = self.initial()[0].to(device)
@@ -248,7 +248,7 @@ class MeanReverting(FittedModel):
         deviation = volatility * torch.sqrt(dt * -torch.expm1(-2 * decay) / (2 * decay))
         root = triangular_root(correlation_matrix(self.correlation, dim, device))
         factors = positive if bool(positive.any()) else None
-        return Parameters(spot, Ar1Step(level, level, torch.exp(-decay), deviation, root, factors), curves)
+        return ReversionParameters(spot, Ar1Step(level, level, torch.exp(-decay), deviation, root, factors), curves)
 
     def _curves(self, device: torch.device) -> dict[int, Tensor]:
         """The forwards of stages 1, 2, ... for each variable that has some."""

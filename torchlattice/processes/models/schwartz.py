@@ -17,7 +17,7 @@ from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean
 from torchlattice.processes.models.ar1 import Ar1Step, LogAr1Step, reversion_to
-from torchlattice.processes.models.mean_reverting import MeanReverting, Parameters
+from torchlattice.processes.models.mean_reverting import MeanReverting, ReversionParameters
 from torchlattice.processes.models.parameters import finite_vector
 from torchlattice.processes.protocol import OWN_MEAN
 from torchlattice.tensors.inputs import CPU
@@ -147,7 +147,7 @@ class Schwartz(MeanReverting):
         ]
         return torch.where(torch.tensor(known, device=spot.device), means, math.nan)
 
-    def _law(self, parameters: Parameters, t: int) -> Ar1Step:
+    def _law(self, parameters: ReversionParameters, t: int) -> Ar1Step:
         law = super()._law(parameters, t)
         now, ahead = _variance(law, t), _variance(law, t + 1)
         if self.level is not None:  # which is the mean in the long run, and not today

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
 from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
-from torchlattice.processes.market.schedule import DAY, WEEK, Schedule
+from torchlattice.processes.market.schedule import DAY, WEEK, StageSchedule
 from torchlattice.processes.models.ar1 import Ar1Step
 from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.parameters import triangular_root
@@ -164,7 +164,7 @@ class Seasonal(FittedModel):
         return f"Seasonal(names={self.names}, step='{self._schedule.period}')"
 
 
-def _labels(schedule: Schedule) -> list[str]:
+def _labels(schedule: StageSchedule) -> list[str]:
     period = schedule.period
     if period == DAY:
         return list(calendar.day_name)[: 5 if schedule.business_days else 7]
@@ -175,7 +175,7 @@ def _labels(schedule: Schedule) -> list[str]:
     return list(calendar.month_name)[1 :: period.length]
 
 
-def _seasons(dates: pd.DatetimeIndex, schedule: Schedule) -> np.ndarray:
+def _seasons(dates: pd.DatetimeIndex, schedule: StageSchedule) -> np.ndarray:
     """The season that each date falls in."""
     count = len(_labels(schedule))
     if schedule.period == WEEK:

@@ -21,7 +21,7 @@ from torchlattice.history.common.messages import listed
 from torchlattice.processes.choice.appearance import is_rough
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.statistics import correlation_of, ratio
-from torchlattice.processes.market.columns import Column
+from torchlattice.processes.market.columns import ModelColumn
 from torchlattice.processes.models.fitted import MarketModel
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.pretrained.bolt import Bolt, load_bolt
@@ -220,7 +220,7 @@ class Chronos(MarketModel):
         return f"Chronos(names={self.names}, pretrained={fit['pretrained']!r}, step={fit['step']!r})"
 
 
-def _scaled_bounds(column: Column) -> tuple[float, float]:
+def _scaled_bounds(column: ModelColumn) -> tuple[float, float]:
     """The bounds of the path that the network sees. Under a forward rule that path is not the variable's."""
     if column.rule != OWN_MEAN:
         return -math.inf, math.inf

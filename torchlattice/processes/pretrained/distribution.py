@@ -17,7 +17,7 @@ TAIL_SHARES = np.array([0.5, 0.25, 0.1, 0.03, 0.01, 0.001])
 _LEAST_RISE = 1e-9  # between two knots in logs; keeps (exp(x) - 1) / x from 0 / 0
 
 
-class Distribution:
+class KnotDistribution:
     """The distributions that have quantiles at `levels`."""
 
     def __init__(self, levels: np.ndarray) -> None:

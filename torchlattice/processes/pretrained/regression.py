@@ -16,7 +16,7 @@ PENALTIES = np.logspace(-2, 3, 11)  # of the ridge; the one that best predicts a
 
 
 @dataclass(frozen=True)
-class Regression:
+class SurrogateRegression:
     """Its responses are the median's distance from the path's last value, and the gaps between the quantiles."""
 
     middle: float  # of the last values
@@ -28,7 +28,7 @@ class Regression:
     error: float  # the mean error of a quantile of a path that is left out, over the mean width of the outer band
 
     @classmethod
-    def fit(cls, last: Tensor, changes: Tensor, quantiles: np.ndarray, median: int) -> "Regression":
+    def fit(cls, last: Tensor, changes: Tensor, quantiles: np.ndarray, median: int) -> "SurrogateRegression":
         """From some paths' last values (M,) and changes (M, lags), newest first, and their `quantiles` (M, levels)."""
         middle = float(last.median())
         features = _features(last, changes, middle).numpy()

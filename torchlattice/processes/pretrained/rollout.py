@@ -18,8 +18,8 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from torchlattice.processes.pretrained.bolt import Bolt
-from torchlattice.processes.pretrained.distribution import Distribution, remap
-from torchlattice.processes.pretrained.regression import MEMORY, Regression
+from torchlattice.processes.pretrained.distribution import KnotDistribution, remap
+from torchlattice.processes.pretrained.regression import MEMORY, SurrogateRegression
 from torchlattice.tensors.inputs import random_source
 
 CLOUD = 8192  # paths; they place a decile to 0.3% of probability
@@ -28,16 +28,16 @@ POOLED = 1024  # even draws from each path's forecast, where several are pooled;
 _STREAM = 7  # tells this random stream from the others of the same seed
 
 
-class Stage(NamedTuple):
+class RolloutStep(NamedTuple):
     """The step from one stage."""
 
-    regression: Regression
+    regression: SurrogateRegression
     source: np.ndarray  # quantiles of the cloud's draws
     target: np.ndarray  # and those that the network forecasts
 
 
-class _Progress(NamedTuple):
-    stages: tuple[Stage, ...]
+class _RolloutProgress(NamedTuple):
+    stages: tuple[RolloutStep, ...]
     cloud: np.ndarray  # (CLOUD, stages): the paths from stage 0, or as much of their end as is still needed
     targets: np.ndarray  # (leads, knots), for the stages that come next
 
@@ -48,10 +48,10 @@ class Rollout:
     def __init__(self, bolt: Bolt, series: np.ndarray, bounds: tuple[float, float], context: int, probes: int) -> None:
         self._bolt, self._series, self._bounds = bolt, series, bounds
         self._context, self._probes = context, probes
-        self._distribution = Distribution(bolt.levels)
-        self._progress = _Progress((), np.full((CLOUD, 1), series[-1]), np.empty((0, 0)))
+        self._distribution = KnotDistribution(bolt.levels)
+        self._progress = _RolloutProgress((), np.full((CLOUD, 1), series[-1]), np.empty((0, 0)))
 
-    def stage(self, t: int) -> Stage:
+    def stage(self, t: int) -> RolloutStep:
         progress = self._progress
         while len(progress.stages) <= t:
             with torch.device("cpu"):
@@ -71,23 +71,23 @@ class Rollout:
         knots = self._distribution.knots(stage.regression.quantiles(last, changes))
         return self._distribution.centre(self._mapped(knots, stage), logs)
 
-    def _mapped(self, values: Tensor, stage: Stage) -> Tensor:
+    def _mapped(self, values: Tensor, stage: RolloutStep) -> Tensor:
         return remap(values, values.new_tensor(stage.source), values.new_tensor(stage.target)).clamp(*self._bounds)
 
-    def _advanced(self, progress: _Progress) -> _Progress:
+    def _advanced(self, progress: _RolloutProgress) -> _RolloutProgress:
         t, cloud, distribution = len(progress.stages), progress.cloud, self._distribution
         targets = progress.targets if len(progress.targets) else self._targets(cloud, t)
         last = torch.from_numpy(cloud[:, -1].copy())
         changes = torch.from_numpy(-np.diff(cloud[:, : -MEMORY - 2 : -1]))
         probes = self._spread(cloud, t, PROBE_REACH)
         answers = self._bolt.quantiles(self._contexts(cloud[probes]))[:, 0]
-        regression = Regression.fit(last[probes], changes[probes], answers, distribution.median)
+        regression = SurrogateRegression.fit(last[probes], changes[probes], answers, distribution.median)
 
         uniform = torch.from_numpy(random_source(0, _STREAM, t).permutation(_midpoints(CLOUD)))
         drawn = distribution.draw(distribution.knots(regression.quantiles(last, changes)), uniform[:, None])[:, 0]
-        stage = Stage(regression, np.quantile(drawn.numpy(), distribution.levels), targets[0])
+        stage = RolloutStep(regression, np.quantile(drawn.numpy(), distribution.levels), targets[0])
         cloud = np.c_[cloud[:, -max(self._context, MEMORY) :], self._mapped(drawn, stage).numpy()]
-        return _Progress((*progress.stages, stage), cloud, targets[1:])
+        return _RolloutProgress((*progress.stages, stage), cloud, targets[1:])
 
     def _targets(self, cloud: np.ndarray, t: int) -> np.ndarray:
         """The knots of the next stages. Past the reach of today's forecast, those from several paths are pooled."""
