@@ -6,7 +6,8 @@ import torch
 from scipy.signal import lfilter
 
 from torchlattice.lattice.moments import moments
-from torchlattice.processes.protocol import CheckedProcess, map_hidden
+from torchlattice.processes.protocol import CheckedProcess
+from torchlattice.tensors.nested import each_tensor
 
 MARKET = {
     "spot": {"forward": "parity", "domestic": "home", "foreign": "abroad"},
@@ -46,7 +47,7 @@ def one_step(process, values=None, count=8192, t=0):
     random = np.random.default_rng(0)
     checked = CheckedProcess(process, "cpu", random)
     start = checked.start if values is None else tensor(values)
-    hidden = map_hidden(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
+    hidden = each_tensor(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
     return checked.step(start.expand(count, -1), hidden, t, random, count)[0].numpy()
 
 

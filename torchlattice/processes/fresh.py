@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.processes.protocol import CheckedProcess, map_hidden, move_mean
+from torchlattice.processes.protocol import CheckedProcess, move_mean
 from torchlattice.tensors.inputs import random_source, require_few_values, whole_number
+from torchlattice.tensors.nested import each_tensor
 
 _FRESH_STREAM = 1  # tells this random stream from the others of the same seed
 _ROWS_PER_FEATURE = 20  # with fewer, a fit would take the noise out of the step
@@ -84,7 +85,7 @@ def fresh_stages(
     checked = CheckedProcess(process, device, random)
     count, lower = whole_number(count, "count"), checked.lower
     values = checked.start.expand(count, -1)
-    hidden = map_hidden(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
+    hidden = each_tensor(lambda part: part.expand(count, *part.shape[1:]), checked.hidden)
     # The features must be known before the step, which a variable's own mean is not.
     ruled = [variable for variable, has_rule in enumerate(checked.ruled) if has_rule]
     yield values

@@ -5,7 +5,7 @@ import math
 import threading
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from typing import TYPE_CHECKING, Any, Protocol
@@ -17,6 +17,7 @@ from torch import Tensor
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.processes.noise import Noise, SobolNoise
 from torchlattice.tensors.inputs import as_bound, as_tensor, require_finite, resolve_device
+from torchlattice.tensors.nested import each_tensor
 
 Hidden = Tensor | tuple[Any, ...] | None
 OWN_MEAN = "mean"
@@ -98,21 +99,15 @@ class Process(Protocol):
         """
 
 
-def map_hidden(function: Callable[..., Tensor], *states: Hidden) -> Hidden:
-    """Apply `function` to the matching tensors of hidden states that have one structure."""
-    if states[0] is None:
-        return None
-    if isinstance(states[0], Tensor):
-        return function(*states)
-    parts = [map_hidden(function, *group) for group in zip(*states, strict=True)]  # type: ignore[arg-type]
-    return getattr(type(states[0]), "_make", tuple)(parts)
+map_hidden = each_tensor
 
 
-def _layout(hidden: Any) -> Any:
+def _as_hidden(hidden: Any) -> Hidden:
+    """A process's hidden state, with tuples in place of any lists."""
     if isinstance(hidden, tuple | list):
-        return [_layout(part) for part in hidden]
+        return getattr(type(hidden), "_make", tuple)(map(_as_hidden, hidden))
     if hidden is None or isinstance(hidden, Tensor):
-        return None if hidden is None else tuple(hidden.shape)
+        return hidden
     raise InputError(f"hidden must be None, a tensor or a tuple of tensors; got {type(hidden).__name__}.")
 
 
@@ -207,8 +202,7 @@ class CheckedProcess:
         dim, self.device = len(self.start), self.start.device
         self.names = variable_names(getattr(process, "names", None), dim)
         require_finite(self.start, "The values from initial() for stage 0", ("variable",), self.names)
-        _layout(hidden)
-        self.hidden = map_hidden(lambda part: part.to(self.device)[None], hidden)
+        self.hidden = each_tensor(lambda part: part.to(self.device)[None], _as_hidden(hidden))
 
         module = isinstance(process, torch.nn.Module)
         own = [*process.parameters(), *process.buffers(), values] if module else [values]
@@ -277,13 +271,13 @@ class CheckedProcess:
                     noise = Noise(count, random, self.device, self._dtype)
                 else:
                     noise = SobolNoise(count, min(group, count), random, self.device, self._dtype)
-                state = map_hidden(lambda part, rows=rows: part[rows].clone(), hidden)
+                state = each_tensor(lambda part, rows=rows: part[rows].clone(), hidden)
                 parts.append(self._step_batch(values[rows], state, t, noise))
         stepped, states = zip(*parts, strict=True)
-        return torch.cat(stepped), map_hidden(lambda *pieces: torch.cat(pieces), *states)
+        return torch.cat(stepped), each_tensor(lambda *pieces: torch.cat(pieces), *states)
 
     def _step_batch(self, values: Tensor, hidden: Hidden, t: int, noise: Noise) -> tuple[Tensor, Hidden]:
-        call, given = f"step() from stage {t} to stage {t + 1}", _layout(hidden)
+        call = f"step() from stage {t} to stage {t + 1}"
         with _blaming(call):
             result = self._process.step(values.to(self._dtype, copy=True), hidden, t, noise)
         stepped, state = _pair(result, call)
@@ -299,9 +293,9 @@ class CheckedProcess:
             return part
 
         try:
-            if _layout(state) is None and given is not None:
-                raise InputError(f"got None; expected shapes {given}.")
-            return stepped, map_hidden(checked, state)
+            if state is None and hidden is not None:
+                raise InputError(f"got None; expected shapes {each_tensor(lambda part: tuple(part.shape), hidden)}.")
+            return stepped, each_tensor(checked, _as_hidden(state))
         except InputError as error:
             raise InputError(f"{call} returned a faulty hidden state: {error}") from None
 
