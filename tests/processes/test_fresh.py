@@ -36,3 +36,15 @@ def test_the_seed_decides_the_paths():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(tl.InputError, match=message):
         tl.fresh_paths(*arguments)
+
+
+def test_a_hidden_list_comes_back_as_a_tuple():
+    class Walk:
+        def initial(self):
+            return torch.zeros(1), [torch.zeros(2), None]
+
+        def step(self, values, hidden, t, noise):
+            assert type(hidden) is tuple and hidden[0].shape == (len(values), 2) and hidden[1] is None
+            return values + noise.normal(1), list(hidden)
+
+    assert tl.fresh_paths(Walk(), 2, 5).shape == (5, 3, 1)
