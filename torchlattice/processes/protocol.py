@@ -99,9 +99,6 @@ class Process(Protocol):
         """
 
 
-map_hidden = each_tensor
-
-
 def _as_hidden(hidden: Any) -> Hidden:
     """A process's hidden state, with tuples in place of any lists."""
     if isinstance(hidden, tuple | list):
