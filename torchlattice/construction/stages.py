@@ -35,9 +35,9 @@ from torchlattice.lattice.lattice import Lattice
 from torchlattice.runtime.memory import release_freed_memory
 from torchlattice.runtime.precision import full_precision
 from torchlattice.runtime.threads import threads_for
+from torchlattice.runtime.torch_internals import is_transformed, uncompiled
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import first_order, outside_autograd, recomputed
-from torchlattice.tensors.transforms import is_transformed, uncompiled
 
 _MOST_KEPT = 600_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
 _MOST_UNRELEASED = 2_000_000  # the same; they leave some 50 MB behind

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
+from torchlattice.runtime.torch_internals import is_plain
 from torchlattice.tensors.arcs import MOST_DENSE, Arcs
-from torchlattice.tensors.transforms import is_plain
 
 MOST_MATRIX_ENTRIES = 1_000_000_000  # 8 GB
 _FULLEST = 0.5  # of the nodes; if a parent reaches more, padded rows save little beside the matrix

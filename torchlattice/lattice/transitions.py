@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from torchlattice.lattice.sparse import LeanArcs, in_best_form, is_large, matrix_of, stand_in_for
-from torchlattice.runtime.torch_internals import is_wrapped
+from torchlattice.runtime.torch_internals import is_plain, is_wrapped
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import outside_autograd
-from torchlattice.tensors.transforms import is_plain
 
 
 class SparseStep:

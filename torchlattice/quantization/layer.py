@@ -17,9 +17,9 @@ from torchlattice.quantization.solution import Solution
 from torchlattice.quantization.solvers import Solver, checked_solver
 from torchlattice.runtime.precision import full_precision
 from torchlattice.runtime.threads import threads_for
+from torchlattice.runtime.torch_internals import uncompiled
 from torchlattice.tensors.autograd import first_order, outside_autograd
 from torchlattice.tensors.inputs import as_tensor, random_source, whole_number
-from torchlattice.tensors.transforms import uncompiled
 
 
 class Quantized(NamedTuple):

@@ -41,6 +41,7 @@ from torch import Tensor
 from torchlattice.errors import ConvergenceError, InfeasibleError, InputError
 from torchlattice.quantization.plan import TransportPlan
 from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import first_order
 from torchlattice.tensors.inputs import as_bound, as_tensor, per_variable, require_finite
 from torchlattice.tensors.linalg import identity, in_blocks, weighted
 
@@ -238,7 +239,7 @@ def within_bounds(forwards: Tensor, lower: Tensor, upper: Tensor, names: Sequenc
             f"{upper[variable].item():.6g}]. No nodes within them can average to it: widen the bounds or "
             "correct the forward."
         )
-    return nearest + (forwards - forwards.detach())
+    return nearest + first_order(forwards)
 
 
 def _weights(weights: Any, parents: int, device: torch.device) -> Tensor:

@@ -13,9 +13,9 @@ from torchlattice.quantization.solution import Solution, start_nodes
 from torchlattice.quantization.solvers import Solver, checked_nodes, checked_solve, checked_solver
 from torchlattice.runtime.precision import full_precision
 from torchlattice.runtime.threads import threads_for
+from torchlattice.runtime.torch_internals import uncompiled
 from torchlattice.tensors.autograd import outside_autograd
 from torchlattice.tensors.inputs import as_tensor, random_source, whole_number
-from torchlattice.tensors.transforms import uncompiled
 
 
 @uncompiled

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from torchlattice.runtime.threads import torch_on_one_thread
+from torchlattice.runtime.torch_internals import is_transformed
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.linalg import identity
-from torchlattice.tensors.transforms import is_transformed
 
 _LINEAR_TILT = 0.2  # a factor on an arc is linear in its tilt down to this, and then bends so as to stay positive
 _VANISHED_ARC = 1e-8  # an arc that is being driven out would never quite reach zero, so it is cut here

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlattice.tensors.autograd import first_order
+
 _ROUNDING = 1e-13  # of the gradient's size: a bound that is crossed by less is not crossed
 _RELEASE = 1e3  # times that: a weaker multiplier does not release its bound, or the method could cycle
 _DEPENDENT = 1e-12  # rows that a face leaves this close to dependent count as dependent
@@ -35,7 +37,7 @@ def solve_by_active_set(program: QuadraticProgram) -> Tensor:
         return point
     at_bounds = torch.where(point <= program.lower, program.lower, program.upper)
     best = on_face(program, torch.where(held, at_bounds, point), held)[0]
-    return point + (best - best.detach())
+    return point + first_order(best)
 
 
 def active_set(program: QuadraticProgram) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,7 @@ from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem, require_feasible, tensors_of
 from torchlattice.quantization.programs.assignment import best_plan
 from torchlattice.quantization.solution import Solution, SolverHistory, Status, make_solution, without_spare_nodes
+from torchlattice.runtime.torch_internals import changes_in_place
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.inputs import as_tensor, require_finite
 
@@ -198,10 +199,10 @@ def checked_solve(
     """Call a solver, which may be a user's, and refuse a result that does not solve this problem."""
     name = type(solver).__name__
     remedy = "End it with `return self.complete(problem, found)`, where `found` are your nodes (n, d)."
-    versions = _versions(problem)
+    changes = list(map(changes_in_place, tensors_of(problem)))
     with torch.enable_grad():  # for a solver that descends by autograd; the problem itself is detached
         solution = solver.solve(problem, nodes, start, random)
-    if _versions(problem) != versions:
+    if list(map(changes_in_place, tensors_of(problem))) != changes:
         raise InputError(f"{name}.solve changed the problem's tensors in place. Let it work on copies.")
     if not isinstance(solution, Solution):
         raise InputError(f"{name}.solve returned a {type(solution).__name__}, not a Solution. {remedy}")
@@ -225,8 +226,3 @@ def checked_nodes(value: Any, problem: Problem, name: str) -> Tensor:
 def _same(one: Problem, other: Problem) -> bool:
     pairs = zip(tensors_of(one), tensors_of(other), strict=True)
     return one is other or all(a.device == b.device and torch.equal(a, b) for a, b in pairs)
-
-
-def _versions(problem: Problem) -> list[int]:
-    """Torch's counts of the changes in place to each tensor. It keeps none in inference mode."""
-    return [tensor._version for tensor in tensors_of(problem) if not tensor.is_inference()]

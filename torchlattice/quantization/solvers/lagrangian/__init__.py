@@ -30,6 +30,6 @@ From the top down:
     search       one round: descent on the nodes, then the update of the multipliers
     descent      that descent, for one problem and for a batch
     function     what it minimises
-    lbfgs        the quasi-Newton direction; `compiled_lbfgs` is the same beside the compiled kernel
     kernels/     the inner maximum over the shifts, in torch or compiled; nearly all the time goes here
+    lbfgs        the quasi-Newton direction; `compiled_lbfgs` is the same for the compiled kernel
 """

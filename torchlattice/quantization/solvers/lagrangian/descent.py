@@ -9,7 +9,7 @@ the gain that it leaves, and no node steps past its reach.
 
 import math
 from collections import defaultdict
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +19,6 @@ from torchlattice.quantization.solvers.lagrangian.function import Lagrangian, Pr
 from torchlattice.quantization.solvers.lagrangian.lbfgs import LbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.schedules import Round
 from torchlattice.tensors.linalg import on_host
-
-if TYPE_CHECKING:
-    from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
 
 _PRECONDITIONER_LIFE = 4  # steps; it costs about as much as one
 _BACKTRACKS = 5
@@ -50,7 +47,7 @@ class _Reading(NamedTuple):
 def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) -> SearchPoint:
     """Take the round's steps from the nodes. It may cancel charges of the `function`."""
     here = _read(function, nodes, shifts, hasty=round_.iterations > 0)
-    memory = _empty_memory(function, nodes)
+    memory = function.kernel.empty_memory(nodes)
     gains = []
     for iteration in range(round_.iterations):
         point = here.point
@@ -58,13 +55,13 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
             preconditioner = function.preconditioner(point)
         direction = memory.direction(point.gradient, preconditioner.blocks)
         if not memory.is_empty and _is_wild(direction):
-            memory = _empty_memory(function, nodes)
+            memory = function.kernel.empty_memory(nodes)
             direction = memory.direction(point.gradient, preconditioner.blocks)
         better = _line_search(function, here, preconditioner.limited(direction))
         if better is None:
             if memory.is_empty:
                 break
-            memory = _empty_memory(function, nodes)
+            memory = function.kernel.empty_memory(nodes)
             preconditioner = function.preconditioner(point)
             continue
         if better.slope_after > better.slope_before:
@@ -83,16 +80,6 @@ def _is_wild(direction: Tensor) -> bool:
     """Among many nodes, one that wandered with hardly any curvature can make the memory send them all far off."""
     many = len(direction) > _MANY_NODES
     return many and float(direction.square().mean(1).median()) > _WILD_STEP**2
-
-
-def _empty_memory(function: Lagrangian, nodes: Tensor) -> "LbfgsMemory | CompiledLbfgsMemory":
-    if not function.kernel.is_compiled:
-        return LbfgsMemory.empty(nodes)
-    from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import (
-        CompiledLbfgsMemory,  # Numba is slow to import
-    )
-
-    return CompiledLbfgsMemory(nodes)
 
 
 def _line_search(function: Lagrangian, here: _Reading, step: Tensor) -> _Reading | None:

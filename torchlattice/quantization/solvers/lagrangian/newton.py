@@ -18,6 +18,7 @@ from torchlattice.quantization.feasibility.restoration import restore
 from torchlattice.quantization.plan import TransportPlan, full_soft_plan
 from torchlattice.quantization.problem import TOLERANCE, Problem, problems_of, residuals
 from torchlattice.quantization.solution import Solution, Status, make_solution
+from torchlattice.quantization.solvers.lagrangian.finish import NAME
 from torchlattice.quantization.solvers.lagrangian.kernels.base import CentredClouds, InnerSolution, Terms
 from torchlattice.quantization.solvers.lagrangian.kernels.dense import DenseKernel
 from torchlattice.quantization.solvers.lagrangian.search import Search, search_weights
@@ -84,7 +85,7 @@ def polish(problem: Problem, search: Search, temperature: float) -> Polished:
     return Polished(frame.leave(nodes), plan, shifts @ frame.back, converged)
 
 
-def polished(problem: Problem, search: Search, temperature: float, solver: str) -> Solution:
+def polished(problem: Problem, search: Search, temperature: float) -> Solution:
     """The solution of one problem, next to where the search ended."""
     nodes, plan, shifts, converged = polish(problem, search, temperature)
     status: Status = "converged" if bool(converged) else "stalled"
@@ -99,7 +100,7 @@ def polished(problem: Problem, search: Search, temperature: float, solver: str) 
         nodes, transitions = restored
         plan = plan.rerouted(transitions)
         status = "stalled"
-    return make_solution(problem, nodes, plan, status, solver, transitions=transitions, shifts=shifts)
+    return make_solution(problem, nodes, plan, status, NAME, transitions=transitions, shifts=shifts)
 
 
 class _NewtonIterate(NamedTuple):

@@ -100,7 +100,7 @@ class AugmentedLagrangian(Solver):
             return self.solve(problem, nodes, start, random)
         search = begin_search(framed, nodes, start_nodes(start), random, self._kernel(problem.samples.device))
         Annealing(problem, search, random, history=history).cool_to(temperature, has_start=start is not None)
-        return history.close_with(polished(problem, search, temperature, NAME))
+        return history.close_with(polished(problem, search, temperature))
 
     def solve_together(
         self, batch: Problem, nodes: int, temperature: float, random: Callable[[], np.random.Generator]

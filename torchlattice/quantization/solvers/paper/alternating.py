@@ -30,6 +30,7 @@ from torchlattice.quantization.solvers.paper.common import (
     starting_point,
 )
 from torchlattice.quantization.solvers.paper.qpth_layer import has_qpth, require_qpth, solve_by_qpth
+from torchlattice.tensors.autograd import first_order
 from torchlattice.tensors.linalg import identity
 
 _MOST_RESIDUAL = 0.9 * TOLERANCE  # leaves room for merging nodes at the end
@@ -130,7 +131,7 @@ def node_step(problem: Problem, nodes: Tensor, plan: TransportPlan, qp: str) -> 
         if bool(((moves < lower) | (moves > upper)).any()):
             moves, used = _solve(_joined(apart, units.metric), qp)
     moved = nodes + (moves.reshape(dim, count) / roots).T / units.factor
-    return moved.detach().clamp(problem.lower, problem.upper) + (moved - moved.detach()), used
+    return moved.detach().clamp(problem.lower, problem.upper) + first_order(moved), used
 
 
 def _solve(program: QuadraticProgram, qp: str) -> tuple[Tensor, str]:

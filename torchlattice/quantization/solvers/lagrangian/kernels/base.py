@@ -20,11 +20,12 @@ it is the geometry that sets them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchlattice.quantization.plan import TransportPlan
+from torchlattice.quantization.solvers.lagrangian.lbfgs import LbfgsMemory
 from torchlattice.tensors.arcs import Arcs
 
 PASSES = 16  # over a parent's samples, at most; from the last trial's shift, two or three are usual
@@ -74,6 +75,7 @@ class Kernel(ABC):
     """Holds the clouds in the layout that suits it, for a number of `nodes`."""
 
     is_compiled = False
+    empty_memory: Callable[[Tensor], Any] = staticmethod(LbfgsMemory.empty)  # the L-BFGS that suits it, for one problem
     was_hasty = False  # in the last solve
 
     def __init__(self, clouds: CentredClouds, nodes: int) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.quantization.plan import TransportPlan
+from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
     PASSES,
@@ -42,6 +43,7 @@ _MOST_GROUPS = 32  # enough to even out the parents' costs
 
 class FusedKernel(Kernel):
     is_compiled = True
+    empty_memory = CompiledLbfgsMemory
 
     def __init__(self, clouds: CentredClouds, nodes: int) -> None:
         super().__init__(clouds, nodes)
