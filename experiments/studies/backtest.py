@@ -58,9 +58,9 @@ def trials(history: pd.DataFrame, step: str, steps: int, config: Any) -> list[di
     for origin in np.unique(usable[np.linspace(0, len(usable) - 1, config.dates).round().astype(int)]):
         known = sample.part(slice(origin + 1)).table(averaged=False)
         chosen = tl.choose_model(known, step=step, steps=steps)
-        outcomes = later_values(sample, origin, steps, chosen._AVERAGES)
+        outcomes = later_values(sample, origin, steps, chosen._averages)
         pretrained = {
-            name: tl.Chronos.fit(known, step=step, pretrained=name, average=chosen._AVERAGES) for name in config.chronos
+            name: tl.Chronos.fit(known, step=step, pretrained=name, average=chosen._averages) for name in config.chronos
         }
         rows += [
             {"date": sample.index[origin], "forecaster": name, "model": process.summary["fit"]["model"]}

@@ -25,7 +25,7 @@ def beside_its_history(lattice: Lattice, process: Any) -> Lattice:
     for text in found:
         warnings.warn(text, stacklevel=3)
     # Dates add a column to a lattice's tables, which programs that use the first three models do not expect.
-    dated = getattr(process, "_gives_dates", False) or sample.schedule.period.timed
+    dated = process._gives_dates or sample.schedule.period.timed
     dates = process.dates(lattice.steps) if dated else None
     return replace(lattice, dates=dates, notes=[*(WARNING + text for text in found), *lattice.notes])
 
@@ -33,8 +33,13 @@ def beside_its_history(lattice: Lattice, process: Any) -> Lattice:
 def fitted_history(process: Any) -> Any:
     """The DataFrame that one of the package's models was fitted to, averaged if the model does so; else None."""
     sample = _sample_of(process)
-    return None if sample is None else sample.table(process._AVERAGES)
+    return None if sample is None else sample.table(process._averages)
 
 
 def _sample_of(process: Any) -> Any:
-    return getattr(process, "_sample", None) if hasattr(process, "_AVERAGES") else None
+    """The history of a `FittedModel`, or of a process that passes its attributes on to one; else None."""
+    if (sample := getattr(process, "_sample", None)) is None:
+        return None
+    from torchlattice.processes.fitting.history_sample import HistorySample  # which loads pandas
+
+    return sample if isinstance(sample, HistorySample) else None
