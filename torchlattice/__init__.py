@@ -11,7 +11,8 @@ help, as in `help(tl.build)`.
 - Make a `Lattice` with `build` or `from_paths`, or read one with `load` or `import_lattice`.
 - Audit it with `check`. The lattice's own methods simulate, plot, report, save and export it.
 - Price contracts with `european`, `bermudan` and `swing`.
-- Make multistage decisions with `optimize`, `CVaR` and `load_policy`, and try them on `fresh_paths`.
+- Make multistage decisions with `optimize`, `CVaR` and `load_policy`, and try them on `fresh_paths`. To write
+  your own measure of risk, see `RiskMeasure`.
 - Solve a single stage with `quantize`, which returns a `Solution`, or a batch of stages with `Quantizer`.
 - Choose a solver: the default `AugmentedLagrangian`, or `Alternating`, `ParametricDescent` or `SQP`. To write your own,
   see `Solver` and `Problem`.
@@ -50,6 +51,7 @@ __all__ = [
     "Problem",
     "Process",
     "Quantizer",
+    "RiskMeasure",
     "Schwartz",
     "Seasonal",
     "Solution",
@@ -84,12 +86,13 @@ _HOMES = {
     "from_paths": "construction.from_paths",
     "Lattice": "lattice.lattice",
     "load": "lattice.storage",
-    "european": "decisions.valuation",
-    "bermudan": "decisions.valuation",
-    "swing": "decisions.valuation",
-    "optimize": "decisions.sddp.optimize",
-    "load_policy": "decisions.sddp.optimize",
-    "CVaR": "decisions.sddp.risk",
+    "european": "decisions.pricing.valuation",
+    "bermudan": "decisions.pricing.valuation",
+    "swing": "decisions.pricing.valuation",
+    "optimize": "decisions.optimize",
+    "load_policy": "decisions.optimize",
+    "RiskMeasure": "decisions.risk",
+    "CVaR": "decisions.risk",
     "check": "audit.check",
     "import_lattice": "export.formats",
     "read_history": "history.reading",
@@ -111,9 +114,9 @@ if TYPE_CHECKING:
     from torchlattice.audit.check import check
     from torchlattice.construction.build import build
     from torchlattice.construction.from_paths import from_paths
-    from torchlattice.decisions.sddp.optimize import load_policy, optimize
-    from torchlattice.decisions.sddp.risk import CVaR
-    from torchlattice.decisions.valuation import bermudan, european, swing
+    from torchlattice.decisions.optimize import load_policy, optimize
+    from torchlattice.decisions.pricing.valuation import bermudan, european, swing
+    from torchlattice.decisions.risk import CVaR, RiskMeasure
     from torchlattice.export.formats import import_lattice
     from torchlattice.history.reading import read_history
     from torchlattice.lattice.lattice import Lattice

@@ -12,15 +12,15 @@ ALIAS = "tl"
 
 # Classes that a user is handed and never names, with their modules.
 RETURNED = {
-    "BermudanValue": "decisions.valuation",
+    "BermudanValue": "decisions.pricing.valuation",
     "Findings": "audit.findings",
     "ModelErrors": "audit.model_errors",
-    "Policy": "decisions.sddp.policy",
-    "Quantized": "stage.layer",
+    "Policy": "decisions.policy.policy",
+    "Quantized": "quantization.layer",
     "ScenarioTree": "export.tree",
-    "Stage": "decisions.sddp.modelling.stage",
-    "State": "decisions.sddp.modelling.stage",
-    "SwingValue": "decisions.valuation",
+    "Stage": "decisions.modelling.stage",
+    "State": "decisions.modelling.stage",
+    "SwingValue": "decisions.pricing.valuation",
     "TreeNode": "export.tree",
     "Trial": "decisions.trial",
 }
@@ -66,6 +66,7 @@ MEMBERS = {
     "Problem": ["size", "residual", "detach"],
     "Process": ["initial", "step"],
     "Quantizer": ["forward"],
+    "RiskMeasure": ["adjust"],
     "ScenarioTree": ["node_names", "scenario_names", "scenario"],
     "Schwartz": ["fit", "dates"],
     "Seasonal": ["fit", "dates"],

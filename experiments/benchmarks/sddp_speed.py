@@ -18,7 +18,7 @@ from experiments.helpers.hydro_system import made_up_inflows, read_system
 from experiments.helpers.isolation import isolated, machine, peak_megabytes
 from experiments.helpers.textbook_sddp import textbook_bounds
 from torchlattice.cli.console import say
-from torchlattice.decisions.sddp.history import Row
+from torchlattice.decisions.training.history import Row
 
 _SHARE_OF_BOUND = 0.99  # of a converged run's, if no target is given
 _STORE: dict[str, Any] = {

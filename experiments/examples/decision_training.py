@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 import torchlattice as tl
 from experiments.helpers import harness
-from torchlattice.decisions.valuation import BermudanValue
+from torchlattice.decisions.pricing.valuation import BermudanValue
 from torchlattice.tensors.inputs import CPU, random_source, whole_number
 
 SPOT = 30.0

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 import torchlattice as tl
 from experiments.helpers.baselines import kmeans_from_process
 from torchlattice.cli.console import say
-from torchlattice.decisions.sddp.policy import Policy
+from torchlattice.decisions.policy.policy import Policy
 from torchlattice.processes.fresh import fresh_paths
 from torchlattice.report.style import LATTICE, MODEL, label, legend
 from torchlattice.tensors.inputs import whole_number

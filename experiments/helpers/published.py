@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlattice.decisions.valuation import BermudanValue, bermudan
+from torchlattice.decisions.pricing.valuation import BermudanValue, bermudan
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.models.brownian import GeometricBrownian
 

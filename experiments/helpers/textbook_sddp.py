@@ -13,20 +13,20 @@ import numpy as np
 from scipy import sparse
 
 import torchlattice as tl
-from torchlattice.decisions.sddp.modelling.compiling import compile_stages
-from torchlattice.decisions.sddp.program import Program
+from torchlattice.decisions.modelling.compiling import compile_stages
+from torchlattice.decisions.program import StageProgram
 
 MAX_ITERATIONS = 3000  # hours of work; a target that is not reached by then is out of reach
 
 
 class _Node:
-    def __init__(self, program: Program, varied: np.ndarray, discount: float) -> None:
+    def __init__(self, program: StageProgram, varied: np.ndarray, discount: float) -> None:
         entries, rhs, costs, (constant,) = program.data(varied)
         matrix = sparse.csr_array((entries, (program.rows, program.columns)), (len(rhs), len(costs)))
         lower = program.lower.copy()
-        costs[program.future], lower[program.future] = discount, 0.0
+        costs[program.cost_to_go], lower[program.cost_to_go] = discount, 0.0
         self.before = np.arange(program.states, dtype=np.int32)
-        self.in_cuts = np.arange(program.states, program.future + 1, dtype=np.int32)
+        self.in_cuts = np.arange(program.states, program.cost_to_go + 1, dtype=np.int32)
         self.highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.addVars(len(costs), lower, program.upper)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.decisions.contracts import Payoff, per_row
+from torchlattice.decisions.terms import Payoff, per_row
 from torchlattice.errors import InputError
 from torchlattice.lattice.groups import alike, at_ranks, stacked
 from torchlattice.tensors.tally import Tally

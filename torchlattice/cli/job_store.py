@@ -12,11 +12,11 @@ import pandas as pd
 
 from torchlattice.cli.console import say
 from torchlattice.cli.settings import Settings, option
+from torchlattice.decisions.failures import InfeasibleStageError
 from torchlattice.decisions.gas_store import DAYS_A_YEAR, GasStore, days_between
-from torchlattice.decisions.sddp.failures import InfeasibleStageError
-from torchlattice.decisions.sddp.history import Table
-from torchlattice.decisions.sddp.optimize import load_policy, optimize, positive_number
-from torchlattice.decisions.sddp.policy import Policy
+from torchlattice.decisions.optimize import load_policy, optimize, positive_number
+from torchlattice.decisions.policy.policy import Policy
+from torchlattice.decisions.training.history import ProgressTable
 from torchlattice.decisions.trial import Trial
 from torchlattice.errors import InfeasibleError, InputError
 from torchlattice.lattice.lattice import Lattice
@@ -99,7 +99,12 @@ def solve(lattice: Lattice, settings: Settings, truth: Any, checkpoints: Path) -
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "optimize ")  # the summary gives the status
             policy = optimize(
-                lattice, stage, discount=store.discount(days), checkpoint=checkpoint, progress=Table(say=say), **options
+                lattice,
+                stage,
+                discount=store.discount(days),
+                checkpoint=checkpoint,
+                progress=ProgressTable(say=say),
+                **options,
             )
     except InfeasibleStageError:
         raise InfeasibleError(

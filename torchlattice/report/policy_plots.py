@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchlattice.decisions.sddp.marginal import marginal_values
-from torchlattice.decisions.sddp.modelling.compiling import column_names
-from torchlattice.decisions.sddp.policy import Policy
+from torchlattice.decisions.modelling.compiling import column_names
+from torchlattice.decisions.policy.marginal import marginal_values
+from torchlattice.decisions.policy.policy import Policy
 from torchlattice.errors import InputError
 from torchlattice.lattice.fields import as_texts
 from torchlattice.lattice.lattice import Lattice
@@ -40,7 +40,7 @@ def section(policy: Policy, figures: dict[str, str], names: list[str]) -> dict[s
 
 
 def decision_figure(policy: Policy, names: str | Sequence[str] | None, paths: Any) -> Figure:
-    lattice = policy._model.lattice
+    lattice = policy._graph.lattice
     table = policy.simulate(lattice.simulate(PATHS) if paths is None else paths)
     known = list(table.columns[2:])
     chosen = (known[1:] or known)[:MAX_PANELS] if names is None else _columns(as_texts(names, "names"), known)
@@ -76,19 +76,19 @@ def draw_paths(axes: Axes, lattice: Lattice, values: np.ndarray, title: str) -> 
 
 
 def marginal_value_figure(policy: Policy, state: str | None) -> Figure:
-    model = policy._model
-    known = column_names(model.stages[0].compiled.states)
+    graph = policy._graph
+    known = column_names(graph.root.compiled.states)
     if not known:
         raise InputError("The problem has no state, so nothing has a marginal value. Declare one with s.state.")
     name = known[0] if state is None else _columns([state], known)[0]
-    found = marginal_values(model, known.index(name), model.lattice.simulate(PATHS))
+    found = marginal_values(graph, known.index(name), graph.lattice.simulate(PATHS))
     figure, (through_time, by_level) = panels(1, 2, (10.4, 3.4))
-    draw_paths(through_time, model.lattice, found.on_paths, f"Worth of one more unit of {name}")
+    draw_paths(through_time, graph.lattice, found.on_paths, f"Worth of one more unit of {name}")
     legend(through_time)
     varied = [t for t, levels in enumerate(found.levels) if levels[0] < levels[-1]] or [0]
     stages = sorted({varied[k] for k in np.linspace(0, len(varied) - 1, _CURVES + 1)[:-1].round().astype(int)})
     for t, colour in zip(stages, colormaps["viridis"](np.linspace(0, 0.85, len(stages))), strict=True):
-        when = _ISO_TIME.sub(r" \1", model.lattice.dates[t]) if model.lattice.dates else f"stage {t}"
+        when = _ISO_TIME.sub(r" \1", graph.lattice.dates[t]) if graph.lattice.dates else f"stage {t}"
         by_level.plot(found.levels[t], found.by_level(t), color=colour, linewidth=1.5, label=when)
     label(by_level, "The same by level, averaged over the nodes", name.replace("$", r"\$"))
     legend(by_level)
