@@ -2,7 +2,7 @@ import os
 import subprocess
 import sys
 
-SLOW_TO_LOAD = {"arch", "statsmodels", "scipy.signal", "scipy.stats", "cvxpy", "highspy", "sympy", "torch._dynamo"}
+SLOW_TO_LOAD = {"cvxpy", "highspy", "sympy", "torch._dynamo"}
 SLOW_TO_LOAD |= {"matplotlib.pyplot", "sklearn", "holidays", "openpyxl", "transformers"}
 
 

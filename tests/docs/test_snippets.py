@@ -25,7 +25,7 @@ import bootstrap
 from tests.docs.snippets import FENCE, PAGES, ROOT, anchor_of, blocks, commands, compiled
 from tests.processes.pretrained.networks import TINY, tiny_folder
 from torchlattice.cli.application import compose_settings
-from torchlattice.cli.main import SAVED_COMMANDS, main
+from torchlattice.cli.main import main
 
 NEEDS = ("needs: Julia", "needs: a GPU", "needs: a cluster", "needs: your own data")
 RUN_ELSEWHERE = ("benchmark", "setup")
@@ -61,7 +61,7 @@ def check_unrun_command(words):
     """The script, the keys and the extras that a command names must exist."""
     settings = [word for word in words if re.match(r"[a-z_.]+=", word) and not word.startswith("hydra.")]
     extras = [name for word in words for listed in re.findall(r"^\.\[(.*)\]$", word) for name in listed.split(",")]
-    if words[0] == "torchlattice" and not {*SAVED_COMMANDS, "gather"} & set(words):
+    if words[0] == "torchlattice" and not {"check", "export", "report", "gather"} & set(words):
         first = [re.sub(r",[^\]}]*$", "", word) for word in settings] if "-m" in words else settings
         compose_settings([word for word in first if not word.endswith(".yaml")])
     elif words[1:2] == ["bootstrap.py"]:

@@ -21,7 +21,7 @@ from torchlattice.export.formats import FORMATS
 from torchlattice.lattice.lattice import Lattice
 
 if TYPE_CHECKING:
-    from torchlattice.cli.job_store import Decisions
+    from torchlattice.cli.job_store import StoreResult
 
 LATTICE = "lattice.safetensors"
 REPORT = "report.html"
@@ -88,7 +88,7 @@ def _unwritable(folder: Path, error: OSError) -> InputError:
     return InputError(f"Cannot write to {folder}: {error.strerror}. Choose another output=DIR.")
 
 
-def write(lattice: Lattice, settings: Settings, folder: Path, decisions: "Decisions | None" = None) -> list[Path]:
+def write(lattice: Lattice, settings: Settings, folder: Path, decisions: "StoreResult | None" = None) -> list[Path]:
     """Write the job's files aside, then move them over the earlier ones. Return what was written."""
     staging = folder / _STAGING
     formats = export_formats(settings["export"])

@@ -29,7 +29,7 @@ _QUANTILES = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
 
 
 @dataclass(frozen=True)
-class Decisions:
+class StoreResult:
     lattice: Lattice
     policy: Policy
     trial: Trial | None = None
@@ -82,7 +82,7 @@ def require_sound(settings: Settings) -> None:
         raise InputError("store.days is the length of a step in paths.file. Give it with that key, and only then.")
 
 
-def solve(lattice: Lattice, settings: Settings, truth: Any, checkpoints: Path) -> Decisions:
+def solve(lattice: Lattice, settings: Settings, truth: Any, checkpoints: Path) -> StoreResult:
     """`truth` is the process, or else the paths that the lattice was made from."""
     terms = settings["store"]
     store, days = GasStore.of(terms), _days(lattice, settings)
@@ -114,15 +114,15 @@ def solve(lattice: Lattice, settings: Settings, truth: Any, checkpoints: Path) -
     if policy.status == "interrupted":
         raise KeyboardInterrupt
     tried_on = "fresh paths" if settings["paths"]["file"] is None else "paths that made the lattice"
-    return Decisions(lattice, policy, policy.evaluate(truth, seed=settings["seed"]), tried_on)
+    return StoreResult(lattice, policy, policy.evaluate(truth, seed=settings["seed"]), tried_on)
 
 
-def reopen(lattice: Lattice, path: Path) -> Decisions:
+def reopen(lattice: Lattice, path: Path) -> StoreResult:
     """The decisions of an earlier job, from its lattice's config and its policy file."""
     terms = option("store", "gas") | lattice.config["store"]
     settings = {"step": None} | lattice.config | {"store": terms}
     stage = GasStore.of(terms).stage(lattice, _days(lattice, settings))
-    return Decisions(lattice, load_policy(path, lattice, stage))
+    return StoreResult(lattice, load_policy(path, lattice, stage))
 
 
 def _days(lattice: Lattice, settings: Settings) -> np.ndarray:

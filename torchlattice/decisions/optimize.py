@@ -19,8 +19,8 @@ from torchlattice.decisions.training.history import Row, display
 from torchlattice.decisions.training.loop import Training, TrainingSettings
 from torchlattice.errors import InputError, LatticeError
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.runtime.torch_internals import is_transformed
 from torchlattice.tensors.inputs import whole_number
-from torchlattice.tensors.transforms import is_transformed
 
 DEFAULT_TOLERANCE = 0.01
 POLICY_FILE = "policy.safetensors"

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlattice.runtime.torch_internals import uncompiled
 from torchlattice.tensors.autograd import outside_autograd
 from torchlattice.tensors.inputs import CPU, whole_number
-from torchlattice.tensors.transforms import uncompiled
 
 _SOBOL_COLUMNS = 1024  # beyond this, Sobol points are no better than random ones
 _SOBOL_ENTRIES = 2**25  # the most that one cached table may hold

@@ -8,5 +8,4 @@ sums           sums that repeat to the last bit on any device
 tally          a running mean and its standard error
 autograd       giving a derivative to a value that was computed without one
 nested         applying a function to every tensor in a structure
-transforms     living with `torch.func` and `torch.compile`
 """

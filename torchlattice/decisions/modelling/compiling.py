@@ -113,7 +113,7 @@ def _compile(problem: cp.Problem, stage: Stage, nodes: int) -> CompiledStage:
 
 
 def _require_within_size(problem: cp.Problem, t: int) -> None:
-    size = sum(part.size for part in (*problem.variables(), *problem.constraints))
+    size = sum(variable.size for variable in problem.variables()) + sum(row.size for row in problem.constraints)
     if size > MAX_SIZE:
         raise InputError(
             f"Stage {t} has {size:,} variables and constraints, which passes the limit of {MAX_SIZE:,}. "

@@ -15,11 +15,11 @@ from torch import Tensor
 from torchlattice.errors import InputError
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.processes.noise import SobolNoise
+from torchlattice.runtime.torch_internals import is_transformed
 from torchlattice.tensors.autograd import first_order
 from torchlattice.tensors.inputs import random_source
 from torchlattice.tensors.linalg import covariance, matrix_power
 from torchlattice.tensors.neighbours.search import squared_spacing
-from torchlattice.tensors.transforms import is_transformed
 
 _CLOUD_PAIRS = 128  # of opposite points about each node; at least the next number for each variable
 _PAIRS_PER_VARIABLE = 8

@@ -33,8 +33,9 @@ from torchlattice.runtime.threads import available_threads, on_threads
 
 _TOLERANCE = 1e-9
 _NOISE = 1e-9  # of the largest multiplier of a proof of infeasibility; a smaller coefficient counts as zero
-# A cut's row is divided by its slope, but a steeper one by less, or HiGHS would drop its cost-to-go. If such a cut binds,
-# HiGHS may still fail. The cost-to-go is then huge, and is given a larger unit, which would blur it among flat cuts.
+# A cut's row is divided by its slope, but a steeper one by less, or HiGHS would drop its cost-to-go. If such a cut
+# binds, HiGHS may still fail. The cost-to-go is then huge, and is given a larger unit, which would blur it among flat
+# cuts.
 _STEEP = 1e4
 _FIRST_CUTS = 8  # that a chain starts with, at least; a row costs less than another round
 # A program with fewer entries spends its time in Python. So threads do not help it; and with few cuts, it is quicker to

@@ -23,8 +23,8 @@ from torchlattice.processes.market.yield_curve import YieldCurve
 from torchlattice.processes.models.quick_normals import quick_normals
 from torchlattice.processes.noise import Noise
 from torchlattice.runtime.compiled import cached
+from torchlattice.runtime.torch_internals import uncompiled
 from torchlattice.tensors.autograd import as_array
-from torchlattice.tensors.transforms import uncompiled
 
 RATE_MARGIN = 0.01  # a rate's floor is this far below zero, or below the lowest rate seen
 LEAST_SHARE = 0.05  # of a shock, so that no node is riskless

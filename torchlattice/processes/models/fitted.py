@@ -88,10 +88,6 @@ class FittedModel:
     def _bounded(self, values: Tensor) -> Tensor:
         return values.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
 
-    @property
-    def _AVERAGES(self) -> bool:
-        return self._averages
-
 
 class MarketModel(FittedModel):
     """A fitted model that takes its columns' forward rules, and moves its prices in logs."""
