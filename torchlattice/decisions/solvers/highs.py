@@ -319,6 +319,7 @@ class _HighsNode:
             return False
         weights = -ray / np.abs(ray).max()
         weights[np.abs(weights) <= _NOISE] = 0.0
+        weights[self._model.height + len(self._feasibility) :] = 0.0  # a high cost-to-go meets any optimality cut
         combined = program.matrix.T @ weights
         combined[np.abs(combined) <= _NOISE] = 0.0
         lower, upper = np.append(low, program.lower[states:]), np.append(high, program.upper[states:])
