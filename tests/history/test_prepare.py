@@ -103,3 +103,9 @@ def test_bundled_series():
     assert last.tolist() == pytest.approx([2506.85, 2.16], abs=0.01)
     assert riskfree_rate() == pytest.approx(12 * np.log(1.0018))
     assert riskfree_rate(pd.Timestamp("2013-06-14")) == 0
+
+
+@pytest.mark.parametrize(("weeks", "name"), [(11, "irregular"), (13, "weekly")])
+def test_a_calendar_period_must_fit_three_steps_in_five(weeks, name):
+    days = np.cumsum([0] + [7] * weeks + [3] * (20 - weeks))
+    assert frequency(pd.to_datetime(days, unit="D")).name == name

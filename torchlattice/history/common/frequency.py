@@ -24,7 +24,7 @@ _ONE_DAY = (0.9, 1.1)  # the usual step of a daily history, whose time of day ma
 _MOST_BUSINESS_DAYS = 330  # a year; a market that trades six days a week has 313
 
 _LEAST_RUN = 4  # equal steps in a row, which show a resolution; fewer may be gaps that happen to be alike
-_LEAST_REGULAR = 0.5  # the share of steps in such runs; with less, the rows are trades or readings, not intervals
+_LEAST_IN_RUNS = 0.5  # the share of steps in such runs; with less, the rows are trades or readings, not intervals
 _LONGEST_INTERVAL = 12 * HOUR
 
 
@@ -67,11 +67,11 @@ def interval_lengths(moments: np.ndarray, *, are_ends: bool) -> np.ndarray | Non
     starts = np.flatnonzero(np.r_[True, steps[1:] != steps[:-1]])
     sizes = np.diff(np.r_[starts, len(steps)])
     is_regular = np.repeat(sizes >= min(_LEAST_RUN, len(steps)), sizes) & (steps <= _LONGEST_INTERVAL)
-    if is_regular.mean() < _LEAST_REGULAR:
+    if is_regular.mean() < _LEAST_IN_RUNS:
         # Many gaps break the runs, but leave every step a multiple of the resolution.
         least = steps.min()
         is_regular = steps == least
-        if least > _LONGEST_INTERVAL or is_regular.mean() < _LEAST_REGULAR or (steps % least).any():
+        if least > _LONGEST_INTERVAL or is_regular.mean() < _LEAST_IN_RUNS or (steps % least).any():
             return None
     latest = np.maximum.accumulate(np.where(is_regular, np.arange(len(steps)), is_regular.argmax()))
     lengths = np.minimum(steps[latest], steps)
