@@ -3,9 +3,7 @@
 import math
 from collections.abc import Sequence
 from datetime import date
-from functools import cache
-from importlib.util import find_spec
-from pathlib import Path
+from importlib.resources import files
 
 import pandas as pd
 
@@ -38,18 +36,14 @@ def riskfree_rate(date: str | date | None = None) -> float:
     return 12 * math.log1p(float(known.iloc[-1]) / 1200)
 
 
-@cache
 def _riskfree() -> pd.Series:
     """Return percent a year, from arch's percent a month."""
     return 12 * _load("frenchdata", "RF", "%Y%m")
 
 
 def _load(name: str, column: str, date_format: str = "%m/%d/%Y") -> pd.Series:
-    """Read one of arch's files. Importing the package to do so would load statsmodels and most of SciPy."""
-    package = find_spec("arch")
-    if package is None or package.origin is None:
-        raise InputError("The bundled series are files of the arch package, which is missing. Run: pip install arch")
-    file = Path(package.origin).parent / "data" / name / f"{name}.csv.gz"
+    """Read one of arch's files, whose dates are spelled in `date_format`."""
+    file = str(files("arch") / "data" / name / f"{name}.csv.gz")
     table = pd.read_csv(file, usecols=["Date", column], dtype={"Date": str})
     dates = pd.to_datetime(table["Date"], format=date_format)
     return pd.to_numeric(table[column], errors="coerce").set_axis(dates)

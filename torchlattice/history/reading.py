@@ -98,21 +98,7 @@ def read_history(
         >>> history["spot"].tolist()
         [1058.5, 1061.25]
     """
-    shared = {
-        "shift": shift,
-        "date_column": date_column,
-        "date_order": date_order,
-        "decimal": decimal,
-        "separator": separator,
-        "encoding": encoding,
-        "sheet": sheet,
-        "name_column": name_column,
-        "missing": missing,
-        "intraday": intraday,
-        "timezone": timezone,
-        "stamps": stamps,
-        "water_year": water_year,
-    }
+    shared = {key: value for key, value in locals().items() if key not in ("path", "columns", "start", "end", "rename")}
     span = DateRange.checked(start, end)
     overall = ReadSettings.checked({"columns": columns, "rename": rename})
     entries = list(path) if isinstance(path, Sequence) and not isinstance(path, str | bytes) else [path]

@@ -92,16 +92,8 @@ def _days(parts: np.ndarray) -> np.ndarray:
     year, month, day = parts.T
     latest = date.today().year + _YEARS_AHEAD
     year = np.where(year < 100, latest - (latest - year) % 100, year)
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    real = (
-        (month >= 1)
-        & (month <= 12)
-        & (days.astype("datetime64[M]") == months)
-        & (year >= YEARS.start)
-        & (year < YEARS.stop)
-    )
-    return np.where(real, days, np.datetime64("NaT", "D"))
+    days = pd.to_datetime({"year": year, "month": month, "day": day}, errors="coerce")
+    return days.where(np.isin(year, YEARS)).to_numpy("datetime64[D]")
 
 
 def _choose(readings: dict[str, np.ndarray], form: DateForm, quote: Callable[[int], str], is_hourly: bool) -> str:

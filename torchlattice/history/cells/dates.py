@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from babel import Locale
 
 from torchlattice.history.cells.times import CLOCK, SPAN, WrittenTime, time_arrays, written_time
 from torchlattice.history.common.grid import Cell
@@ -42,6 +43,7 @@ class WrittenDate(NamedTuple):
     time: WrittenTime = WrittenTime()
 
 
+NumericDate = Callable[[str], WrittenDate | None]
 YEARS = range(1700, 2200)  # a number outside these is not taken for a year
 _LANGUAGES = "en de de_AT fr es it pt nl ru uk pl cs sk sv da nb fi tr el hu ro bg id"
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "er", "г", "года", "р", "年", "月", "日", "년", "월", "일"}
@@ -51,6 +53,7 @@ _JAPANESE_ERAS = {"s": 1925, "h": 1988, "r": 2018}
 _LENGTHS = range(5, 70)  # of a date's text; other cells are spared the search
 # An hour without minutes: 2020-01-31T13, with or without an offset, or 31.01.2020 13 - 14.
 _WHOLE_HOUR = re.compile(r"([\d./-]{8,10})(?:T(\d\d)(Z|[+-]\d\d)?| (\d\d)\s[-\u2013]\s\d\d)")
+_HALVES = re.compile(r"([^:]+)[ T]([^:]*:.*)", re.DOTALL)  # a day, and the time after it
 _ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[T ]00:00(?::00)?)?", re.ASCII)
 
 
@@ -142,8 +145,6 @@ def month_number(word: str) -> int | None:
 @cache
 def _names() -> tuple[dict[str, int], set[str]]:
     """Return month numbers by name, and the weekdays' names. A name that languages disagree on is left out."""
-    from babel import Locale
-
     months: dict[str, set[int]] = {}
     weekdays: set[str] = set()
     for locale in map(Locale.parse, _LANGUAGES.split()):
@@ -160,19 +161,18 @@ def _names() -> tuple[dict[str, int], set[str]]:
     return {name: min(numbers) for name, numbers in (cut | months).items() if len(numbers) == 1}, weekdays
 
 
-def _matching(pattern: str, form: DateForm, order: tuple[int, ...] = (1, 2, 3)) -> Callable[[str], WrittenDate | None]:
-    """Return a reader for numbers whose digits are the date's parts, in the groups `order` of the pattern."""
-    expression = re.compile(pattern + r"(?:[.,]0+)?")
+def _matching(pattern: str, form: DateForm, parts: Callable[..., tuple] = lambda *groups: groups) -> NumericDate:
+    """Return a reader for numbers whose digits hold a date. `parts` takes its parts from the pattern's groups."""
 
     def read(written: str) -> WrittenDate | None:
-        found = expression.fullmatch(written)
-        parts = [*(int(found[group]) for group in order), 1, 1] if found else None
-        return WrittenDate(form, (parts[0], parts[1], parts[2])) if parts else None
+        found = re.fullmatch(pattern, written)
+        values = [*map(int, parts(*found.groups())), 1, 1] if found else None
+        return WrittenDate(form, (values[0], values[1], values[2])) if values else None
 
     return read
 
 
-def _counting(pattern: str, origin: datetime, unit: float) -> Callable[[str], WrittenDate | None]:
+def _counting(pattern: str, origin: datetime, unit: float) -> NumericDate:
     """Return a reader for numbers that count from `origin`, in units of `unit` seconds."""
 
     def read(written: str) -> WrittenDate | None:
@@ -190,32 +190,23 @@ def _with_clock(written: str) -> WrittenDate | None:
     return parse_date(f"{written[:8]} {written[8:]:0<6}") if re.fullmatch(r"\d{12}(\d\d)?", written) else None
 
 
-def _decimal_month(written: str) -> WrittenDate | None:
-    """Read 2020.01, where a spreadsheet shows October as 2020.1."""
-    found = re.fullmatch(rf"{_YEAR}[.,](0[1-9]|1[0-2]?)", written)
-    return WrittenDate(DateForm.MONTH, (int(found[1]), int(found[2].ljust(2, "0")), 1)) if found else None
-
-
-def _quarter(written: str) -> WrittenDate | None:
-    found = re.fullmatch(rf"{_YEAR}[.,]?([1-4])", written)
-    return WrittenDate(DateForm.QUARTER, (int(found[1]), 3 * int(found[2]) - 2, 1)) if found else None
-
-
 _YEAR, _MONTH, _DAY = r"((?:1[7-9]|2[01])\d\d)", "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
-_year_first = _matching(_YEAR + _MONTH + _DAY, DateForm.DAY)
+_ZEROS = r"(?:[.,]0+)?"  # as a spreadsheet adds to a whole number
+_year_first = _matching(_YEAR + _MONTH + _DAY + _ZEROS, DateForm.DAY)
 _UNIX = datetime(1970, 1, 1)
 
 # Numbers that may be dates. A column is read in the one way that fits most of its cells; the first wins a tie.
-NUMERIC_DATES: dict[str, Callable[[str], WrittenDate | None]] = {
+NUMERIC_DATES: dict[str, NumericDate] = {
     "YYYYMMDD": _year_first,
-    "YYYYMM": _matching(_YEAR + _MONTH, DateForm.MONTH, (1, 2)),
+    "YYYYMM": _matching(_YEAR + _MONTH + _ZEROS, DateForm.MONTH),
     "YYYYMMDDhhmm": _with_clock,
-    "eight digits": _matching(r"([0-3]?\d)" + _DAY + _YEAR, DateForm.YEAR_LAST),
-    "years": _matching(_YEAR, DateForm.YEAR, (1,)),
-    "YYYY.MM": _decimal_month,
-    "year and quarter": _quarter,
-    "MM.YYYY": _matching(rf"(0?[1-9]|1[0-2])\.{_YEAR}", DateForm.MONTH, (2, 1)),
-    "six digits": _matching(r"(\d\d)" + _DAY + r"(\d\d)", DateForm.SHORT),
+    "eight digits": _matching(r"([0-3]?\d)" + _DAY + _YEAR + _ZEROS, DateForm.YEAR_LAST),
+    "years": _matching(_YEAR + _ZEROS, DateForm.YEAR),
+    # A spreadsheet shows October as 2020.1.
+    "YYYY.MM": _matching(rf"{_YEAR}[.,](0[1-9]|1[0-2]?)", DateForm.MONTH, lambda y, m: (y, m.ljust(2, "0"))),
+    "year and quarter": _matching(rf"{_YEAR}[.,]?([1-4])", DateForm.QUARTER, lambda y, q: (y, 3 * int(q) - 2)),
+    "MM.YYYY": _matching(rf"(0?[1-9]|1[0-2])\.{_YEAR}{_ZEROS}", DateForm.MONTH, lambda m, y: (y, m)),
+    "six digits": _matching(r"(\d\d)" + _DAY + r"(\d\d)" + _ZEROS, DateForm.SHORT),
     "spreadsheet serials": _counting(r"[1-6]\d{4}([.,]\d+)?", datetime(1899, 12, 30), 86_400),
     "Unix seconds (UTC)": _counting(r"[1-3]?\d{9}(\.\d+)?", _UNIX, 1),
     "Unix milliseconds (UTC)": _counting(r"[1-3]?\d{12}(\.0)?", _UNIX, 1e-3),
@@ -240,37 +231,20 @@ class WrittenDates:
 
     @classmethod
     def of(cls, cells: np.ndarray, parse: Callable[[Cell], WrittenDate | None] = parse_date) -> "WrittenDates":
-        days: dict[WrittenDate, int] = {}
-        times: dict[WrittenTime, int] = {WrittenTime(): 0}
+        day_in = cache(lambda head: (day := parse(f"{head} 00:00")) and WrittenDate(day.form, day.parts))
+        time_in = cache(lambda tail: (clock := CLOCK.fullmatch(tail.casefold())) and written_time(clock))
 
-        def whole(cell: Cell) -> tuple[int, int]:
+        def read(cell: Cell) -> tuple[WrittenDate | None, WrittenTime]:
+            halves = isinstance(cell, str) and _HALVES.fullmatch(cell.partition(" - ")[0])
+            if halves and (time := time_in(halves[2])) and (day := day_in(halves[1])):
+                return day, time
             found = parse(cell)
-            if found is None:
-                return -1, 0
-            day = WrittenDate(found.form, found.parts)
-            return days.setdefault(day, len(days)), times.setdefault(found.time, len(times))
-
-        @cache
-        def day_code(head: str) -> int:
-            return whole(f"{head} 00:00")[0]
-
-        @cache
-        def time_code(tail: str) -> int:
-            clock = CLOCK.fullmatch(tail.casefold())
-            return times.setdefault(written_time(clock), len(times)) if clock else -1
+            return (WrittenDate(found.form, found.parts), found.time) if found else (None, WrittenTime())
 
         entries, labels = pd.factorize(cells)
-        pairs: list[int] = []
-        for label in labels:
-            if isinstance(label, str) and (colon := label.find(":")) > 0:
-                start = label.partition(" - ")[0]
-                cut = max(start.rfind(" ", 0, colon), start.rfind("T", 0, colon))
-                if cut > 0 and (time := time_code(start[cut + 1 :])) >= 0 and (day := day_code(start[:cut])) >= 0:
-                    pairs += day, time
-                    continue
-            pairs += whole(label)
-        codes, at = np.array(pairs).reshape(-1, 2)[entries].T
-        return cls(list(days), codes, *time_arrays(times, at))
+        days, times = zip(*map(read, labels), strict=True)
+        codes, distinct = pd.factorize(pd.Series(days, dtype=object))
+        return cls(list(distinct), codes[entries], *time_arrays(times, entries))
 
     def __getitem__(self, rows: np.ndarray) -> "WrittenDates":
         return WrittenDates(self.days, self.codes[rows], self.seconds[rows], self.offsets[rows], self.marks[rows])

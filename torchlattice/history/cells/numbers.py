@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from babel.numbers import is_currency
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.grid import Cell, Percent, map_cells, sampled, text
@@ -31,8 +32,6 @@ _SAME_SCALE = 100  # the wrong mark puts a value off by 1000, so within this fac
 _GROUPED_GAP = 50  # a value this many times 1.012 suggests that the latter is a thousand and twelve
 _MULTIPLES = {"K": 3, "M": 6, "B": 9}
 _PLAIN = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
-_THREE_DECIMALS = re.compile(r"-?\d{1,20}\.\d{3}", re.ASCII)
-_GROUPED = re.compile(r"-?[1-9]\d{0,2}\.")
 _FORMATTED = re.compile(
     r"(?P<sign>[-+(]?) ?(?P<before>[^-+(\d.,]{0,4}?) ?(?P<inner>[-+(]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)"
     r"(?:[eE](?P<power>[-+]?\d{1,3}))?(?P<multiple>[KMB]\b)? ?(?P<after>[^-)\d*]*?) ?(?P<close>[-)]?)\*{0,3}"
@@ -61,9 +60,6 @@ def numeral(cell: Cell) -> Numeral | None:
     if plain := _PLAIN.fullmatch(cell):
         value = float(cell.replace(",", "."))
         return Numeral(math.nan if plain[1] == "," else value, math.nan if plain[1] == "." else value)
-    if _THREE_DECIMALS.fullmatch(cell):
-        grouped = float(cell.replace(".", "")) if _GROUPED.match(cell) else math.nan
-        return Numeral(float(cell), grouped)
     if len(cell) > _LONGEST_NUMBER:
         return None
     written = _FLAG.sub("", cell).removeprefix("'")  # the apostrophe that makes a spreadsheet keep text
@@ -91,8 +87,6 @@ def _value(digits: str, mark: str, power: int) -> float:
 
 @cache
 def _is_currency(unit: str) -> bool:
-    from babel.numbers import is_currency
-
     return bool(_CURRENCY.fullmatch(unit)) or (len(unit) == 3 and unit.isupper() and is_currency(unit))
 
 

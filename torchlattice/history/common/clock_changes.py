@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchlattice.history.common.zones import HOUR, ClockChange, changes, offsets_at
+from torchlattice.history.common.zones import DAY, HOUR, ClockChange, changes, offsets_at
 
 FIRST, SECOND_PASS, UNMARKED = 0, 1, -1
 
@@ -32,24 +32,14 @@ class WallTimes:
     values: Callable[[int], tuple[Hashable, ...]]  # of a row
     passes: np.ndarray  # FIRST, SECOND_PASS or UNMARKED, where the file marks the rows of the repeated hour
 
-    @cached_property
-    def _order(self) -> np.ndarray:
-        return np.argsort(self.times, kind="stable")
-
-    @cached_property
-    def _sorted(self) -> np.ndarray:
-        return self.times[self._order]
-
     def between(self, start: int, stop: int) -> np.ndarray:
         """Return the rows from `start` up to `stop`, in the file's order."""
-        first, last = np.searchsorted(self._sorted, [start, stop])
-        return np.sort(self._order[first:last])
+        return np.flatnonzero((self.times >= start) & (self.times < stop))
 
     @cached_property
     def steps(self) -> np.ndarray:
         """The steps between the times that have a value."""
-        steps = np.diff(self._sorted[self.filled[self._order]])
-        return steps[steps > 0]
+        return np.diff(np.unique(self.times[self.filled]))
 
 
 @dataclass
@@ -67,7 +57,11 @@ class ZonePlacement:
 
     def moments(self, wall: WallTimes) -> np.ndarray:
         """Return each row's moment in UTC."""
-        moments = wall.times - offsets_at(self.zone, wall.times - self.closing, on_wall=True)
+        moments = wall.times - offsets_at(
+            self.zone, (wall.times.min(keepdims=True) // DAY - 2) * DAY
+        )  # before any change
+        for change in changes(self.zone, wall.times):
+            moments[wall.times - self.closing >= change.window[1]] -= change.after - change.before
         moments[list(self.moved)] += np.array(list(self.moved.values()), dtype=np.int64)
         return moments
 

@@ -5,6 +5,7 @@ Every file format is read into a grid, so the code that looks for dates, headers
 
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date, time
@@ -16,13 +17,12 @@ import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.history.common import limits
-from torchlattice.history.common.zones import SECOND, fixed_zone, zone_named
+from torchlattice.history.common.zones import zone_named
 
 # Text as written, or a number that the file stores as one, which no decimal mark can spoil. Empty is "".
 Cell = str | float
 
 _SAMPLE = 150  # rows from the top and as many from all over, so that guessing costs the same for a file of any length
-_CHECKED_ROWS = 100  # between two checks of the limits, which cost more than reading a row
 
 
 class Percent(float):
@@ -58,10 +58,8 @@ class Grid:
                 flat += row
                 lines.append(line)
                 widths.append(len(row))
-                if len(row) > widest or len(lines) % _CHECKED_ROWS == 0:
-                    widest = max(widest, len(row))
-                    limits.enforce_shape(len(lines), widest)
-        limits.enforce_shape(len(lines), widest)
+                widest = max(widest, len(row))
+                limits.enforce_shape(len(lines), widest)
         cells = np.full((len(lines), widest), "", dtype=object)
         cells[np.arange(widest) < np.array(widths)[:, None]] = np.array(flat, dtype=object)
         return cls(cells, np.array(lines), np.array(widths), separator)
@@ -76,7 +74,8 @@ class Grid:
             names = [(name or "",) * depth for name in frame.index.names] + names
             columns = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)] + columns
         header = [[text(as_cell(name)) for name in row] for row in zip(*names, strict=True)]
-        grid = cls.of(enumerate([*header, *zip(*map(_as_cells, columns), strict=True)], 1))
+        body = zip(*(map(as_cell, column.tolist()) for column in columns), strict=True)
+        grid = cls.of(enumerate([*header, *body], 1))
         zones = {str(column.dtype.tz) for column in columns if isinstance(column.dtype, pd.DatetimeTZDtype)}
         grid.zone = zone_named(zones.pop()) if len(zones) == 1 else None
         return grid
@@ -93,28 +92,13 @@ class Grid:
         return repr(" | ".join(map(text, self.cells[row]))[:100])
 
 
-def _as_cells(column: pd.Series | pd.Index) -> list[Cell]:
-    """Times are written all at once, which is many times faster than one by one."""
-    if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind == "M" and not column.hasnans:
-        moments = pd.DatetimeIndex(column)
-        wall = moments.tz_localize(None).to_numpy()
-        if (wall == wall.astype("datetime64[s]")).all():
-            written = np.datetime_as_string(wall, "s").astype(object)
-            if moments.tz is not None:
-                codes, offsets = pd.factorize((wall - moments.values).astype("timedelta64[s]").astype(np.int64))
-                signed = [fixed_zone(offset * SECOND).removeprefix("UTC") or "+00:00" for offset in offsets.tolist()]
-                written += np.array(signed, dtype=object)[codes]
-            return written.tolist()
-    return [as_cell(value) for value in column.tolist()]
-
-
 def as_cell(value: Any) -> Cell:
     if isinstance(value, float):
         return "" if math.isnan(value) else float(value)
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
     if isinstance(value, date | time):
-        return value.isoformat()
+        return re.sub(r"(?<=[+-]\d\d:\d\d):\d\d$", "", value.isoformat())  # a zone's oldest offsets have seconds
     if isinstance(value, pd.Period):
         return value.start_time.isoformat()
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, numbers.Integral):

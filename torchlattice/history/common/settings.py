@@ -96,23 +96,19 @@ def _as_names(value: Any, key: str) -> tuple[str, ...]:
 class DateRange:
     """An inclusive range. A year or a month counts whole: the end 2020-12 is the last moment of December."""
 
-    start: pd.Period | None = None
-    end: pd.Period | None = None
+    start: pd.Timestamp
+    end: pd.Timestamp
 
     @classmethod
     def checked(cls, start: Any, end: Any) -> "DateRange":
         first, last = _period(start, "start"), _period(end, "end")
-        if first is not None and last is not None and first.start_time > last.end_time:
+        span = cls(first.start_time if first else pd.Timestamp.min, last.end_time if last else pd.Timestamp.max)
+        if span.start > span.end:
             raise InputError(f"{setting('start')} is {first}, after {setting('end')}, {last}. Swap them.")
-        return cls(first, last)
+        return span
 
     def covers(self, dates: pd.DatetimeIndex) -> np.ndarray:
-        inside = np.ones(len(dates), dtype=bool)
-        if self.start is not None:
-            inside &= dates >= self.start.start_time
-        if self.end is not None:
-            inside &= dates <= self.end.end_time
-        return inside
+        return (dates >= self.start) & (dates <= self.end)
 
 
 def _period(value: Any, key: str) -> pd.Period | None:

@@ -1,15 +1,15 @@
 """Time zones: their names and letters, when their clocks change, and which one has given offsets from UTC.
 
 A zone is a string that pandas accepts: "Europe/Berlin", or "UTC+10:00" for a clock that never changes. Moments and
-offsets are whole nanoseconds in NumPy arrays, since pandas asks the zone's rules anew for every single moment. Such an
-array must be made as int64 explicitly: on Windows, NumPy 1's default integer has 32 bits, and overflows in silence.
+offsets are whole nanoseconds in NumPy arrays. Such an array must be made as int64 explicitly: on Windows, NumPy 1's
+default integer has 32 bits, and overflows in silence.
 """
 
 import re
 import zoneinfo
 from collections.abc import Iterable
 from datetime import tzinfo
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,41 +20,32 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
-
-class Region(NamedTuple):
-    """A zone, and the letters by which publishers name its times."""
-
-    zone: str
-    winter: str = ""
-    summer: str = ""
-    either: str = ""
-
-
-# The zones that are tried on a file that names none. Where several fit, the first is taken, so big markets lead.
-REGIONS = (
-    Region("Europe/Berlin", "cet mez", "cest mesz"),
-    Region("Europe/London", "gmt wet", "bst west"),
-    Region("Europe/Helsinki", "eet", "eest"),
-    Region("America/New_York", "est", "edt", "ept"),
-    Region("America/Chicago", "cst", "cdt", "cpt"),
-    Region("America/Denver", "mst", "mdt", "mpt"),
-    Region("America/Los_Angeles", "pst", "pdt", "ppt"),
-    Region("America/Halifax", "ast", "adt"),
-    Region("America/Anchorage", "akst", "akdt"),
-    Region("Australia/Sydney", "aest", "aedt"),
-    Region("Australia/Adelaide", "acst", "acdt"),
-    Region("Pacific/Auckland", "nzst", "nzdt"),
-    Region("America/Santiago", "clt", "clst"),
-    Region("America/Sao_Paulo", "brt", "brst"),
-)
-LIKELY_ZONES = tuple(region.zone for region in REGIONS)
-WINTER_LETTERS = {letters: region.zone for region in REGIONS for letters in region.winter.split()}
-SUMMER_LETTERS = {letters: region.zone for region in REGIONS for letters in region.summer.split()}
-LETTERS = WINTER_LETTERS | SUMMER_LETTERS | {word: region.zone for region in REGIONS for word in region.either.split()}
+# The zones that are tried on a file that names none. Where several fit, the first is taken, so big markets lead. With
+# each stand the letters by which publishers name its winter time, its summer time, and either.
+_REGIONS = {
+    "Europe/Berlin": ("cet mez", "cest mesz", ""),
+    "Europe/London": ("gmt wet", "bst west", ""),
+    "Europe/Helsinki": ("eet", "eest", ""),
+    "America/New_York": ("est", "edt", "ept"),
+    "America/Chicago": ("cst", "cdt", "cpt"),
+    "America/Denver": ("mst", "mdt", "mpt"),
+    "America/Los_Angeles": ("pst", "pdt", "ppt"),
+    "America/Halifax": ("ast", "adt", ""),
+    "America/Anchorage": ("akst", "akdt", ""),
+    "Australia/Sydney": ("aest", "aedt", ""),
+    "Australia/Adelaide": ("acst", "acdt", ""),
+    "Pacific/Auckland": ("nzst", "nzdt", ""),
+    "America/Santiago": ("clt", "clst", ""),
+    "America/Sao_Paulo": ("brt", "brst", ""),
+}
+LIKELY_ZONES = tuple(_REGIONS)
+WINTER_LETTERS = {word: zone for zone, (winter, _, _) in _REGIONS.items() for word in winter.split()}
+SUMMER_LETTERS = {word: zone for zone, (_, summer, _) in _REGIONS.items() for word in summer.split()}
+LETTERS = {word: zone for zone, letters in _REGIONS.items() for word in " ".join(letters).split()}
 
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
 _CHANGE_GRID = 15 * MINUTE  # clocks change on a quarter of an hour
-_TRIAL_MOMENTS = 50  # on which each of the world's zones is tried before all are
+_TRIAL_MOMENTS = 50  # on which a zone is tried first, since the world has hundreds
 
 
 class ClockChange(NamedTuple):
@@ -113,51 +104,34 @@ def localized(days: pd.DatetimeIndex, zone: str | tzinfo | None) -> pd.DatetimeI
     return naive.tz_localize(zone, ambiguous=np.ones(len(days), dtype=bool), nonexistent="shift_forward")
 
 
-def _asked_offsets(zone: str, moments: np.ndarray) -> np.ndarray:
+def offsets_at(zone: str, moments: np.ndarray) -> np.ndarray:
+    """Return the zone's offset at moments in UTC."""
     return nanoseconds(as_index(moments, zone).tz_localize(None)) - moments
 
 
 def changes(zone: str, moments: np.ndarray) -> tuple[ClockChange, ...]:
     """Return the changes of the zone's clock from a little before the first of `moments` to a little after the last."""
-    return _changes(zone, int(moments.min() // DAY) - 2, int(moments.max() // DAY) + 3)
-
-
-@lru_cache(maxsize=4 * len(REGIONS))
-def _changes(zone: str, first_day: int, last_day: int) -> tuple[ClockChange, ...]:
-    days = np.arange(first_day, last_day + 1, dtype=np.int64) * DAY
-    changing = days[:-1][np.diff(_asked_offsets(zone, days)) != 0]
+    days = np.arange(moments.min() // DAY - 2, moments.max() // DAY + 4, dtype=np.int64) * DAY
+    changing = days[:-1][np.diff(offsets_at(zone, days)) != 0]
     moments = changing[:, None] + np.arange(0, DAY + 1, _CHANGE_GRID, dtype=np.int64)
-    offsets = _asked_offsets(zone, moments.ravel()).reshape(moments.shape)
+    offsets = offsets_at(zone, moments.ravel()).reshape(moments.shape)
     return tuple(
         ClockChange(int(moments[day, step + 1]), int(offsets[day, step]), int(offsets[day, step + 1]))
         for day, step in np.argwhere(np.diff(offsets))
     )
 
 
-def offsets_at(zone: str, moments: np.ndarray, *, on_wall: bool = False) -> np.ndarray:
-    """Return the zone's offset at moments in UTC, or at times `on_wall`, where the first of two passes is meant."""
-    found = changes(zone, moments)
-    if not found:
-        return np.repeat(_asked_offsets(zone, moments[:1]), len(moments))
-    edges = [change.window[1] if on_wall else change.moment for change in found]
-    offsets = np.array([found[0].before, *(change.after for change in found)], dtype=np.int64)
-    return offsets[np.searchsorted(edges, moments, "right")]
-
-
 def winter_offset(zone: str, moment: int) -> int:
-    return int(_asked_offsets(zone, moment + np.arange(0, 365, 30, dtype=np.int64) * DAY).min())
+    return int(offsets_at(zone, moment + np.arange(0, 365, 30, dtype=np.int64) * DAY).min())
 
 
 def zone_with_offsets(moments: np.ndarray, offsets: np.ndarray, hints: Iterable[str] = ()) -> str | None:
     """Return a zone that has these offsets at these moments. One offset alone shows no zone, unless it fits a hint."""
+    trial = np.r_[offsets.argmin(), offsets.argmax(), np.linspace(0, len(moments) - 1, _TRIAL_MOMENTS, dtype=int)]
 
     def fits(zone: str) -> bool:
-        return np.array_equal(offsets_at(zone, moments), offsets)
+        return all(np.array_equal(offsets_at(zone, moments[rows]), offsets[rows]) for rows in (trial, slice(None)))
 
     if offsets.min() == offsets.max():
         return next(filter(fits, hints), fixed_zone(int(offsets[0])))
-    if zone := next(filter(fits, [*hints, *LIKELY_ZONES]), None):
-        return zone
-    trial = np.r_[offsets.argmin(), offsets.argmax(), np.linspace(0, len(moments) - 1, _TRIAL_MOMENTS, dtype=int)]
-    others = (name for name in _all_zones().values() if (_asked_offsets(name, moments[trial]) == offsets[trial]).all())
-    return next(filter(fits, others), None)
+    return next(filter(fits, [*hints, *LIKELY_ZONES, *_all_zones().values()]), None)

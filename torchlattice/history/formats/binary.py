@@ -11,6 +11,9 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
+import xlrd
+from pyarrow import BufferReader, parquet
+
 from torchlattice.history.common import limits
 from torchlattice.history.common.grid import Cell, Grid, Percent, as_cell
 
@@ -43,8 +46,6 @@ def _xlsx_grid(sheet: Any) -> Grid:
 
 
 def xls_sheets(data: bytes) -> dict[str, Callable[[], Grid]]:
-    import xlrd
-
     book = xlrd.open_workbook(file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
 
     def value(cell: Any) -> Cell:
@@ -78,8 +79,6 @@ def _is_percent(number_format: str) -> bool:
 
 def read_parquet(data: bytes) -> Grid:
     """The size is checked from the metadata before any column is read."""
-    from pyarrow import BufferReader, parquet
-
     file = parquet.ParquetFile(BufferReader(data))
     about = file.metadata
     limits.enforce_shape(about.num_rows, about.num_columns)

@@ -11,7 +11,6 @@ import html
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
 from itertools import islice
 
 from charset_normalizer import from_bytes
@@ -231,7 +230,6 @@ def _code_page(data: bytes, expected: Sequence[str]) -> str:
 def _read_html(content: str) -> Grid:
     """Return the rows of all the page's tables. As in a worksheet, a merged cell's text stands in its first column."""
     limits.CELLS.enforce(content.count("<") // 2)
-    plain = cache(_plain)
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         for number, row in enumerate(_HTML_ROW.split(content)[1:], 1):
@@ -239,7 +237,7 @@ def _read_html(content: str) -> Grid:
             cells: list[str] = []
             for attributes, inner in zip(parts[1::2], parts[2::2], strict=True):
                 span = _COLUMN_SPAN.search(attributes)
-                cells += [plain(inner), *[""] * (int(span[1]) - 1 if span else 0)]
+                cells += [_plain(inner), *[""] * (int(span[1]) - 1 if span else 0)]
                 limits.COLUMNS.enforce(len(cells))
             yield number, cells
 

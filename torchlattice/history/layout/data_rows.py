@@ -6,8 +6,6 @@ skipped with a note, unless they look like data with a faulty date, which is an 
 
 import re
 from collections import Counter
-from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -24,41 +22,11 @@ _MONTHS_SPANNED = {DateForm.YEAR: 12, DateForm.QUARTER: 3, DateForm.MONTH: 1, Da
 _TRIAL_ROWS = 200  # that show how far to the right the numbers reach, whatever the file's length
 
 
-@dataclass(frozen=True)
 class DataRows:
-    """The rows of a grid that hold data, and the date written on each."""
+    """The `rows` of a grid that hold data. Those before `header_end` are titles and headers.
 
-    header_end: int  # the rows before this one are titles and headers
-    rows: np.ndarray
-    written_dates: WrittenDates
-
-
-def find_body(grid: Grid, dates: DateColumn) -> DataRows:
-    """Return the data rows. A row with numbers is never dropped without a note, nor for a date that is spoilt."""
-    sheet = _DatedSheet(grid, dates)
-    dated = np.flatnonzero(sheet.is_dated).tolist()
-    first = next((row for row in dated if sheet.has_numbers(row)), None)
-    if first is None:
-        raise NoTable(
-            f"No row has both a date and a number; {grid.place(dated[-1])} reads {grid.shown(dated[-1])}. "
-            "Save the values as plain numbers, without units or formulas."
-        )
-    last = next(row for row in reversed(dated) if sheet.has_numbers(row))
-    while first > 0 and sheet.continues(first - 1):
-        first -= 1
-    while last + 1 < len(grid.cells) and sheet.continues(last + 1):
-        last += 1
-    rows = sheet.commonest_period(sheet.walk(first, last))
-    check_widths(grid, first, rows)
-    if first > 1 and not is_date_word(sheet.labels[first - 1]) and sheet.has_numbers(first - 1):
-        grid.notes.append(f"took {grid.place(first - 1)}, which has numbers but no date, as part of the header")
-    if below := len(grid.cells) - 1 - last:
-        grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")
-    return DataRows(first, rows, sheet.written_dates[rows])
-
-
-class _DatedSheet:
-    """A grid with its column of dates read, and the tests that sort its rows."""
+    A row with numbers is never dropped without a note, nor for a date that is spoilt.
+    """
 
     def __init__(self, grid: Grid, dates: DateColumn) -> None:
         self.grid = grid
@@ -69,6 +37,25 @@ class _DatedSheet:
             self.labels, lambda label: dates.parse_date(label) or NUMERIC_DATES["years"](text(label))
         )
         self.is_dated = self.written_dates.codes >= 0
+        dated = np.flatnonzero(self.is_dated).tolist()
+        first = next(filter(self.has_numbers, dated), None)
+        if first is None:
+            raise NoTable(
+                f"No row has both a date and a number; {grid.place(dated[-1])} reads {grid.shown(dated[-1])}. "
+                "Save the values as plain numbers, without units or formulas."
+            )
+        last = next(filter(self.has_numbers, reversed(dated)))
+        while first > 0 and self.continues(first - 1):
+            first -= 1
+        while last + 1 < len(grid.cells) and self.continues(last + 1):
+            last += 1
+        self.header_end = first
+        self.rows = self.commonest_period(self.walk(first, last))
+        check_widths(grid, first, self.rows)
+        if first > 1 and not is_date_word(self.labels[first - 1]) and self.has_numbers(first - 1):
+            grid.notes.append(f"took {grid.place(first - 1)}, which has numbers but no date, as part of the header")
+        if below := len(grid.cells) - 1 - last:
+            grid.notes.append(f"skipped {counted(below, 'row')} below the table, from {grid.place(last + 1)}")
 
     def values(self, row: int) -> list[str | float]:
         return [cell for place, cell in enumerate(self.grid.cells[row]) if place != self.place]
@@ -89,7 +76,7 @@ class _DatedSheet:
         """Return the dated rows from `first` to `last`, stopping where a second table starts."""
         headers = {tuple(map(fold, cells)) for cells in self.grid.cells[:first]}
         rows = first + np.flatnonzero(self.is_dated[first : last + 1])
-        repeats = cache(self.written_dates[rows].repeats)
+        repeats = self.written_dates[rows].repeats()
         skipped: list[int] = []
         # Only the runs of rows without a date need a look. Each ends before `rows[after]`.
         edges = np.r_[first - 1, rows, last + 1]
@@ -97,7 +84,7 @@ class _DatedSheet:
             between = range(edges[after] + 1, edges[after + 1])
             for row in between:
                 self._check_undated(row, headers)
-            if 0 < after < len(rows) and self._starts_table(between, headers, repeats()[after]):
+            if 0 < after < len(rows) and self._starts_table(between, headers, repeats[after]):
                 self.grid.notes.append(f"read only the first table; another starts on {self.grid.place(between.start)}")
                 rows = rows[:after]
                 break

@@ -161,17 +161,14 @@ def spread(
 
 def _members(cells: np.ndarray, keys: Sequence[TableColumn]) -> dict[str, np.ndarray]:
     """Return each series' rows. Of the ways in which one name is typed, the commonest is used."""
-    codes = np.zeros(len(cells), dtype=np.int64)
-    for key in keys:
-        codes = pd.factorize(codes * len(cells) + pd.factorize(cells[:, key.place])[0])[0]
+    codes = pd.factorize(pd.Series(map(tuple, cells[:, [key.place for key in keys]])))[0]
     _, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
     written = [" ".join(text(cells[row, key.place]) for key in keys).strip() or "unnamed" for row in firsts]
     commonest: dict[str, str] = {}
     for code in np.argsort(-counts, kind="stable"):
         commonest.setdefault(fold(written[code]).rstrip("."), written[code])
     series, names = pd.factorize(np.array([commonest[fold(name).rstrip(".")] for name in written], dtype=object))
-    rows = np.argsort(series[codes], kind="stable")
-    return dict(zip(names, np.split(rows, np.cumsum(np.bincount(series[codes]))[:-1]), strict=True))
+    return {names[number]: rows for number, rows in sorted(pd.Series(codes).groupby(series[codes]).indices.items())}
 
 
 def _constant_text(cells: np.ndarray, columns: Sequence[TableColumn]) -> frozenset[str]:

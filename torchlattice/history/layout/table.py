@@ -21,7 +21,7 @@ from torchlattice.history.common.settings import DateRange, ReadSettings
 from torchlattice.history.common.zones import localized, nanoseconds
 from torchlattice.history.layout import usgs
 from torchlattice.history.layout.clock_clues import clue_columns, gather
-from torchlattice.history.layout.data_rows import find_body
+from torchlattice.history.layout.data_rows import DataRows
 from torchlattice.history.layout.date_column import DateColumn, choose_date_column, date_columns
 from torchlattice.history.layout.headers import TableColumn, find, fold, is_identifier, matches, name_columns
 from torchlattice.history.layout.reshaping import dates_downward, naming_columns, side_by_side, spread
@@ -56,7 +56,7 @@ class DatedTable:
 
     def __init__(self, grid: Grid, dates: DateColumn, settings: ReadSettings, found: Sequence[DateColumn] = ()) -> None:
         """`found` are all the sheet's columns of dates, of which `dates` is the one that dates the rows."""
-        body = find_body(grid, dates)
+        body = DataRows(grid, dates)
         self.grid = grid
         self.sheet = ""  # its name, if the table goes on in other sheets
         self.rows = body.rows
@@ -78,7 +78,9 @@ class DatedTable:
         naming = [column for name in settings.name_column for column in matches(name, columns)]
         free = [column for column in columns if not any(column is key for key in naming)]
         reader = StampReader(self.cells, free, settings.date_order, self._place, grid.notes)
-        stamps = reader.read(dates, body.written_dates, [other for other in found if other.place != dates.place])
+        stamps = reader.read(
+            dates, body.written_dates[body.rows], [other for other in found if other.place != dates.place]
+        )
         self.written_days = stamps.days
         if dates.numeric_form:
             grid.notes.append(f"dates read as {dates.numeric_form}")
@@ -137,11 +139,9 @@ class DatedTable:
             series[column.rows if column.rows is not None else []] = number
         labels = {column.place for column in columns if is_identifier(column.name)}
         places = sorted({column.place for column in self.series} - labels)
-        empty = np.arange(len(self.cells))
+        filled = np.zeros(len(self.cells), dtype=bool)
         for place in places:
-            empty = empty[self.numbers.gaps(self.cells[empty, place])]
-        filled = np.ones(len(self.cells), dtype=bool)
-        filled[empty] = False
+            filled[~filled] = ~self.numbers.gaps(self.cells[~filled, place])
 
         def values(row: int) -> tuple[str, ...]:
             """A zero counts as empty, since some publishers fill the skipped hour with it."""
