@@ -25,53 +25,14 @@ package does not import torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchlattice.errors import ConvergenceError, InfeasibleError, InputError, LatticeError
+from torchlattice.errors import ConvergenceError as ConvergenceError
+from torchlattice.errors import InfeasibleError as InfeasibleError
+from torchlattice.errors import InputError as InputError
+from torchlattice.errors import LatticeError as LatticeError
 from torchlattice.version import __version__ as __version__
 
-# A public name stands three times: in `__all__`, in `_HOMES` for Python, and in the imports below for type checkers.
-# `tests/test_package.py` holds the three together.
-__all__ = [
-    "SQP",
-    "Alternating",
-    "ArimaGarch",
-    "AugmentedLagrangian",
-    "CVaR",
-    "Chronos",
-    "ConvergenceError",
-    "Energy",
-    "GeometricBrownian",
-    "HullWhite",
-    "InfeasibleError",
-    "InputError",
-    "Lattice",
-    "LatticeError",
-    "MeanReverting",
-    "Noise",
-    "ParametricDescent",
-    "Problem",
-    "Process",
-    "Quantizer",
-    "RiskMeasure",
-    "Schwartz",
-    "Seasonal",
-    "Solution",
-    "Solver",
-    "bermudan",
-    "build",
-    "check",
-    "choose_model",
-    "european",
-    "fresh_paths",
-    "from_paths",
-    "import_lattice",
-    "load",
-    "load_policy",
-    "optimize",
-    "quantize",
-    "read_history",
-    "swing",
-]
-
+# A public name stands twice: here for Python, and in the imports below for type checkers. `tests/test_package.py`
+# holds the two together.
 _HOMES = {
     "quantize": "quantization.quantize",
     "Quantizer": "quantization.layer",
@@ -111,38 +72,43 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from torchlattice.audit.check import check
-    from torchlattice.construction.build import build
-    from torchlattice.construction.from_paths import from_paths
-    from torchlattice.decisions.optimize import load_policy, optimize
-    from torchlattice.decisions.pricing.valuation import bermudan, european, swing
-    from torchlattice.decisions.risk import CVaR, RiskMeasure
-    from torchlattice.export.formats import import_lattice
-    from torchlattice.history.reading import read_history
-    from torchlattice.lattice.lattice import Lattice
-    from torchlattice.lattice.storage import load
-    from torchlattice.processes.choice.choose import choose_model
-    from torchlattice.processes.fresh import fresh_paths
-    from torchlattice.processes.models.arima_garch import ArimaGarch
-    from torchlattice.processes.models.brownian import GeometricBrownian
-    from torchlattice.processes.models.energy import Energy
-    from torchlattice.processes.models.hull_white import HullWhite
-    from torchlattice.processes.models.mean_reverting import MeanReverting
-    from torchlattice.processes.models.schwartz import Schwartz
-    from torchlattice.processes.models.seasonal import Seasonal
-    from torchlattice.processes.noise import Noise
-    from torchlattice.processes.pretrained.chronos import Chronos
-    from torchlattice.processes.protocol import Process
-    from torchlattice.quantization.layer import Quantizer
-    from torchlattice.quantization.problem import Problem
-    from torchlattice.quantization.quantize import quantize
-    from torchlattice.quantization.solution import Solution
-    from torchlattice.quantization.solvers.base import Solver
-    from torchlattice.quantization.solvers.lagrangian.solver import AugmentedLagrangian
-    from torchlattice.quantization.solvers.paper.alternating import Alternating
-    from torchlattice.quantization.solvers.paper.parametric import ParametricDescent
-    from torchlattice.quantization.solvers.paper.sqp.solver import SQP
+    from torchlattice.audit.check import check as check
+    from torchlattice.construction.build import build as build
+    from torchlattice.construction.from_paths import from_paths as from_paths
+    from torchlattice.decisions.optimize import load_policy as load_policy
+    from torchlattice.decisions.optimize import optimize as optimize
+    from torchlattice.decisions.pricing.valuation import bermudan as bermudan
+    from torchlattice.decisions.pricing.valuation import european as european
+    from torchlattice.decisions.pricing.valuation import swing as swing
+    from torchlattice.decisions.risk import CVaR as CVaR
+    from torchlattice.decisions.risk import RiskMeasure as RiskMeasure
+    from torchlattice.export.formats import import_lattice as import_lattice
+    from torchlattice.history.reading import read_history as read_history
+    from torchlattice.lattice.lattice import Lattice as Lattice
+    from torchlattice.lattice.storage import load as load
+    from torchlattice.processes.choice.choose import choose_model as choose_model
+    from torchlattice.processes.fresh import fresh_paths as fresh_paths
+    from torchlattice.processes.models.arima_garch import ArimaGarch as ArimaGarch
+    from torchlattice.processes.models.brownian import GeometricBrownian as GeometricBrownian
+    from torchlattice.processes.models.energy import Energy as Energy
+    from torchlattice.processes.models.hull_white import HullWhite as HullWhite
+    from torchlattice.processes.models.mean_reverting import MeanReverting as MeanReverting
+    from torchlattice.processes.models.schwartz import Schwartz as Schwartz
+    from torchlattice.processes.models.seasonal import Seasonal as Seasonal
+    from torchlattice.processes.noise import Noise as Noise
+    from torchlattice.processes.pretrained.chronos import Chronos as Chronos
+    from torchlattice.processes.protocol import Process as Process
+    from torchlattice.quantization.layer import Quantizer as Quantizer
+    from torchlattice.quantization.problem import Problem as Problem
+    from torchlattice.quantization.quantize import quantize as quantize
+    from torchlattice.quantization.solution import Solution as Solution
+    from torchlattice.quantization.solvers.base import Solver as Solver
+    from torchlattice.quantization.solvers.lagrangian.solver import AugmentedLagrangian as AugmentedLagrangian
+    from torchlattice.quantization.solvers.paper.alternating import Alternating as Alternating
+    from torchlattice.quantization.solvers.paper.parametric import ParametricDescent as ParametricDescent
+    from torchlattice.quantization.solvers.paper.sqp.solver import SQP as SQP
 else:  # hidden from type checkers, which would otherwise take any misspelt name for a valid one
+    __all__ = sorted([*_HOMES, "ConvergenceError", "InfeasibleError", "InputError", "LatticeError"])
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
@@ -150,6 +116,5 @@ else:  # hidden from type checkers, which would otherwise take any misspelt name
         globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
         return globals()[name]
 
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+    def __dir__() -> list[str]:
+        return sorted([*__all__, "__version__"])

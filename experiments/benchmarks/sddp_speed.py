@@ -58,7 +58,8 @@ def experiment(config: Any, output: Output) -> None:
     say(f"To a bound of {target:,.0f}, and to convergence")
     summary = table.drop(columns=["seed", "bound"]).groupby(["solver", "threads"]).agg(["median", "max"])
     output.table("hydro", summary.set_axis(["_".join(column) for column in summary], axis=1))
-    stores = [{"steps": steps, "nodes": config.store_nodes} for steps in config.store_steps]
+    stores = [{"steps": steps, "nodes": config.store_nodes, "solver": "simplex"} for steps in config.store_steps]
+    stores += [size | {"solver": "highs"} for size in stores[:1]]
     output.table(
         "store", [size | isolated("experiments.benchmarks.sddp_speed:store", size) for size in stores], {"off": "+.3%"}
     )
@@ -88,12 +89,14 @@ def textbook(lattice: str, system: str | None, month: int, seed: int, target: fl
     raise tl.ConvergenceError(f"The baseline has not reached the target of {target:,.0f}. Choose a lower one.")
 
 
-def store(steps: int, nodes: int) -> dict[str, float]:
+def store(steps: int, nodes: int, solver: str | None = None) -> dict[str, float]:
     """A store that `swing` values exactly."""
     lattice = _prices(steps, nodes)
     tl.optimize(_prices(2, 2), _store)
-    seconds = tl.optimize(lattice, _store, iterations=1 + _TIMED_ITERATIONS, tolerance=1e-12).history["seconds"]
-    policy = tl.optimize(lattice, _store, discount=_STORE["discount"], tolerance=1e-3)
+    seconds = tl.optimize(lattice, _store, iterations=1 + _TIMED_ITERATIONS, tolerance=1e-12, solver=solver).history[
+        "seconds"
+    ]
+    policy = tl.optimize(lattice, _store, discount=_STORE["discount"], tolerance=1e-3, solver=solver)
     return {
         "seconds_an_iteration": float(seconds.diff().median()),
         "iterations": len(policy.history),

@@ -183,6 +183,15 @@ def test_a_steep_cut_keeps_its_cost_to_go(optimize, penalty):
     assert optimize(lattice, stage, tolerance=1e-6).value.item() == pytest.approx(1.5 * penalty, rel=1e-6)
 
 
+def test_a_random_coefficient_may_be_zero_at_some_nodes(optimize):
+    def stage(s):
+        level, sold = s.state("level", initial=10, lower=0), cp.Variable(bounds=[0, 6])
+        kept = s.value(lambda values, t: (values[:, 0] > 23).double()) * level.before
+        return cp.Problem(cp.Maximize(s.value("gas") * sold), [level.after + sold <= kept + 1])
+
+    assert optimize(prices(), stage, tolerance=1e-9).value.item() == pytest.approx(tree_optimum(prices(), stage))
+
+
 def test_a_large_stage_reaches_the_optimum(optimize):
     lattice = prices()
     policy = optimize(lattice, load_blocks, tolerance=1e-9)

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import torchlattice as tl
-from tests.decisions.problems import gas, store
+from tests.decisions.problems import gas, load_blocks, store
 from torchlattice.decisions.program import StageProgram
 from torchlattice.decisions.solvers.choice import SOLVERS
 from torchlattice.decisions.solvers.explicit import ExplicitProgram
@@ -94,10 +94,11 @@ def test_the_dense_simplex_finds_every_optimum_without_its_fallback(seed):
     assert (SOLVERS["simplex"](program).pivot(batch).status == OPTIMAL).tolist() == (statuses == OPTIMAL).tolist()
 
 
-def test_highs_keeps_one_model_for_each_stage(monkeypatch):
+@pytest.mark.parametrize("stage", [store, load_blocks])
+def test_highs_keeps_one_model_for_each_stage(monkeypatch, stage):
     made, real = [], highspy.Highs
     monkeypatch.setattr(highspy, "Highs", lambda: made.append(1) or real())
-    policy = tl.optimize(tl.build(gas(), 4, 5), store, solver="highs")
+    policy = tl.optimize(tl.build(gas(), 4, 5), stage, iterations=2, solver="highs")
     policy.simulate(tl.fresh_paths(gas(), 4, 10))
     assert len(made) == 5
 

@@ -10,13 +10,14 @@ its number. The children's planes are kept as well, since they tell which outcom
 """
 
 from collections.abc import Mapping, Sequence
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 
 from torchlattice.decisions.program import Array
 from torchlattice.decisions.risk import RiskMeasure
-from torchlattice.decisions.solvers.interface import CutTable, Solutions, plane_keys
+from torchlattice.decisions.solvers.interface import CutTable, Solutions, cut_keys
 
 _FIRST_ROOM = 32  # cuts; about what one iteration adds
 _GROWTH = 2
@@ -123,7 +124,7 @@ class OptimalityCuts:
         cuts = self._from_children(trials, planes)
         if not known.all():
             cuts[..., 0][~known @ (self._transitions.rows.T > 0)] = -np.inf
-        new = list({key: k for k, key in enumerate(plane_keys(cuts)) if key not in self._seen}.values())
+        new = list({key: k for k, key in enumerate(_digests(cuts)) if key not in self._seen}.values())
         if new:
             self.append(trials[new], planes[new], cuts[new])
 
@@ -137,7 +138,7 @@ class OptimalityCuts:
         self.trials[first:end], self.of_children[first:end] = trials, planes
         self.planes[:, :, first:end] = cuts.transpose(1, 2, 0)
         self.count, self.has_cuts = end, self.has_cuts | (cuts[..., 0] > -np.inf).any(0)
-        self._seen.update(plane_keys(cuts))
+        self._seen.update(_digests(cuts))
 
     def exist_at(self, nodes: Array) -> Array:
         return self.has_cuts[self._transitions.owners[nodes]]
@@ -228,3 +229,8 @@ def _widened(array: Array, axis: int, size: int) -> Array:
 def _heights(planes: Array, states: Array) -> Array:
     """Of planes (N, m, 1 + d) at states (N, d)."""
     return planes[..., 0] + (planes[..., 1:] @ states[..., None])[..., 0]
+
+
+def _digests(cuts: Array) -> list[bytes]:
+    """Python's own hash would differ in the process that a policy is sent to."""
+    return [blake2b(key, digest_size=8).digest() for key in cut_keys(cuts).tolist()]

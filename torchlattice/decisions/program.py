@@ -44,6 +44,10 @@ class StageProgram:
         """Where `rhs`, `cost` and `constant` begin in the data."""
         return np.cumsum([len(self.rows), len(self.equality), len(self.lower)])
 
+    @cached_property
+    def has_random_coefficients(self) -> bool:
+        return bool((self.varying < self.sections[0]).any())
+
     @property
     def has_random_constraints(self) -> bool:
         return bool((self.varying < self.sections[1]).any())

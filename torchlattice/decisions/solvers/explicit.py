@@ -13,7 +13,8 @@ from torchlattice.errors import InputError
 from torchlattice.files.replacing import replacing
 
 # HiGHS takes a coefficient up to 1e-9 for zero, and refuses one from 1e15. These are as wide as it allows.
-_OPTIONS: dict[str, Any] = {"output_flag": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
+LEAST_COEFFICIENT = 1e-12
+_OPTIONS: dict[str, Any] = {"output_flag": False, "small_matrix_value": LEAST_COEFFICIENT, "large_matrix_value": np.inf}
 _LEAST_WRITTEN = 1e-8  # so that a reader with HiGHS's defaults keeps every coefficient
 _MOST_WRITTEN = 1e14
 _ROUNDING = 1e-15  # of a row's largest coefficient; a smaller one is no reason to scale the row

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from torchlattice.decisions.program import Array
-from torchlattice.decisions.solvers.explicit import ExplicitProgram
+from torchlattice.decisions.solvers.explicit import LEAST_COEFFICIENT, ExplicitProgram
 from torchlattice.decisions.solvers.interface import (
     FAILED,
     INFEASIBLE,
@@ -25,7 +25,7 @@ from torchlattice.decisions.solvers.interface import (
     ProgramBatch,
     Solutions,
     StageSolver,
-    plane_keys,
+    cut_keys,
     vertex_slots,
 )
 from torchlattice.decisions.solvers.scaling import ScaledProgram
@@ -50,9 +50,9 @@ _OPTIONS: dict[str, Any] = {
 _DUAL, _PRIMAL = 1, 4
 _METHODS = ((_DUAL, _TOLERANCE), (_PRIMAL, _TOLERANCE), (_DUAL, 1e-7))  # tried in turn; 1e-7 is HiGHS's own tolerance
 _STATUS = {
-    highspy.HighsModelStatus.kOptimal: OPTIMAL,
-    highspy.HighsModelStatus.kInfeasible: INFEASIBLE,
-    highspy.HighsModelStatus.kUnbounded: UNBOUNDED,
+    highspy.HighsModelStatus.kOptimal.value: OPTIMAL,
+    highspy.HighsModelStatus.kInfeasible.value: INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded.value: UNBOUNDED,
 }
 
 
@@ -102,12 +102,14 @@ class _HighsModel:
         self._slack = np.where(own.equality, 0.0, np.inf)
         self._random_rows = np.intersect1d(own.varying - own.sections[0], np.arange(self.height)).tolist()
         self._columns = np.arange(len(self.costs), dtype=np.int32)
-        self._loaded_entries: Array | None = None
-        self._typical_basis = None
+        self._data[own.varying] = program.typical_varied * program.factors[own.varying]
+        self.rhs, self._cuts = self._own_rhs, [np.zeros((0, own.states + 1))]
+        self._load()
 
+        self._typical_basis = None
         self.start(program.typical_varied, has_cuts=False)
         self.set_costs(self.costs)
-        state = program.typical_state / program.column_units[: own.states]
+        state = (program.typical_state / program.column_units[: own.states]).tolist()
         if self.run(state, state) == OPTIMAL:
             self._typical_basis = self.highs.getBasis()
 
@@ -115,9 +117,9 @@ class _HighsModel:
         """Take this random data, and drop the cuts and the basis that were there."""
         own = self.program.unscaled
         self._data[own.varying] = varied * self.program.factors[own.varying]
-        self.rhs, self._cuts = self._own_rhs, [np.zeros((0, own.states + 1))]
-        if self._loaded_entries is None or (self._loaded_entries != self._entries).any():
-            self._load()
+        self.rhs, self._cuts = self._own_rhs, self._cuts[:1]
+        if own.has_random_coefficients:
+            self._update_entries()
         highs = self.highs
         highs.clearSolver()
         cuts = np.arange(self.height, highs.getNumRow(), dtype=np.int32)
@@ -142,11 +144,12 @@ class _HighsModel:
     def set_costs(self, costs: Array) -> None:
         self.highs.changeColsCost(len(costs), self._columns, costs)
 
-    def run(self, low: Array, high: Array) -> int:
+    def run(self, low: list[float], high: list[float]) -> int:
         """Solve it with `before` between these, and return the status."""
-        self.highs.changeColsBounds(len(low), self._columns[: len(low)], low, high)
+        for column, least in enumerate(low):
+            self.highs.changeColBounds(column, least, high[column])
         self.highs.run()
-        return _STATUS.get(self.highs.getModelStatus(), FAILED)
+        return _STATUS.get(self.highs.getModelStatus().value, FAILED)
 
     def set_method(self, strategy: int, tolerance: float) -> None:
         self.highs.setOptionValue("simplex_strategy", strategy)
@@ -164,8 +167,18 @@ class _HighsModel:
         least = self.rhs - np.append(self._slack, np.full(len(cuts), np.inf))
         return ExplicitProgram(matrix, least, self.rhs, self.costs, 0.0, self.lower, self.upper)
 
+    def _update_entries(self) -> None:
+        """In place, unless one comes or goes. HiGHS would put that out of order, and its pivots would change."""
+        own, entries, before = self.program.unscaled, self._entries, self._loaded_entries
+        changed = np.flatnonzero(entries != before)
+        if (np.minimum(np.abs(entries), np.abs(before))[changed] <= LEAST_COEFFICIENT).any():
+            self._load()
+        else:
+            for k in changed:
+                self.highs.changeCoeff(own.rows[k], own.columns[k], entries[k])
+            before[changed] = entries[changed]
+
     def _load(self) -> None:
-        """Once, unless coefficients are random. Changing those in place would reorder them, and so the pivots."""
         self.highs = self.explicit().in_highs(**_OPTIONS)
         self.set_method(*_METHODS[0])
         self._loaded_entries = self._entries.copy()
@@ -194,14 +207,14 @@ class _HighsNode:
         self._optimality, self._norms = np.zeros(0, np.int64), np.zeros(0)  # of each such row: its cut, and its divisor
         self._feasibility = np.flatnonzero(cuts.offsets[owner] > -np.inf)
         normals = cuts.normals[self._feasibility] * self._units[self._after]
-        self._feasibility_norms = np.abs(normals).max(1, initial=np.finfo(float).tiny)
+        self._feasibility_norms = np.abs(normals).max(1, initial=0.0)
         if len(normals):
             entries = np.column_stack([normals, np.zeros(len(normals))]) / self._feasibility_norms[:, None]
             model.add_cuts(entries, -cuts.offsets[owner, self._feasibility] / self._feasibility_norms)
 
     def solve_with_all_cuts(self, rows: Array, begins_chain: Container[int]) -> None:
         """Cuts that differ at other nodes are often one at this."""
-        self._add(np.array(list({key: k for k, key in enumerate(plane_keys(self._planes.T))}.values()), np.int64))
+        self._add(np.unique(cut_keys(self._planes.T), return_index=True)[1])
         self._report(*self._run_each(rows, begins_chain))
 
     def solve_in_rounds(self, chain: Array) -> None:
@@ -224,16 +237,16 @@ class _HighsNode:
         """Set their statuses. Return those that are optimal, and their values, reduced costs and duals side by side."""
         lows, highs = (side[rows] / self._units[: self._states] for side in (self._batch.low, self._batch.high))
         solver, status, optima = self._model.highs, self._solutions.status, []
-        for i, low, high in zip(rows.tolist(), lows, highs, strict=True):
+        for i, low, high in zip(rows.tolist(), lows.tolist(), highs.tolist(), strict=True):
             if i in afresh:
                 solver.clearSolver()
             status[i] = found = self._run(i, low, high)
             if found == OPTIMAL:
                 solution = solver.getSolution()
-                optima.append(solution.col_value + solution.col_dual + solution.row_dual)
+                optima += solution.col_value + solution.col_dual + solution.row_dual
         return rows[status[rows] == OPTIMAL], np.array(optima).reshape(-1, 2 * len(self._units) + len(self._model.rhs))
 
-    def _run(self, i: int, low: Array, high: Array) -> int:
+    def _run(self, i: int, low: list[float], high: list[float]) -> int:
         model, batch = self._model, self._batch
         if len(batch.weight) or len(batch.prices):
             costs = self._costs * (batch.weight[i] if len(batch.weight) else 1.0)
@@ -288,7 +301,9 @@ class _HighsNode:
             len(self._units),
         )
         x, reduced, duals = optima[:, :width], optima[:, width : 2 * width], optima[:, 2 * width :]
-        solutions.x[rows] = (x.clip(model.lower, model.upper) * self._units)[:, : solutions.x.shape[1]]
+        solutions.x[rows] = (np.minimum(np.maximum(x, model.lower), model.upper) * self._units)[
+            :, : solutions.x.shape[1]
+        ]
         terms = x * model.costs
         solutions.cost[rows] = (terms.sum(1) + model.constant) * scale
         solutions.gross_cost[rows] = (np.abs(terms).sum(1) + abs(model.constant)) * scale
@@ -305,10 +320,10 @@ class _HighsNode:
         into = solutions.optimality_cuts, solutions.optimality_duals
         _put_largest(self._optimality, optimality / self._norms[: optimality.shape[1]], rows, *into)
 
-    def _checked(self, status: int, i: int, low: Array, high: Array) -> int:
+    def _checked(self, status: int, i: int, low: list[float], high: list[float]) -> int:
         return FAILED if status == INFEASIBLE and not self._report_infeasible(i, low, high) else status
 
-    def _report_infeasible(self, i: int, low: Array, high: Array) -> bool:
+    def _report_infeasible(self, i: int, low: list[float], high: list[float]) -> bool:
         """Turn HiGHS's proof (Farkas) into a plane in the state, and return whether the proof holds."""
         program, solutions, states = self._model.explicit(), self._solutions, self._states
         _, exists, ray = self._model.highs.getDualRay()

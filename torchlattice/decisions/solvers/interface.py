@@ -4,8 +4,8 @@ All arrays are in the user's units. N is the number of programs, n that of the s
 The records are named tuples, which compiled code can read.
 """
 
+import math
 from abc import ABC, abstractmethod
-from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
@@ -146,10 +146,10 @@ class Solutions(NamedTuple):
         self.put(rows[found], other.take(found))
 
 
-def plane_keys(planes: Array) -> list[bytes]:
-    """Equal for cuts that are the same but for rounding. Python's own hash would differ between processes."""
-    rounded = np.ascontiguousarray(planes).view(np.int64) >> _LAST_BITS
-    return [blake2b(cut.tobytes(), digest_size=8).digest() for cut in rounded]
+def cut_keys(cuts: Array) -> Array:
+    """The bytes of each cut, along the first axis, which are equal for cuts that are the same but for rounding."""
+    rounded = np.ascontiguousarray(cuts).view(np.int64) >> _LAST_BITS
+    return np.ndarray(len(cuts), f"V{8 * math.prod(cuts.shape[1:])}", rounded)
 
 
 def vertex_slots(states: int) -> int:
