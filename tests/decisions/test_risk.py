@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlattice as tl
-from tests.decisions.problems import RandomProblem, independent, prices, store, three_hubs, tree_optimum
+from tests.decisions.problems import RandomProblem, gas, independent, prices, reservoir, store, three_hubs, tree_optimum
 
 
 class Entropic(tl.RiskMeasure):
@@ -98,6 +98,13 @@ def test_it_is_saved_without_its_code_and_known_again_by_what_it_does(tmp_path):
             tl.optimize(lattice, store, discount=discount, risk=[other, *risk[1:]], checkpoint=path)
 
 
+@pytest.mark.parametrize("gamma", [1e-9, 1e-3])
+def test_rounding_in_the_offset_is_no_fault_where_the_costs_are_zero(gamma):
+    lattice = tl.build(gas(), 3, 8)
+    careful, neutral = (tl.optimize(lattice, reservoir, risk=risk, tolerance=1e-6) for risk in (Entropic(gamma), None))
+    assert neutral.value - 1e-3 <= careful.value <= neutral.value + 1e4 * gamma + 1e-3
+
+
 def test_a_subclass_of_cvar_is_its_own_measure_only_if_it_adjusts_otherwise(tmp_path):
     class Named(tl.CVaR):
         pass
@@ -128,6 +135,7 @@ def value_at_risk(probabilities, costs):
         (lambda p, c: (np.full_like(p, 1 / p.shape[1]), 0.0), "outcome of probability 0"),
         (lambda p, c: 1 / 0, "raised ZeroDivisionError"),
         (value_at_risk, "not convex"),
+        (lambda p, c: (p, (p * abs(c - (p * c).sum(1, keepdims=True))).sum(1) / 4), "offset is wrong"),
         (lambda p, c: (Entropic(0.01).adjust(p, c)[0], 0.0), "offset is wrong"),
     ],
 )

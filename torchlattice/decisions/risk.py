@@ -19,6 +19,7 @@ from torchlattice.errors import InputError, LatticeError
 _STEP = 1e-6
 _RELATIVE_STEP = 1e-3
 _ROUNDING = 1e-6  # of a weight, or of the largest cost; leaves room for a measure that is found by a solver
+_NUDGE = 1e-13  # some hundred times a float's last digit
 _ROWS_TRIED = 8  # of each call, on which a user's measure is tried for convexity
 
 
@@ -178,11 +179,13 @@ class OwnRisk(RiskMeasure):
 
     def _require_convex(self, probabilities: np.ndarray, costs: np.ndarray, *answer: np.ndarray) -> None:
         """The answer for some costs is a plane under the risk of all others. That is tried on two sets of others."""
-        size = np.abs(costs).max(1)
+        # The offset has rounding of its own, which does not vanish with the costs. Nudged probabilities show its size.
+        own_rounding = np.abs(self._answer(probabilities * (1 + _NUDGE), costs)[1] - answer[1])
+        allowed = _ROUNDING * np.abs(costs).max(1) + own_rounding
         for others in (costs / 2, costs[:, ::-1]):
             rival = self._answer(probabilities, others)
             for at, best, plane in ((costs, answer, rival), (others, rival, answer)):
-                if (((plane[0] - best[0]) * at).sum(1) + plane[1] - best[1] > _ROUNDING * size).any():
+                if (((plane[0] - best[0]) * at).sum(1) + plane[1] - best[1] > allowed).any():
                     self._refuse(
                         "gives weights and an offset that overstate the risk of other costs. Either the measure is "
                         "not convex, as value at risk is not, or its offset is wrong"
