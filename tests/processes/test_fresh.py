@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchlattice as tl
+from tests.processes.histories import MARKET, market
 
 
 class Drifting:
@@ -48,3 +49,11 @@ def test_a_hidden_list_comes_back_as_a_tuple():
             return values + noise.normal(1), list(hidden)
 
     assert tl.fresh_paths(Walk(), 2, 5).shape == (5, 3, 1)
+
+
+def test_rounding_in_a_forward_does_not_move_the_paths():
+    """A lone rate's forward is the rate itself, but for rounding, which the fit must not take for a feature."""
+    process = tl.ArimaGarch.fit(market(), MARKET)
+    paths = tl.fresh_paths(process, 3, 1000)
+    process._start *= 1 + 1e-15
+    torch.testing.assert_close(tl.fresh_paths(process, 3, 1000), paths, rtol=1e-6, atol=0)

@@ -94,7 +94,8 @@ def fresh_stages(
         forwards = checked.forwards(values, t, stepped)
         scaled = (lower > -torch.inf) & (forwards.amin(0) > lower)
         unit = torch.where(scaled, forwards - lower, 1.0)
-        features = torch.cat([values.T, (forwards - values).T[ruled]])
+        moves = (forwards - values).where((forwards - values).abs() > _CONSTANT * values.abs(), 0.0)  # not rounding
+        features = torch.cat([values.T, moves.T[ruled]])
         gap = unit * _fitted((stepped - forwards) / unit, features)
         values = move_mean(stepped, forwards + gap, forwards, lower)
         if checked.market is not None and checked.market.bonds:
@@ -116,14 +117,11 @@ def _with_fair_bonds(bonds: Any, values: Tensor, forwards: Tensor, features: Ten
 
 def _fitted(response: Tensor, features: Tensor) -> Tensor:
     """Least squares of `response` (N, d) on `features` (F, N), in which layout their sums are quick."""
-    count = len(response)
-    if count < _ROWS_PER_FEATURE * len(features):
+    if len(response) < _ROWS_PER_FEATURE * len(features):
         return torch.zeros_like(response)
     means = features.mean(1, keepdim=True)
     features = features - means
-    gram = features @ features.T
-    spread = (gram.diagonal() / count).sqrt()
-    weights = torch.where(spread > _CONSTANT * means[:, 0].abs(), 1 / spread, 0.0)[:, None]
-    inverse = torch.linalg.pinv(weights * gram * weights.T, rtol=_DEPENDENT, hermitian=True)
-    slopes = inverse @ (weights * (features @ response))
-    return response.mean(0) + ((weights * slopes).T @ features).T
+    spread = features.norm(dim=1, keepdim=True)
+    features = features * torch.where(spread > _CONSTANT * means.abs() * len(response) ** 0.5, 1 / spread, 0.0)
+    inverse = torch.linalg.pinv(features @ features.T, rtol=_DEPENDENT, hermitian=True)
+    return response.mean(0) + ((inverse @ (features @ response)).T @ features).T
