@@ -8,7 +8,7 @@
     job.py           fits, builds and audits, with `job_inputs.py`, `job_solver.py` and `job_output.py`
     job_store.py     runs a gas store on the lattice, if there is one
 
-In a sweep, `sweep.py` runs each job in a process of its own (`worker.py`) on its share of the machine
-(`launchers.py`), and `gather.py` makes a table of the results. `lattice_commands.py` holds `check`, `export` and
-`report`. `console.py` and `progress.py` print.
+In a sweep, `sweep.py` runs each job in a process of its own on its share of the machine (`launchers.py`), and
+`gather.py` makes a table of the results. `lattice_commands.py` holds `check`, `export` and `report`. `console.py` and
+`progress.py` print.
 """

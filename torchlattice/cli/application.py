@@ -11,6 +11,7 @@ from contextlib import chdir, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import cast
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -43,7 +44,11 @@ def run_application(arguments: list[str]) -> int:
         folder = Path(runtime.runtime.output_dir)
         try:
             with chdir(runtime.runtime.cwd):  # relative paths are the user's, even with hydra.job.chdir
-                _run(config.checked(composed), folder, command)
+                settings = config.checked(composed)
+                os.environ.update(thread_limits(settings["threads"]))
+                from torchlattice.cli.job import run_job  # loads torch: after the quick refusals, and that limit
+
+                run_job(settings, folder, command)
         except Exception as error:  # raised below, out of reach of Hydra's own report
             failures.append(error)
             if composed.get("output") is None:
@@ -52,7 +57,9 @@ def run_application(arguments: list[str]) -> int:
 
     config.register_resolvers()
     application = hydra.main(config_path=str(config.CONF), config_name="config", version_base="1.3")(task)
-    with hydra_errors(), _command_line([*parsed.flags, *parsed.overrides]):
+    # Hydra takes its arguments only from `sys.argv`, and lets an error pass only under HYDRA_FULL_ERROR.
+    argv = ["torchlattice", *parsed.flags, *parsed.overrides]
+    with hydra_errors(), patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
         try:
             application()
         except SweepEnded as end:
@@ -62,26 +69,6 @@ def run_application(arguments: list[str]) -> int:
         if failures:
             raise failures[0]
     return 0
-
-
-@contextmanager
-def _command_line(arguments: list[str]) -> Iterator[None]:
-    """Hydra takes its arguments only from `sys.argv`, and lets an error pass only under HYDRA_FULL_ERROR."""
-    argv, environment = sys.argv, dict(os.environ)
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchlattice", *arguments], "1"
-    try:
-        yield
-    finally:
-        sys.argv = argv
-        os.environ.clear()  # of a job's limits on threads too
-        os.environ.update(environment)
-
-
-def _run(settings: config.Settings, folder: Path, command: str) -> None:
-    os.environ.update(thread_limits(settings["threads"]))
-    from torchlattice.cli.job import run_job  # loads torch: after the quick refusals, and the limit on threads
-
-    run_job(settings, folder, command)
 
 
 def compose_settings(arguments: list[str]) -> config.Settings:
@@ -115,13 +102,11 @@ def _as_input_error(error: Exception) -> InputError:
         if key.startswith("hydra."):
             return InputError(f"{key} is not in the config. If it is spelled right, add it with +{key}=...")
         for group in ("model", "solver"):
-            owners = [
-                name for name in config.options(group) if key in config.dotted({group: config.option(group, name)})
-            ]
-            if owners:
-                return InputError(
-                    f"{key} is a setting of {group}={owners[0]}. Choose that {group}, or leave the key out."
-                )
+            for name in config.options(group):
+                if key in config.dotted({group: config.option(group, name)}):
+                    return InputError(
+                        f"{key} is a setting of {group}={name}. Choose that {group}, or leave the key out."
+                    )
         return config.unknown_key(key, [*config.dotted(config.defaults()), *config.GROUPS])
     lines = [line.strip() for line in f"{text}\n{error.__cause__ or ''}".splitlines() if line.strip()]
     lines = list(takewhile(lambda line: not line.startswith(("Config search", "object_type")), lines))

@@ -19,14 +19,7 @@ TABLE = "sweep.csv"
 _FORMS = {"distortion": ".3g", "forward_error": ".1e", "std_error": ".1%", "seconds": ".1f"}
 
 
-def run_gather(arguments: list[str]) -> int:
-    if len(arguments) != 1:
-        raise InputError("gather takes the folder of a sweep: torchlattice gather DIR.")
-    gather(Path(arguments[0]).expanduser())
-    return 0
-
-
-def gather(folder: Path) -> list[dict[str, Any]]:
+def gather(folder: Path) -> None:
     """Write and print a row for each job under `folder`, finished or not."""
     paths = sorted(folder.rglob(RECORD), key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(9), str(path)))
     if not paths:
@@ -50,7 +43,6 @@ def gather(folder: Path) -> list[dict[str, Any]]:
         if "error" in row:
             say(f"{row['job']}: {row['error']}")
     say(f"{sum(row['status'] == 'ok' for row in rows)} of {len(rows)} jobs finished. Table: {shown(folder / TABLE)}")
-    return rows
 
 
 def write_record(folder: Path, settings: dict[str, Any], outcome: dict[str, Any]) -> None:

@@ -83,11 +83,6 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     lengths = [len(settings[key]) for key in ("nodes", "samples") if isinstance(settings[key], list)]
     steps = [*lengths, job_inputs.DEFAULT_STEPS][0] if settings["steps"] is None else settings["steps"]
     steps = sizes.checked_steps(steps)
-    if settings["budget"] is None:  # `build` checks these too, but only after the fit has taken its time
-        nodes = sizes.per_step(sizes.DEFAULT_NODES if settings["nodes"] is None else settings["nodes"], "nodes", steps)
-        sizes.require_within_limits(
-            nodes, sizes.sample_counts(settings["samples"], nodes, 1, doublings=0), 1, sparse=True
-        )
     process = job_inputs.make_process(settings, steps, say)
     options = options | {key: settings[key] for key in ("samples", "construction", "min_probability")}
     checkpoint = folder / job_output.CHECKPOINT
@@ -95,9 +90,8 @@ def _from_process(settings: Settings, options: Settings, folder: Path) -> tuple[
     if any(checkpoint.glob("stage-*")):
         say("Resuming: stages that an earlier run finished with the same data and settings are kept")
     with stage_progress(steps) as progress, warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The (lattice takes|standard deviation of|history of) "
-        )  # the summary gives these
+        # The summary gives these.
+        warnings.filterwarnings("ignore", "The (lattice takes|standard deviation of|history of) ")
         lattice = build(process, steps, checkpoint=checkpoint, progress=progress, **options)
     if (history := fitted_history(process)) is not None:
         notes = list(dict.fromkeys([*process.notes, *lattice.notes]))
@@ -113,10 +107,9 @@ def _from_paths(settings: Settings, options: Settings) -> tuple[Lattice, Tensor]
         paths, _, doubts = given_paths(array, today, keywords["names"], None)
         for doubt in doubts:
             say(WARNING + doubt)
-    count = len(paths)
     held = paths.shape[1] - 1
     variables = listed(keywords["names"]) if keywords["names"] else counted(paths.shape[2], "variable")
-    say(f"Read {counted(count, 'path')} of {counted(held, 'step')}, in {variables}")
+    say(f"Read {counted(len(paths), 'path')} of {counted(held, 'step')}, in {variables}")
     if settings["steps"] is not None:
         if whole_number(settings["steps"], "steps") > held:
             raise InputError(f"steps={settings['steps']}, but the paths hold only {held}. Leave the key out.")

@@ -24,39 +24,21 @@ from torchlattice.history.simulated_paths import read_paths
 from torchlattice.processes.market.schedule import parse_period
 from torchlattice.tensors.inputs import per_variable
 
-# By their public names, which load on first use, so that a job loads only its own model.
-_FITTED = {
-    "arima_garch": "ArimaGarch",
-    "chronos": "Chronos",
-    "energy": "Energy",
-    "mean_reverting": "MeanReverting",
-    "schwartz": "Schwartz",
-    "seasonal": "Seasonal",
-}
-_GIVEN = {"brownian": "GeometricBrownian", "hull_white": "HullWhite"}
+_GIVEN = {"brownian": "GeometricBrownian", "hull_white": "HullWhite"}  # the models that read no history
 _PATH_FILE_OPTIONS = ("decimal", "separator", "encoding", "sheet")
 DEFAULT_STEPS = 12  # a year, at the default step of a month
 LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
 LEAST_DAYS_FOR_MONTHS, LEAST_DAYS_FOR_DAYS = 180, 12  # of an intraday history: six steps, and a default horizon
 
 
-def market_process(
-    market: str = "bundled",
-    path: Any = None,
-    *,
-    model: str = "auto",
-    step: str | None = None,
-    rates: str | None = None,
-    **data: Any,
-) -> Any:
+def market_process(market: str = "bundled", path: Any = None, *, rates: str | None = None, **data: Any) -> Any:
     """The process that `torchlattice market=... data.path=...` fits. `data` takes the other `data.` keys.
 
     `rates` replaces the forward rule of the market's interest rates.
     """
-    settings = defaults(market=market, model=model)
+    settings = defaults(market=market)
     for column in (settings["market"]["columns"] or {}).values():
         column |= {"forward": rates} if rates and "curve" in column else {}
-    settings["step"] = step
     settings["data"] |= {"path": path, **data}
     return make_process(settings, DEFAULT_STEPS, lambda text: None)
 
@@ -80,7 +62,8 @@ def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> 
         say(process.notes[0].partition(":")[0])
         return process
     say(f"Fitting model={name}, with step={step}")
-    return getattr(torchlattice, _FITTED[name]).fit(history, columns, step=step, **options)
+    model = getattr(torchlattice, name.title().replace("_", ""))  # arima_garch is ArimaGarch, and so for the others
+    return model.fit(history, columns, step=step, **options)
 
 
 def _implied_model(options: Settings, columns: dict[str, Any]) -> str:

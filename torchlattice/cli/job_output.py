@@ -19,6 +19,7 @@ from torchlattice.errors import InputError
 from torchlattice.export import msppy
 from torchlattice.export.formats import FORMATS
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.report.page import write_report
 
 if TYPE_CHECKING:
     from torchlattice.cli.job_store import StoreResult
@@ -99,8 +100,6 @@ def write(lattice: Lattice, settings: Settings, folder: Path, decisions: "StoreR
         decisions.policy.save(staging / POLICY)
         decisions.schedule().to_csv(staging / SCHEDULE)
     if settings["report"]:
-        from torchlattice.report.page import write_report  # which loads matplotlib
-
         write_report(lattice, staging / REPORT, store=decisions.for_report() if decisions else None)
     for name in formats:
         lattice.export(staging / FORMATS[name], format=name)

@@ -20,7 +20,6 @@ from torchlattice.decisions.training.history import ProgressTable
 from torchlattice.decisions.trial import Trial
 from torchlattice.errors import InfeasibleError, InputError
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.lattice.transitions import arcs_of
 from torchlattice.processes.market.schedule import parse_period
 from torchlattice.report.policy_plots import section
 
@@ -88,9 +87,7 @@ def solve(lattice: Lattice, settings: Settings, truth: Any, checkpoints: Path) -
     store, days = GasStore.of(terms), _days(lattice, settings)
     # Named by the problem, so that changed terms or data start afresh.
     digest = hashlib.sha256(json.dumps([terms | {"tolerance": 0, "seconds": 0}, lattice.dates, list(days)]).encode())
-    steps = arcs_of(lattice.transitions)
-    targets = [arcs.targets for arcs in steps if arcs.targets is not None]
-    for array in (*lattice.nodes, *(arcs.chances for arcs in steps), *targets):
+    for array in (*lattice.nodes, *lattice.probabilities):
         digest.update(array.numpy(force=True).tobytes())
     say("Solving the store")
     stage, checkpoint = store.stage(lattice, days), checkpoints / f"policy-{digest.hexdigest()[:32]}.safetensors"

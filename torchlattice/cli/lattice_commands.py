@@ -6,12 +6,14 @@ from typing import Any
 from torchlattice.audit.check import TOLERANCE, check, with_saved_model
 from torchlattice.cli.application import compose_settings
 from torchlattice.cli.console import say
+from torchlattice.cli.job_inputs import growth_rule, make_process
 from torchlattice.cli.job_output import LATTICE, POLICY, REPORT, export_formats
 from torchlattice.errors import InputError
 from torchlattice.export.formats import FORMATS, import_lattice
 from torchlattice.export.unpacking import ARCHIVE_ENDINGS
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.storage import load
+from torchlattice.report.page import write_report
 
 _JSON = (".json", ".json.gz")
 
@@ -43,8 +45,6 @@ def _open(path: Path, process: Any = None) -> Lattice:
 
 
 def _report(path: Path, target: Path) -> None:
-    from torchlattice.report.page import write_report
-
     lattice, store = _open(path), None
     if "command" in lattice.config and "store" in lattice.config and path.with_name(POLICY).exists():
         from torchlattice.cli.job_store import reopen
@@ -69,8 +69,6 @@ def _export(path: Path, listed: str, output: Path) -> None:
 
 
 def _check(path: Path, own: dict[str, str], overrides: list[str]) -> int:
-    from torchlattice.cli.job_inputs import growth_rule, make_process
-
     try:
         tolerance = float(own.get("tolerance", TOLERANCE))
         growth = [float(text) for text in own["growth"].strip("[]").split(",")] if "growth" in own else None

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from torchlattice import __version__
 from torchlattice.cli.console import exit_status
+from torchlattice.cli.gather import gather
 from torchlattice.errors import InputError
 
 # The subcommands that work on a saved lattice, and the keys that they take.
@@ -42,9 +43,10 @@ def _dispatch(arguments: list[str]) -> int:
 
         return run_on_saved(command, file, own, others)
     if command == "gather":
-        from torchlattice.cli.gather import run_gather
-
-        return run_gather(arguments[1:])
+        if len(arguments) != 2:
+            raise InputError("gather takes the folder of a sweep: torchlattice gather DIR.")
+        gather(Path(arguments[1]).expanduser())
+        return 0
     from torchlattice.cli.application import run_application
 
     return run_application(arguments[1:] if command == "build" else arguments)

@@ -36,7 +36,7 @@ def to_override(argument: str, sweep: bool) -> str:
     if name in PATH_KEYS or name in NAME_KEYS:
         one = not sweep or name == "output" or os.path.exists(os.path.expanduser(value))
         choices = [value] if one else _split(value)
-        return f"{key}={','.join(_names(item) if name in NAME_KEYS else _path(name, item) for item in choices)}"
+        return f"{key}={','.join(_list(item) if name in NAME_KEYS else _path(name, item) for item in choices)}"
     if not sweep and "," in value and value[0] not in "[{" and len(value) > 1:
         raise InputError(f"{argument} has several values. For a list write {key}=[{value}]; for a sweep add -m.")
     if _parses(argument):
@@ -61,15 +61,11 @@ def _parses(override: str) -> bool:
     return True
 
 
-def _quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
-
-
 def _text(text: str) -> str:
     """As a string that neither Hydra nor OmegaConf's interpolation alters."""
     if re.fullmatch(r"[\w./-]*[/.][A-Za-z][\w./-]*|(?!(?i:null|true|false|inf|nan)$)[A-Za-z_][\w/-]*", text, re.ASCII):
         return text
-    return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
+    return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
 
 
 def _split(text: str) -> list[str]:
@@ -78,12 +74,9 @@ def _split(text: str) -> list[str]:
     return [item.strip() for item in items]
 
 
-def _list(text: str) -> str:
-    return f"[{','.join(_text(item[1:-1] if re.fullmatch(_QUOTED, item) else item) for item in _split(text))}]"
-
-
-def _names(value: str) -> str:
-    return _list(value[1:-1] if value.startswith("[") and value.endswith("]") else value)
+def _list(value: str) -> str:
+    items = _split(value[1:-1] if value.startswith("[") and value.endswith("]") else value)
+    return f"[{','.join(_text(item[1:-1] if re.fullmatch(_QUOTED, item) else item) for item in items)}]"
 
 
 def _path(name: str, value: str) -> str:
@@ -92,7 +85,7 @@ def _path(name: str, value: str) -> str:
     if name != "data.path" or os.path.exists(value) or not (value.startswith("[") and value.endswith("]")):
         return _text(value[1:-1] if re.fullmatch(_QUOTED, value) else value)
     if "{" not in value:
-        return _list(value[1:-1])
+        return _list(value)
     return value if _parses(f"key={value}") else _structure(value)
 
 

@@ -22,6 +22,7 @@ Settings = dict[str, Any]
 _PACKAGE = Path(__file__).parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # in a wheel; in a checkout
 GROUPS = ("market", "model", "solver", "store")
+_SECTIONS = ("data", "paths", *GROUPS)
 CUSTOM_SOLVER = "custom"
 NO_STORE = {"name": "none"}
 # These say where and how fast a job runs and what else it writes; the lattice does not depend on them.
@@ -82,7 +83,7 @@ def dotted(settings: Mapping[str, Any]) -> Settings:
     """The keys as they are typed: `steps`, `data.path`."""
     flat: Settings = {}
     for key, value in settings.items():
-        if key in ("data", "paths", *GROUPS) and isinstance(value, Mapping):
+        if key in _SECTIONS and isinstance(value, Mapping):
             flat |= {f"{key}.{inner}": item for inner, item in value.items()}
         else:
             flat[str(key)] = value
@@ -93,7 +94,7 @@ def checked(config: DictConfig) -> Settings:
     """Return plain settings. Hydra lets `+typo=1` pass, so unknown keys are refused here."""
     settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     settings.setdefault("store", dict(NO_STORE))  # a config of the user's own need not name one
-    for section in ("data", "paths", *GROUPS):
+    for section in _SECTIONS:
         if not isinstance(settings.get(section), dict):
             example = next(key for key in dotted(defaults()) if key.startswith(f"{section}."))
             raise InputError(f"{section} is a section, not a single value. Set its keys, as in {example}=...")
@@ -110,15 +111,12 @@ def checked(config: DictConfig) -> Settings:
     for key in dotted(settings):
         if key not in dotted(known):
             raise unknown_key(key, dotted(known))
-    settings = {
-        key: known[key] | value if key in ("data", "paths", *GROUPS) else value for key, value in settings.items()
-    }
-    if not isinstance(settings.get("report", True), bool):
+    settings = known | settings | {section: known[section] | settings[section] for section in _SECTIONS}
+    if not isinstance(settings["report"], bool):
         raise InputError(f"report must be true or false; got {settings['report']!r}.")
-    threads = settings.get("threads")
-    if threads is not None and (type(threads) is not int or threads < 1):
+    if (threads := settings["threads"]) is not None and (type(threads) is not int or threads < 1):
         raise InputError(f"threads must be a whole number, at least 1; got {threads!r}.")
-    return known | settings
+    return settings
 
 
 def given(section: Mapping[str, Any]) -> Settings:

@@ -1,8 +1,14 @@
 """Running a sweep, in which Hydra launches one job for each combination of settings.
 
-Each job records its outcome in its own folder, and the sweep ends with a table of them.
+Each job runs in a process of its own, so that a crash or a kill for want of memory ends no other. That process is this
+module, run as a program. It records its outcome in the job's folder, and the sweep ends with a table of them.
 """
 
+import json
+import os
+import subprocess
+import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +17,10 @@ from omegaconf import DictConfig
 
 from torchlattice.cli.console import explain, say
 from torchlattice.cli.gather import RECORD, gather, read_record, write_record
-from torchlattice.cli.launchers import free_cores, start_local_ray, threads_per_job
-from torchlattice.cli.settings import checked
-from torchlattice.cli.worker import LOG, run_worker
+from torchlattice.cli.launchers import free_cores, start_local_ray, thread_limits, threads_per_job
+from torchlattice.cli.settings import Settings, checked
+
+LOG = "job.log"
 
 
 class SweepEnded(BaseException):
@@ -33,14 +40,36 @@ def run_in_sweep(composed: DictConfig, runtime: Any, overrides: list[str], comma
         settings = checked(composed)
         request = {"settings": settings, "folder": str(folder), "command": command, "varied": varied}
         threads = threads_per_job(runtime.launcher, settings["threads"])
-        with free_cores(runtime.launcher, folder.parent, threads):
-            status = run_worker(request, threads, runtime.runtime.cwd)
+        environment = os.environ | thread_limits(threads)
+        environment |= {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONIOENCODING": "utf-8:backslashreplace"}
+        with free_cores(runtime.launcher, folder.parent, threads), (folder / LOG).open("wb") as log:
+            status = subprocess.run(
+                [sys.executable, "-P", "-m", __name__],
+                input=json.dumps(request).encode(),
+                stdout=log,
+                stderr=log,
+                env=environment,
+                cwd=runtime.runtime.cwd,  # relative paths are the user's, wherever the launcher has put this process
+            ).returncode
         if status:
             how = f"signal {-status}, perhaps for want of memory" if status < 0 else f"status {status}"
             write_record(folder, varied, {"status": "failed", "error": f"The job ended with {how}. See its {LOG}."})
     except Exception as error:
         write_record(folder, varied, {"status": "failed", "error": explain(error)})
     say(f"Job {folder.name}: {read_record(folder / RECORD)[1]['status']}")
+
+
+def _work(settings: Settings, folder: str, command: str, varied: dict[str, str]) -> None:
+    """What the job's own process does with the request."""
+    began = time.monotonic()
+    try:
+        from torchlattice.cli.job import run_job
+
+        outcome = {"status": "ok"} | run_job(settings, Path(folder), command)
+    except Exception as error:
+        outcome = {"status": "failed", "error": explain(error)}
+        print(f"Error: {outcome['error']}")
+    write_record(Path(folder), varied, outcome | {"seconds": round(time.monotonic() - began, 1)})
 
 
 class SweepCallback(Callback):
@@ -69,3 +98,7 @@ class SweepCallback(Callback):
 
 def _records(folder: Path) -> set[tuple[Path, int]]:
     return {(path, path.stat().st_mtime_ns) for path in folder.rglob(RECORD)}
+
+
+if __name__ == "__main__":
+    _work(**json.load(sys.stdin))
