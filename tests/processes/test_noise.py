@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from scipy.stats import qmc
 
 from torchlattice.processes.noise import _sobol
 
 
 @pytest.mark.parametrize(("log_points", "columns"), [(0, 1), (8, 2), (12, 64)])
-def test_the_sobol_points_are_scipys(log_points, columns):
-    expected = qmc.Sobol(columns, scramble=False).random_base2(log_points)
+def test_the_sobol_points_are_torchs(log_points, columns):
+    expected = torch.quasirandom.SobolEngine(columns).draw(2**log_points, dtype=torch.float64).numpy()
     assert np.array_equal(_sobol(log_points, columns), expected * 2.0**32)
 
 

@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from scipy.stats import qmc
 from torch import Tensor
 
 from torchlattice.runtime.torch_internals import uncompiled
-from torchlattice.tensors.autograd import outside_autograd
 from torchlattice.tensors.inputs import CPU, whole_number
 
 _SOBOL_COLUMNS = 1024  # beyond this, Sobol points are no better than random ones
@@ -100,10 +100,5 @@ class StratifiedNoise(Noise):
 @lru_cache(maxsize=8)
 @uncompiled
 def _sobol(log_points: int, columns: int) -> np.ndarray:
-    def draw(like: Tensor) -> np.ndarray:
-        with like.device:
-            return torch.quasirandom.SobolEngine(columns).draw(2**log_points, dtype=like.dtype).numpy()
-
-    # The engine cannot run under `torch.func`.
-    points = outside_autograd(draw, torch.zeros((), dtype=torch.float64, device=CPU))
+    points = qmc.Sobol(columns, scramble=False).random_base2(log_points)
     return (points * 2.0**32).astype(np.uint32, order="F")

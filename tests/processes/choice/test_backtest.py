@@ -22,15 +22,15 @@ def test_a_forecast_does_not_see_the_future(name):
     history = prices()
     changed = history.copy()
     changed.iloc[301:] *= 3
-    plan = backtest.BacktestPlan([np.array([250, 300, 350])], np.array([1, 4]))
+    plan = backtest.BacktestPlan(np.array([250, 300, 350]), np.array([1, 4]))
     one, other = (
-        backtest.forecasts(FITS[name], checked_sample(each, None, "month"), plan) for each in (history, changed)
+        backtest.forecasts(FITS[name], checked_sample(each, None, "month"), plan, 1) for each in (history, changed)
     )
     np.testing.assert_array_equal(one[:2], other[:2])
     assert (other[2, 0] > 1.2 * one[2, 0]).all()
 
 
-@pytest.mark.parametrize("fit", [*FITS.values(), lambda sample: tl.ArimaGarch._of(sample, lags=(2, 1, 1))])
+@pytest.mark.parametrize("fit", [*FITS.values(), lambda sample: tl.ArimaGarch(sample=sample, lags=(2, 1, 1))])
 def test_a_replay_from_the_last_row_is_the_model_itself(fit):
     sample = checked_sample(prices(), None, "month")
     model, leads = fit(sample), np.array([1, 2, 6])

@@ -10,7 +10,7 @@ from torchlattice.processes.fitting.garch import GRID, MOST_VARIANCE
 from torchlattice.processes.noise import Noise
 from torchlattice.tensors.inputs import CPU
 
-ROWS = 1001  # odd, so that the vectorised loops have a remainder
+ROWS = 1001
 
 
 @pytest.fixture(scope="module")

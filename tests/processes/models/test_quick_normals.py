@@ -36,7 +36,6 @@ class Mirrored(Noise):
 def test_they_are_the_noises_own_normals(make):
     quick, exact = make(np.random.default_rng(0)), make(np.random.default_rng(0))
     for columns in (3, 1, 20):
-        found, expected = np.empty((columns, ROWS)), exact.normal(columns)
-        quick_normals(quick, found)
+        found, expected = quick_normals(quick, columns), exact.normal(columns)
         assert expected.is_contiguous()
         np.testing.assert_allclose(found.T, expected.numpy(), rtol=0, atol=1e-6)

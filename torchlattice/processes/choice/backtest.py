@@ -16,8 +16,6 @@ from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.noise import StratifiedNoise
 from torchlattice.tensors.inputs import random_source
 
-Fit = Callable[[HistorySample], FittedModel]
-
 PATHS = 64  # from each origin. They are stratified, and an origin's outcome is far noisier than they are
 LEVELS = (np.arange(20) + 0.5) / 20  # the mean pinball loss at these is the ranked probability score
 MOST_LEADS = 12  # stages that are scored, spread over the horizon
@@ -32,12 +30,8 @@ _STREAM = 6  # tells this random stream from the others of the same seed
 
 
 class BacktestPlan(NamedTuple):
-    folds: list[np.ndarray]  # the origins of each: rows that end a stage
+    origins: np.ndarray  # rows that end a stage
     leads: np.ndarray  # the stages ahead that are scored
-
-    @property
-    def origins(self) -> np.ndarray:
-        return np.concatenate(self.folds)
 
 
 def plan_for(sample: HistorySample, steps: int) -> BacktestPlan | None:
@@ -53,7 +47,7 @@ def plan_for(sample: HistorySample, steps: int) -> BacktestPlan | None:
     count = min(MOST_ORIGINS, len(usable), ORIGINS_A_HORIZON * len(usable) // horizon + 1)
     origins = usable[np.linspace(0, len(usable) - 1, count).round().astype(int)]
     leads = np.unique(np.linspace(0, horizon, min(horizon, MOST_LEADS) + 1).round().astype(int))[1:]
-    return BacktestPlan(np.array_split(origins, FOLDS), leads)
+    return BacktestPlan(origins, leads)
 
 
 def outcomes(sample: HistorySample, plan: BacktestPlan) -> np.ndarray:
@@ -80,9 +74,12 @@ def simulate(
     return torch.stack(kept, 1).numpy()
 
 
-def forecasts(fit: Fit, sample: HistorySample, plan: BacktestPlan) -> np.ndarray:
+def forecasts(
+    fit: Callable[[HistorySample], FittedModel], sample: HistorySample, plan: BacktestPlan, folds: int
+) -> np.ndarray:
     """Quantiles at LEVELS, (origins, leads, levels, d)."""
-    paths = [simulate(fit(sample.part(slice(fold[0] + 1))), sample, fold, plan.leads) for fold in plan.folds]
+    parts = np.array_split(plan.origins, folds)
+    paths = [simulate(fit(sample.part(slice(fold[0] + 1))), sample, fold, plan.leads) for fold in parts]
     return np.moveaxis(np.quantile(np.concatenate(paths), LEVELS, axis=2, method="hazen"), 0, 2)
 
 
@@ -95,11 +92,6 @@ def scores(quantiles: np.ndarray, outcomes: np.ndarray, bends: np.ndarray) -> np
     misses = np.arcsinh(outcomes / bends)[:, :, None] - np.arcsinh(quantiles / bends)
     losses = 2 * np.maximum(LEVELS[:, None] * misses, (LEVELS[:, None] - 1) * misses).mean(2)
     return np.where(np.isfinite(outcomes), losses, 0.0).mean(1)
-
-
-def coverage(quantiles: np.ndarray, outcomes: np.ndarray) -> float:
-    """The share of outcomes within the 90% band, whose edges lie between the two outer LEVELS."""
-    return coverage_of(quantiles[:, :, :2].mean(2), quantiles[:, :, -2:].mean(2), outcomes)
 
 
 def coverage_of(low: np.ndarray, high: np.ndarray, outcomes: np.ndarray) -> float:

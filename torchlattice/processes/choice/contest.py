@@ -67,11 +67,13 @@ def hold_contest(names: Iterable[str], sample: HistorySample, plan: backtest.Bac
     scores, coverage = {}, {}
     for name in names:
         with suppress(InputError):  # logs of a negative price, say, or seasons at a step that has none
-            fit = MODELS[name]._of
-            quantiles = _random_walk(sample, plan) if name == RANDOM_WALK else backtest.forecasts(fit, sample, plan)
+            fit, folds = (_random_walk, 1) if name == RANDOM_WALK else (MODELS[name]._of, backtest.FOLDS)
+            quantiles = backtest.forecasts(fit, sample, plan, folds)
             if np.isfinite(quantiles).all():
                 scores[name] = backtest.scores(quantiles, outcomes, bends)
-                coverage[name] = backtest.coverage(quantiles, outcomes)
+                # The edges of the 90% band lie between the two outer levels.
+                low, high = quantiles[:, :, :2].mean(2), quantiles[:, :, -2:].mean(2)
+                coverage[name] = backtest.coverage_of(low, high, outcomes)
     if not scores:
         return None
     # Each variable counts alike, whatever its unit, and a constant one not at all.
@@ -80,14 +82,10 @@ def hold_contest(names: Iterable[str], sample: HistorySample, plan: backtest.Bac
     return Contest(sample, plan, relative, coverage) if units.any() else None
 
 
-def _random_walk(sample: HistorySample, plan: backtest.BacktestPlan) -> np.ndarray:
+def _random_walk(sample: HistorySample) -> FittedModel:
     """`ArimaGarch` is slow to fit and follows the level by itself, so one fit serves every origin.
 
     That fit has no drift: one that the first years showed by chance would be held against it for all the others. It
     tries only the full GARCH model, which holds the simpler ones.
     """
-
-    def fit(part: HistorySample) -> ArimaGarch:
-        return ArimaGarch._of(part.part(slice(-MOST_ARIMA_ROWS, None)), volatility=(1, 1), drift=False)
-
-    return backtest.forecasts(fit, sample, plan._replace(folds=[plan.origins]))
+    return ArimaGarch(sample=sample.part(slice(-MOST_ARIMA_ROWS, None)), volatility=(1, 1), drift=False)

@@ -38,13 +38,10 @@ def doubts(extent: Extent, sample: HistorySample) -> list[str]:
     found = []
     for index, column in enumerate(sample.columns):
         seen, averages = sample.values[:, index], sample.averages[:, index]
-        low, high, widest = (
-            extent.lowest[:, index].min(),
-            extent.highest[:, index].max(),
-            extent.deviations[:, index].max(),
-        )
+        lowest, highest, means, deviations = (part[:, index] for part in extent)
+        low, high, widest = lowest.min(), highest.max(), deviations.max()
         least, most = _limits(seen, column.kind == "price")
-        usual = _usual_change(averages, len(extent.lowest), sample.schedule.dt)
+        usual = _usual_change(averages, len(means), sample.schedule.dt)
         if low < least or high > most:
             found.append(
                 f"The lattice takes {column.name!r} from {low:.4g} to {high:.4g}, far outside its history, which "
@@ -59,8 +56,8 @@ def doubts(extent: Extent, sample: HistorySample) -> list[str]:
                 "model=energy, or correct the history. With very few nodes, use more."
             )
         elif (level := _level_under_spike(seen)) is not None:
-            stage = min(math.ceil(2 * SPIKE_ROWS / sample.schedule.rows), len(extent.means))
-            mean = extent.means[stage - 1, index]
+            stage = min(math.ceil(2 * SPIKE_ROWS / sample.schedule.rows), len(means))
+            mean = means[stage - 1]
             if stage * sample.schedule.rows >= SPIKE_ROWS and (mean - level) / (seen[-1] - level) > 1 / 2:
                 found.append(
                     f"The history of {column.name!r} ends in a spike, from {level:.4g} to {seen[-1]:.4g}. Earlier ones "

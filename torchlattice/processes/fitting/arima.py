@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 
 MOST_LAGS = 2  # that the criterion tries, of each kind
 STABLE = 0.9999  # the largest root allowed: just inside the unit circle, so that every effect fades
@@ -41,7 +42,7 @@ class Arima:
         series = np.diff(levels, self.differences)
         # A fit centres changes on their mean, drift or not. The mean so far does that without seeing ahead.
         centre = series.cumsum() / np.arange(1, len(series) + 1) if self.differences else self.mean
-        shocks = _shocks(series, self.ar, self.ma) - centre * _shocks(np.ones(len(series)), self.ar, self.ma)
+        shocks = lfilter(self.ar, self.ma, series) - centre * lfilter(self.ar, self.ma, np.ones(len(series)))
         shocks = np.pad(shocks, (self.differences, 0))
         shocks[0] = 0.0  # a level's first gap from its mean is no shock
         changes = np.diff(levels, prepend=levels[0])
@@ -55,20 +56,14 @@ class Arima:
         The state is the level less today's, a constant 1, recent changes and recent shocks. The level stands apart
         from its lags, so that a lattice node can replace it.
         """
-        polynomial = self.ar
-        for _ in range(self.differences):
-            polynomial = np.convolve(polynomial, [1.0, -1.0])
+        polynomial = np.convolve(self.ar, np.poly(np.ones(self.differences)))  # times (1 - B) for each difference
         lagged = np.cumsum(polynomial[::-1])[::-1][2:]  # the error-correction form
         lags = len(lagged)
         shocks = len(self.ma) - 1
         change = np.concatenate([[-polynomial.sum(), self.ar.sum() * self.mean], lagged, self.ma[1:]])
-        matrix = np.eye(len(change), k=-1)
-        impact = np.zeros(len(change))
-        matrix[0] = change
-        matrix[1] = 0.0
-        impact[0] = 1.0
-        matrix[0, 0] += 1
-        matrix[1, 1] = 1.0
+        matrix, impact = np.eye(len(change), k=-1), np.eye(len(change))[0]
+        matrix[:2] = np.eye(2, len(change))
+        matrix[0] += change
         if lags:
             matrix[2], impact[2] = change, 1.0
         if shocks:
@@ -76,8 +71,8 @@ class Arima:
         return matrix, impact, np.concatenate([[0.0, 1.0], changes[::-1][:lags], self.residuals[::-1][:shocks]])
 
 
-def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: float, persistence: float) -> Arima:
-    """Fit the given order, or the one with the least deviance plus `penalty` for each coefficient."""
+def fit_arima(changes: np.ndarray, order: tuple[int, ...], penalty: float, persistence: float) -> Arima:
+    """Fit the order (p, d, q), or for () the one with the least deviance plus `penalty` for each coefficient."""
     levels = np.concatenate([[0.0], changes.cumsum()]) - changes.sum()
     # Every estimate is judged by its residuals below. Loading statsmodels turns its warnings on; `record` holds those.
     with warnings.catch_warnings(record=True, action="ignore"), np.errstate(all="ignore"):
@@ -90,7 +85,7 @@ def fit_arima(changes: np.ndarray, order: tuple[int, int, int] | None, penalty: 
         def model(ar: np.ndarray, ma: np.ndarray) -> Arima:
             limited = _limit_roots(ar, persistence if differences else STABLE)
             ma = _limit_roots(ma, STABLE)
-            return Arima(limited, ma, differences, mean, _shocks(centred, limited, ma)[1:], limited is not ar)
+            return Arima(limited, ma, differences, mean, lfilter(limited, ma, centred)[1:], limited is not ar)
 
         def score(fitted: Arima) -> float:
             deviance = len(series) * math.log(max(float(np.mean(fitted.residuals**2)), 1e-300))
@@ -148,12 +143,6 @@ def _by_likelihood(series: np.ndarray, start: Arima) -> Polynomials:
         if np.isfinite([*found.x, found.fun]).all():
             return polynomials(found.x)
     return start.ar, start.ma
-
-
-def _shocks(series: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
-    from scipy.signal import lfilter
-
-    return lfilter(ar, ma, series)
 
 
 def _limit_roots(polynomial: np.ndarray, most: float) -> np.ndarray:

@@ -12,6 +12,8 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
+from scipy.signal import lfilter
 
 LAG_RATIO = 1.4  # from one lag of the variogram to the next
 LONGEST_LAG = 0.2  # of the history; at longer lags it holds too few changes
@@ -33,8 +35,6 @@ class Factors:
 
     def filter(self, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors (rows, k) and the shocks behind a series that has no gaps."""
-        from scipy.signal import lfilter  # slow to load, and only a fit needs it
-
         split = self.variances / self.variances.sum() if self.deviation else self.shares
         fading = series[0] * split * self.persistence ** np.arange(len(series))[:, None]
         moving_average = sum(
@@ -54,8 +54,6 @@ def variogram_lags(rows: int) -> np.ndarray:
 
 def fit_factors(series: np.ndarray, most: int) -> Factors:
     """Fit at most `most` factors to a series that has NaN for gaps."""
-    from scipy.linalg import solve_discrete_are
-
     lags, spreads, counts = _variogram(series)
     if len(lags) == 0:
         return Factors(np.zeros(1), np.ones(1), 0.0, np.zeros(1))

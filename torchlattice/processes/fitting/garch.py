@@ -38,7 +38,7 @@ MOST_ITERATIONS = 200  # a search takes about 20
 class Garch:
     """variance' = 1 - alpha - beta + (alpha shock^2 + beta) variance, in units of the history's variance."""
 
-    order: tuple[int, int]
+    order: tuple[int, ...]
     alpha: float
     beta: float
     freedom: float
@@ -67,8 +67,8 @@ def most_persistence(per_year: float) -> float:
     return max(0.5 ** (1 / (HALF_LIFE * per_year)), LEAST_PERSISTENCE_CAP)
 
 
-def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: float, most: float) -> Garch:
-    """Fit residuals of variance 1. The persistence, alpha + beta, is held to `most`."""
+def fit_garch(residuals: np.ndarray, order: tuple[int, ...], penalty: float, most: float) -> Garch:
+    """Fit residuals of variance 1; an empty `order` tries all. The persistence, alpha + beta, is held to `most`."""
     # A search that stops at a bound is what the caps are for.
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         fits = {candidate: estimate(residuals, candidate) for candidate in ([order] if order else ORDERS)}
@@ -91,7 +91,7 @@ def fit_garch(residuals: np.ndarray, order: tuple[int, int] | None, penalty: flo
     return Garch(order, alpha, beta, max(freedom, LEAST_FREEDOM), variance, tuple(caps))
 
 
-def estimate(residuals: np.ndarray, order: tuple[int, int]) -> GarchEstimate:
+def estimate(residuals: np.ndarray, order: tuple[int, ...]) -> GarchEstimate:
     """The likeliest parameters for residuals of variance 1. A 0 in `order` holds alpha, or beta, at 0.
 
     The model, its likelihood and its bounds are arch's. Its own `fit` differences each linear constraint at each

@@ -46,13 +46,9 @@ class HistorySample:
     @cached_property
     def averages(self) -> np.ndarray:
         """The mean of the rows of each stage from the first to 0, (stages, d). A stage with no rows has NaN."""
-        firsts = np.flatnonzero(np.diff(self.stages, prepend=self.stages[0] - 1))
-        counts = np.diff(firsts, append=len(self.values))
-        # Sums of gaps from a stage's first row leave a constant exact.
-        gaps = np.add.reduceat(self.values - self.values[firsts].repeat(counts, 0), firsts)
-        averages = np.full((1 - self.stages[0], len(self.columns)), np.nan)
-        averages[self.stages[firsts] - self.stages[0]] = self.values[firsts] + gaps / counts[:, None]
-        return averages
+        by_stage = pd.DataFrame(self.values).groupby(self.stages)
+        means = by_stage.mean().where(by_stage.min() < by_stage.max(), by_stage.min())  # a constant stays exact
+        return means.reindex(range(self.stages[0], 1)).to_numpy().copy()
 
     def part(self, rows: slice) -> "HistorySample":
         """Some of the rows, as a history of their own."""

@@ -91,14 +91,9 @@ def _shrunk_means(
 def _swing(calendar: Calendar, gaps: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Regress each slot on a constant and the year's first harmonic."""
     turn = _turn(calendar.years)
-    features = [np.ones_like(gaps), turn.real, -turn.imag]
-
-    def sums(values: np.ndarray) -> np.ndarray:
-        return np.bincount(calendar.slots, weights * values, calendar.slots_a_day)
-
-    gram = np.array([[sums(one * other) for one in features] for other in features]).transpose(2, 0, 1)
-    moments = np.array([sums(feature * gaps) for feature in features]).T
-    slopes = (np.linalg.pinv(gram) @ moments[:, :, None])[:, :, 0]
+    table = np.sqrt(weights)[:, None] * np.c_[np.ones_like(gaps), turn.real, -turn.imag, gaps]
+    by_slot = (table[calendar.slots == slot] for slot in range(calendar.slots_a_day))
+    slopes = np.array([np.linalg.lstsq(rows[:, :3], rows[:, 3], rcond=None)[0] for rows in by_slot])
     return slopes[:, 0], slopes[:, 1] + 1j * slopes[:, 2]
 
 

@@ -5,15 +5,14 @@ bonds, and `forward: bond` holds the bonds' mean prices instead. A foreign bond 
 times its own price, which also brings in the covariance of the two (the quanto term).
 """
 
-import math
-from collections.abc import Iterator, Sequence
+from collections import UserList
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.processes.market.columns import PAYMENTS, UNITS, Quote
+from torchlattice.processes.market.columns import PAYMENTS, Quote
 from torchlattice.processes.market.yield_curve import log_growth, quoted_rate
 
 
@@ -23,9 +22,6 @@ class Bond(NamedTuple):
     quote: Quote
     years: float
     spot: int | None = None  # the variable that turns its currency into home money
-
-    def yearly_fraction(self, rate: Tensor) -> Tensor:
-        return rate * UNITS[self.quote.unit] * 365 / self.quote.day_count
 
     def price(self, rate: Tensor) -> Tensor:
         """In its own money."""
@@ -37,22 +33,16 @@ class Bond(NamedTuple):
         return PAYMENTS[self.quote.compounding] or 1 / self.years
 
 
-class Bonds:
+class Bonds(UserList[Bond]):
     """A change of coordinates, from rows of quotes (..., d) to rows in which bonds' prices stand for their rates."""
 
-    def __init__(self, bonds: Sequence[Bond]) -> None:
-        self._bonds = list(bonds)
-        self.variables = [bond.variable for bond in bonds]
-
-    def __bool__(self) -> bool:
-        return bool(self._bonds)
-
-    def __iter__(self) -> Iterator[Bond]:
-        return iter(self._bonds)
+    @property
+    def variables(self) -> list[int]:
+        return [bond.variable for bond in self]
 
     def prices(self, values: Tensor) -> Tensor:
         columns = list(values.unbind(-1))
-        for bond in self._bonds:
+        for bond in self:
             price = bond.price(columns[bond.variable])
             columns[bond.variable] = price if bond.spot is None else price * columns[bond.spot]
         return torch.stack(columns, -1)
@@ -60,7 +50,7 @@ class Bonds:
     def quotes(self, prices: Tensor) -> Tensor:
         """The inverse of `prices`."""
         columns = list(prices.unbind(-1))
-        for _, variable, quote, years, spot in self._bonds:
+        for _, variable, quote, years, spot in self:
             price = columns[variable] if spot is None else columns[variable] / columns[spot]
             columns[variable] = quoted_rate(-price.log(), quote, years)
         return torch.stack(columns, -1)
@@ -69,8 +59,8 @@ class Bonds:
         """The derivatives (n, d, d) of each row of `prices` in its row of `values`."""
         prices = self.prices(values)
         slopes = torch.diag_embed(torch.ones_like(values))
-        for bond in self._bonds:
-            index, unit = bond.variable, bond.yearly_fraction(values.new_ones(()))
+        for bond in self:
+            index, unit = bond.variable, bond.quote.scale
             duration = bond.years / (1 + unit * values[:, index] / bond.payments)
             slopes[:, index, index] = -prices[:, index] * duration * unit
             if bond.spot is not None:
@@ -79,10 +69,9 @@ class Bonds:
 
     def require_priced(self, values: Tensor, where: str) -> None:
         """Refuse a rate so far below zero that its bond has no price."""
-        for bond in self._bonds:
-            lowest = values[..., bond.variable].detach().min()
-            if math.isfinite(bond.payments) and bool(bond.yearly_fraction(lowest) <= -bond.payments):
-                limit = -bond.payments / float(bond.yearly_fraction(lowest.new_ones(())))
+        for bond in self:
+            lowest, limit = values[..., bond.variable].detach().min(), -bond.payments / bond.quote.scale
+            if lowest <= limit:
                 raise InputError(
                     f"Column {bond.name!r} reaches {lowest:.4g} {where}. With {bond.quote.compounding} compounding, a "
                     f"bond has no price at {limit:.4g} or below. Check the column's unit and compounding, or give it "

@@ -41,6 +41,11 @@ class Quote:
     compounding: str
     day_count: float
 
+    @property
+    def scale(self) -> float:
+        """Turns the quote into a fraction for a year of 365 days."""
+        return UNITS[self.unit] * 365 / self.day_count
+
 
 @dataclass(frozen=True)
 class ModelColumn:

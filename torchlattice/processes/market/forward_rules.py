@@ -95,7 +95,7 @@ class ForwardRules(RateMarket):
 
     def _growth(self, source: str | float, values: Tensor) -> Tensor:
         if isinstance(source, str):
-            return self._sources[source].step_growth(values)
+            return self._sources[source].growth(values, np.array([self.dt]))[:, 0]
         return values.new_tensor(source * self.dt)
 
     def _money(self, source: str | float) -> str | float:

@@ -135,7 +135,7 @@ class StageSchedule:
         local, start = times.tz_localize(None), self.start.tz_localize(None)
         if self.business_days:  # a stray row at a weekend counts for Friday
             days = np.busday_offset(local.to_numpy("datetime64[D]"), 0, "backward")
-            return np.busday_count(self._last_weekday, days)
+            return np.busday_count(np.busday_offset(start.date(), 0, "backward"), days)
         if self.period.unit == "M":
             months = (12 * local.year + local.month - 1).to_numpy(np.int64)
             return months // self.period.length - (12 * start.year + start.month - 1) // self.period.length
@@ -145,7 +145,7 @@ class StageSchedule:
         """When the stretch of time of each stage begins, in the history's zone."""
         start = self.start.tz_localize(None)
         if self.business_days:
-            times = pd.DatetimeIndex(np.busday_offset(self._last_weekday, stages))
+            times = pd.DatetimeIndex(np.busday_offset(start.date(), stages, "backward"))
         elif self.period.unit == "M":
             months = ((12 * start.year + start.month - 1) // self.period.length + stages) * self.period.length
             times = pd.DatetimeIndex((months - 12 * 1970).astype("datetime64[M]"))
@@ -175,7 +175,3 @@ class StageSchedule:
             return (start if self._on_the_wall else self.start) - into
         last_day = midnight + pd.Timedelta(days=6 - start.day_of_week if self.period.unit == "W" else 0)
         return last_day + pd.Timedelta(days=1) - self._length
-
-    @property
-    def _last_weekday(self) -> np.datetime64:
-        return np.busday_offset(np.datetime64(self.start.date()), 0, "backward")

@@ -17,14 +17,14 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.processes.market.columns import PAYMENTS, UNITS, Quote
+from torchlattice.processes.market.columns import PAYMENTS, Quote
 
 DECAY_SHARE = 0.5  # D, over the longest maturity; see above
 
 
 def log_growth(rate: Tensor, quote: Quote, years: float) -> Tensor:
     """The log of what one unit of money grows to in `years` at a quoted rate."""
-    rate = rate * UNITS[quote.unit] * 365 / quote.day_count
+    rate = rate * quote.scale
     payments = PAYMENTS[quote.compounding]
     if payments == math.inf:
         return rate * years
@@ -36,7 +36,7 @@ def quoted_rate(growth: Tensor, quote: Quote, years: float) -> Tensor:
     """The inverse of `log_growth`."""
     payments = PAYMENTS[quote.compounding] or 1 / years
     rate = growth / years if payments == math.inf else payments * torch.expm1(growth / (years * payments))
-    return rate * quote.day_count / 365 / UNITS[quote.unit]
+    return rate / quote.scale
 
 
 class YieldCurve:
@@ -49,28 +49,20 @@ class YieldCurve:
         self.variables = list(variables)
         self.quotes = list(quotes)
         self.maturities = [quote.maturity or dt for quote in quotes]
-        maturities = np.array(self.maturities)
-        self.level_weights = _level_and_slope(maturities)[0] * maturities  # on the rates, to first order
-        self._over_step = _interpolation(maturities, np.array([dt]))
-        self._after_step = _interpolation(maturities, dt + maturities) - self._over_step
+        self._dt, self._years = dt, np.array(self.maturities)
+        self.level_weights = _level_and_slope(self._years)[0] * self._years  # on the rates, to first order
 
     def growth(self, values: Tensor, years: np.ndarray) -> Tensor:
         """G at any maturities, (K, maturities)."""
-        return self._growths(values) @ values.new_tensor(_interpolation(np.array(self.maturities), years)).T
-
-    def step_growth(self, values: Tensor) -> Tensor:
-        """The log growth of a deposit over one step, (K,)."""
-        return self._growths(values) @ values.new_tensor(self._over_step[0])
+        rates = zip(values[:, self.variables].T, self.quotes, self.maturities, strict=True)
+        quoted = torch.stack([log_growth(*rate) for rate in rates], dim=1)
+        return quoted @ values.new_tensor(_interpolation(self._years, years)).T
 
     def forward_rates(self, values: Tensor) -> Tensor:
         """Each rate as it can be locked in today for a start one step ahead, (K, rates)."""
-        growths = self._growths(values) @ values.new_tensor(self._after_step).T
-        rates = zip(growths.T, self.quotes, self.maturities, strict=True)
+        growths = self.growth(values, self._dt + np.r_[0.0, self._years]).T
+        rates = zip(growths[1:] - growths[0], self.quotes, self.maturities, strict=True)
         return torch.stack([quoted_rate(*rate) for rate in rates], dim=1)
-
-    def _growths(self, values: Tensor) -> Tensor:
-        rates = zip(values[:, self.variables].T, self.quotes, self.maturities, strict=True)
-        return torch.stack([log_growth(*rate) for rate in rates], dim=1)
 
 
 def _shapes(years: np.ndarray, longest: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample
-from torchlattice.processes.fitting.statistics import ratio
+from torchlattice.processes.fitting.statistics import exact_mean, ratio
 from torchlattice.processes.noise import Noise
 
 PERSISTENCE = (1e-3, 0.9999)  # the range of a fit, for one step; inside (0, 1), so the speed is finite and positive
@@ -28,11 +28,9 @@ class Ar1Step(NamedTuple):
     persistence: Tensor  # the share of a gap from the level that is left after the step
     deviation: Tensor  # of the shock; of its log for a positive variable
     root: Tensor  # the `triangular_root` of the shocks' correlations
-    positive: Tensor | None  # bool: gaps and shocks are factors. None if no variable's are, which saves work
+    positive: Tensor  # bool: gaps and shocks are factors
 
     def mean(self, values: Tensor) -> Tensor:
-        if self.positive is None:
-            return self.next_level + self.persistence * (values - self.level)
         scaled = self.positive & (self.level > 0)
         growth = torch.where(scaled, self.next_level / torch.where(scaled, self.level, 1.0), 1.0)
         return self.next_level + self.persistence * growth * (values - self.level)
@@ -40,8 +38,6 @@ class Ar1Step(NamedTuple):
     def step(self, values: Tensor, noise: Noise) -> Tensor:
         shocks = self.deviation * (noise.normal(len(self.root)) @ self.root.T)
         mean = self.mean(values)
-        if self.positive is None:
-            return mean + shocks
         factors = torch.where(self.positive, shocks - self.deviation**2 / 2, 0.0).exp()
         return torch.where(self.positive, mean * factors, mean + shocks)
 
@@ -66,9 +62,9 @@ class Reversion(NamedTuple):
         return np.sqrt(variance * 2 * self.reversion / (1 - self.persistence**2))
 
 
-def reversion_to(level: np.ndarray, values: np.ndarray, sample: HistorySample) -> Reversion:
-    """`values` are the sample's, or their logs."""
-    lag = max(round(sample.schedule.rows), 1)
+def reversion_to(values: np.ndarray, sample: HistorySample) -> Reversion:
+    """The reversion of `values` to their mean. They are the sample's, or their logs."""
+    level, lag = exact_mean(values), max(round(sample.schedule.rows), 1)
     if len(values) < LEAST_STEPS * lag:
         raise InputError(
             f"The history is too short: it has {len(values)} rows, and steps of {sample.schedule.period} need "

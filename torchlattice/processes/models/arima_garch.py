@@ -6,9 +6,9 @@ GARCH model for its variance, from `fitting/`. A step of the lattice simulates e
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from torchlattice.processes.fitting.arima import Arima, fit_arima
 from torchlattice.processes.fitting.garch import ORDERS, Garch, fit_garch, most_persistence, variance_path
 from torchlattice.processes.fitting.history_sample import LEAST_ROWS, HistorySample, checked_sample
 from torchlattice.processes.fitting.principal_components import Components, principal_components
-from torchlattice.processes.models.arima_garch_step import ComponentShocks, ComponentSimulator, Floors
+from torchlattice.processes.models.arima_garch_step import ComponentSimulator, floors_of
 from torchlattice.processes.models.fitted import MarketModel
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN
@@ -48,16 +48,36 @@ class ArimaGarch(MarketModel):
         summary: The fitted parameters, as a dict of JSON data. Its keys are "fit", "variables" and "components".
     """
 
-    def __init__(self, *, sample: HistorySample, parts: Components, means: list[Arima], variances: list[Garch]) -> None:
+    def __init__(
+        self,
+        *,
+        sample: HistorySample,
+        components: int | None = None,
+        lags: tuple[int, ...] = (),
+        volatility: tuple[int, ...] = (),
+        criterion: str = "bic",
+        drift: bool = True,
+    ) -> None:
+        whole, sample = sample, _thinned(sample)
+        changes = _changes(sample)
+        sizes = np.where([column.kind == "price" for column in sample.columns], 1.0, np.abs(sample.values).max(0))
+        parts = principal_components(changes, sizes, components)
+        penalty = math.log(len(changes)) if criterion == "bic" else 2.0
+        most = most_persistence(sample.schedule.frequency.per_year)
+        means = [fit_arima(series, lags, penalty, most) for series in parts.scores.T]
+        means = [arima if drift or not arima.differences else replace(arima, mean=0.0) for arima in means]
+        residuals = [arima.residuals / (math.sqrt(np.mean(arima.residuals**2)) or 1.0) for arima in means]
+        variances = [fit_garch(series, volatility, penalty, most) for series in residuals]
         self._adopt(sample)
+        self._sample = whole
         self.notes += _notes(sample, parts, means, variances)
-        components = _components(parts, means, variances)
-        self.summary = {"fit": sample.record("ARIMA-GARCH"), "variables": self._variables(), "components": components}
+        table = _components(parts, means, variances)
+        self.summary = {"fit": sample.record("ARIMA-GARCH"), "variables": self._variables(), "components": table}
         self._start = sample.values[-1].copy()
         self._parts, self._means, self._variances = parts, means, variances
         self._simulator = ComponentSimulator(parts.scores, means, variances, self._schedule.rows)
         deviations = np.linalg.norm(parts.loadings, axis=0) * math.sqrt(self._schedule.rows)
-        self._floors = Floors(sample.columns, self._market.curves.values(), sample.values, deviations)
+        self._floors = list(floors_of(sample, self._market.curves.values(), deviations))
 
     @classmethod
     def fit(
@@ -112,36 +132,18 @@ class ArimaGarch(MarketModel):
             >>> model.dates(2)
             ['2024-12-31', '2025-01-31', '2025-02-28']
         """
-        lags = _arima_order(order)
-        volatility = _garch_order(garch)
+        lags, volatility = _whole_numbers(order, "order"), _whole_numbers(garch, "garch")
+        if order is not None and (len(lags) != 3 or lags[1] > 2 or max(lags) > MOST_ORDER):
+            raise InputError(
+                f"order must be [p, d, q], with d at most 2 and p and q at most {MOST_ORDER}; got {order!r}."
+            )
+        if garch is not None and volatility not in ORDERS:
+            raise InputError(f"garch must be [1, 1], [1, 0] or [0, 0]; got {garch!r}.")
         if criterion not in ("bic", "aic"):
             raise InputError(f"criterion must be bic or aic; got {criterion!r}.")
         least = LEAST_ROWS + (ROWS_PER_LAG * (lags[0] + lags[2]) if lags else 0)
-        return cls._of(checked_sample(history, columns, step, least), components, lags, volatility, criterion)
-
-    @classmethod
-    def _of(
-        cls,
-        whole: HistorySample,
-        components: int | None = None,
-        lags: tuple[int, int, int] | None = None,
-        volatility: tuple[int, int] | None = None,
-        criterion: str = "bic",
-        drift: bool = True,
-    ) -> Self:
-        sample = _thinned(whole)
-        changes = _changes(sample)
-        sizes = np.where([column.kind == "price" for column in sample.columns], 1.0, np.abs(sample.values).max(0))
-        parts = principal_components(changes, sizes, components)
-        penalty = math.log(len(changes)) if criterion == "bic" else 2.0
-        most = most_persistence(sample.schedule.frequency.per_year)
-        means = [fit_arima(series, lags, penalty, most) for series in parts.scores.T]
-        means = [arima if drift or not arima.differences else replace(arima, mean=0.0) for arima in means]
-        residuals = [arima.residuals / (math.sqrt(np.mean(arima.residuals**2)) or 1.0) for arima in means]
-        variances = [fit_garch(series, volatility, penalty, most) for series in residuals]
-        process = cls(sample=sample, parts=parts, means=means, variances=variances)
-        process._sample = whole
-        return process
+        sample = checked_sample(history, columns, step, least)
+        return cls(sample=sample, components=components, lags=lags, volatility=volatility, criterion=criterion)
 
     def initial(self) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(self._start.copy()), self._simulator.start.clone()
@@ -154,49 +156,36 @@ class ArimaGarch(MarketModel):
         drift = loadings @ expected + values.new_tensor(self._parts.drift[:, None] * self._schedule.rows)
         # A market rule replaces the model's drift, so that paths and lattice follow the same forwards.
         centre = self._market.forwards(values.T, t, self._moved(values, drift).T).T.contiguous()
-        if self._floors:
-            shocks, change = self._above_floors(centre, loadings, hidden, noise)
-        else:
-            shocks = self._simulator.shocks(hidden, noise)
-            change = loadings @ shocks.change
+        change = torch.zeros_like(centre)
+
+        def add(innovation: Tensor) -> None:
+            """Take one substep, whose shock fades near the floors."""
+            nonlocal change
+            shock, shares = loadings @ innovation, torch.ones_like(centre)
+            for floor in self._floors:
+                shares[floor.variables] *= floor.share(centre + change, shock)
+            change = change + shock * shares
+
+        shocks = self._simulator.shocks(hidden, noise, add if self._floors else None)
+        change = change if self._floors else loadings @ shocks.change
         convex = values.new_tensor(self._logs & [rule != OWN_MEAN for rule in self.rules])[:, None]
         stepped = self._moved(centre, change - (convex * loadings**2 / 2) @ shocks.change_variance)
         stepped = self._bounded(stepped.T).T
         hidden = torch.cat([shocks.variance[:, None], self._levels(stepped)[:, None], memory + shocks.memory], 1)
         return stepped.T.contiguous(), hidden.permute(2, 0, 1)
 
-    def _above_floors(
-        self, centre: Tensor, loadings: Tensor, hidden: Tensor, noise: Noise
-    ) -> tuple[ComponentShocks, Tensor]:
-        """The components' shocks, and the change (d, N) from `centre` when each substep fades near the floors."""
-        change = torch.zeros_like(centre)
-
-        def add(innovation: Tensor) -> None:
-            nonlocal change
-            shock = loadings @ innovation
-            change = change + shock * self._floors.shares(centre + change, shock)
-
-        shocks = self._simulator.shocks(hidden, noise, add)
-        return shocks, change
-
-    def _replay(
-        self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
-    ) -> Iterator[Tensor]:
+    def _hidden_at(self, sample: HistorySample, origins: np.ndarray) -> Tensor:
         fitted = _thinned(sample)
         rows = fitted.index.searchsorted(sample.index[origins], "right") - 1
-        values = torch.from_numpy(sample.values[origins])
         levels = self._levels(torch.from_numpy(fitted.values[: rows[-1] + 1].T.copy())).numpy()
         hidden = self._simulator.start.expand(len(origins), -1, -1).clone()
-        hidden[:, :, 1] = self._levels(values.T).T
+        hidden[:, :, 1] = self._levels(torch.from_numpy(sample.values[origins].T)).T
         for index, (arima, garch) in enumerate(zip(self._means, self._variances, strict=True)):
             shocks, memory = arima.follow(levels[index], rows)
             size = math.sqrt(np.mean(arima.residuals**2)) or 1.0
             hidden[:, index, 0] = torch.from_numpy(variance_path(shocks / size, garch.alpha, garch.beta)[rows])
             hidden[:, index, 2 : 2 + memory.shape[1]] = torch.from_numpy(memory)
-        values, hidden = (part.repeat_interleave(paths, 0) for part in (values, hidden))
-        for t in range(steps):
-            values, hidden = self.step(values, hidden, t, noise)
-            yield values
+        return hidden
 
     def _levels(self, values: Tensor) -> Tensor:
         """The components (c, N) of `values` (d, N), counted from today."""
@@ -219,24 +208,6 @@ def _whole_numbers(value: Any, name: str) -> tuple[int, ...]:
     if isinstance(value, str) or not isinstance(value, Sequence | np.ndarray):
         return ()
     return tuple(whole_number(item, f"Each entry of {name}", 0) for item in value)
-
-
-def _arima_order(order: Any) -> tuple[int, int, int] | None:
-    if order is None:
-        return None
-    lags = _whole_numbers(order, "order")
-    if len(lags) != 3 or lags[1] > 2 or max(lags) > MOST_ORDER:
-        raise InputError(f"order must be [p, d, q], with d at most 2 and p and q at most {MOST_ORDER}; got {order!r}.")
-    return lags[0], lags[1], lags[2]
-
-
-def _garch_order(garch: Any) -> tuple[int, int] | None:
-    if garch is None:
-        return None
-    lags = _whole_numbers(garch, "garch")
-    if lags not in ORDERS:
-        raise InputError(f"garch must be [1, 1], [1, 0] or [0, 0]; got {garch!r}.")
-    return lags[0], lags[1]
 
 
 def _thinned(sample: HistorySample) -> HistorySample:

@@ -1,7 +1,7 @@
 """Simulating one lattice step of `ArimaGarch`.
 
 A step spans several rows of the history, such as the 21 trading days of a month, and each is simulated as a substep.
-`ComponentSimulator` does that for the principal components. `Floors` scales down the shocks of a variable that comes
+`ComponentSimulator` does that for the principal components. A `Floor` scales down the shocks of a variable that comes
 near its floor.
 
 The components' shocks depend only on the noise, which is drawn on the CPU, and on their own variance. They have no
@@ -9,7 +9,7 @@ gradient, so one compiled loop makes them for every device. All that depends on 
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from torch import Tensor
 
 from torchlattice.processes.fitting.arima import Arima
 from torchlattice.processes.fitting.garch import GRID, MOST_VARIANCE, Garch
-from torchlattice.processes.market.columns import UNITS, ModelColumn
+from torchlattice.processes.fitting.history_sample import HistorySample
+from torchlattice.processes.market.columns import UNITS
 from torchlattice.processes.market.yield_curve import YieldCurve
 from torchlattice.processes.models.quick_normals import quick_normals
 from torchlattice.processes.noise import Noise
@@ -72,7 +73,6 @@ class ComponentSimulator:
         moments = (responses * responses[:, :, :1]).sum(0)
         self._gains = torch.from_numpy(moments[:, 2:] / np.maximum(moments[:, :1], 1e-300))
         self._table = np.array([garch.shocks() for garch in variances]).reshape(count, len(GRID))
-        self._slopes = np.diff(self._table, append=self._table[:, -1:])
         self._weights = np.array([[garch.alpha, garch.beta] for garch in variances], dtype=float).reshape(count, 2)
 
     def expected(self, levels: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,16 +92,13 @@ class ComponentSimulator:
         count, size, rows = hidden.shape
         variance = as_array(hidden[:, 0]).astype(np.float64, order="C")
         sums = np.zeros((count, size, rows))
-        rest, draws = np.zeros((2, count, rows))
-        if count:
-            quick_normals(noise, rest)  # the normals' sum comes first, so that it gets the best Sobol columns
-            rest *= math.sqrt(self.substeps)
-            for left, response in zip(range(self.substeps, 0, -1), self._responses, strict=True):
-                if left > 1:
-                    quick_normals(noise, draws)
-                _substep(left, self._table, self._slopes, self._weights, response, rest, draws, variance, sums)
-                if each is not None:
-                    each(torch.from_numpy(draws * response[:, :1]).to(hidden.device))
+        # The sum of the substeps' normal scores comes first, so that it gets the best Sobol columns.
+        rest = quick_normals(noise, count) * math.sqrt(self.substeps)
+        for left, response in zip(range(self.substeps, 0, -1), self._responses, strict=True):
+            draws = quick_normals(noise, count) if left > 1 else np.zeros_like(rest)
+            _substep(left, self._table, self._weights, response, rest, draws, variance, sums)
+            if each is not None:
+                each(torch.from_numpy(draws * response[:, :1]).to(hidden.device))
         totals, latest = (torch.from_numpy(part).to(hidden.device) for part in (sums, variance))
         return ComponentShocks(change=totals[:, 0], change_variance=totals[:, 1], memory=totals[:, 2:], variance=latest)
 
@@ -110,7 +107,6 @@ class ComponentSimulator:
 def _substep(
     left: int,
     tables: np.ndarray,
-    slopes: np.ndarray,
     weights: np.ndarray,
     responses: np.ndarray,
     rests: np.ndarray,
@@ -121,45 +117,27 @@ def _substep(
     """Turn the normal `draws` (c, N) into shocks, in place, and bring `rests`, `variances` and `sums` up to date.
 
     `rests` is the sum of the normal scores of the `left` substeps that remain, and a Brownian bridge takes this one's
-    score out of it. `sums` (c, size, N) holds the first three fields of `ComponentShocks`. The loops are kept apart so
-    that all but the one that reads the table are vectorised.
+    score out of it. `sums` (c, size, N) holds the first three fields of `ComponentShocks`.
     """
     share, spread = 1 / left, math.sqrt(1 - 1 / left)
     for component in range(len(draws)):
-        rest, draw, variance = rests[component], draws[component], variances[component]
-        for row in range(len(draw)):
-            score = share * rest[row] + spread * draw[row]
-            rest[row] -= score
-            score = score if score > -_MOST_SCORE else -_MOST_SCORE  # NaN too, so that it stays within the table
-            score = score if score < _MOST_SCORE else _MOST_SCORE
-            draw[row] = (score + _MOST_SCORE) * _CELLS_PER_SCORE
-        table, slope = tables[component], slopes[component]
-        for row in range(len(draw)):
-            cell = np.uint32(draw[row])
-            draw[row] = table[cell] + slope[cell] * (draw[row] - cell)
-        alpha, beta, response = weights[component, 0], weights[component, 1], responses[component, 0]
-        change, change_variance = sums[component, 0], sums[component, 1]
-        for row in range(len(draw)):
-            before = variance[row]
-            draw[row] = shock = draw[row] * math.sqrt(before)
-            change[row] += response * shock
-            change_variance[row] += response * response * before
-            after = 1 - alpha - beta + alpha * shock * shock + beta * before
-            variance[row] = MOST_VARIANCE if after > MOST_VARIANCE else after
-        for lag in range(2, sums.shape[1]):
-            memory, response = sums[component, lag], responses[component, lag]
-            for row in range(len(draw)):
-                memory[row] += response * draw[row]
+        alpha, beta = weights[component, 0], weights[component, 1]
+        table, response, total = tables[component], responses[component], sums[component]
+        for row in range(draws.shape[1]):
+            score = share * rests[component, row] + spread * draws[component, row]
+            rests[component, row] -= score
+            place = (min(max(-_MOST_SCORE, score), _MOST_SCORE) + _MOST_SCORE) * _CELLS_PER_SCORE
+            cell, variance = min(int(place), len(table) - 2), variances[component, row]
+            shock = (table[cell] + (table[cell + 1] - table[cell]) * (place - cell)) * math.sqrt(variance)
+            draws[component, row] = shock
+            total[0, row] += response[0] * shock
+            total[1, row] += response[0] ** 2 * variance
+            for lag in range(2, len(response)):
+                total[lag, row] += response[lag] * shock
+            variances[component, row] = min(1 - alpha - beta + alpha * shock**2 + beta * variance, MOST_VARIANCE)
 
 
-class _Floor(NamedTuple):
-    variables: list[int]
-    combinations: np.ndarray  # (g, d): combinations of the variables that are held above the floor
-    floor: float
-    room: float  # above the floor, where the fading starts
-
-
-class Floors:
+class Floor(NamedTuple):
     """Makes volatility fade near a floor, for variables that are modelled in levels.
 
     Symmetric shocks of the size that a crisis left in the history would take a 7% rate to -10%. So below today's level
@@ -167,34 +145,28 @@ class Floors:
     keeps their spreads in proportion, and the level that the curve tends to counts as one of them.
     """
 
-    def __init__(
-        self, columns: Sequence[ModelColumn], curves: Iterable[YieldCurve], values: np.ndarray, deviations: np.ndarray
-    ) -> None:
-        """`deviations` are those of one step's change."""
-        identity = np.eye(len(columns))
-        floors = []
-        for curve in curves:
-            rates = identity[curve.variables] * [[UNITS[quote.unit]] for quote in curve.quotes]
-            combinations = np.vstack([rates, curve.level_weights @ rates])
-            today = (combinations @ values[-1]).min()
-            floor = min(0.0, today, (values @ rates.T).min()) - RATE_MARGIN
-            floors.append(_Floor(curve.variables, combinations, floor, today - floor))
-        for index, column in enumerate(columns):
-            if column.kind != "price" and math.isfinite(column.lower) and deviations[index] > 0:
-                room = max(values[-1, index] - column.lower, deviations[index])
-                floors.append(_Floor([index], identity[[index]], column.lower, room))
-        self._floors = floors
+    variables: list[int]
+    combinations: np.ndarray  # (g, d): combinations of the variables that are held above the floor
+    floor: float
+    room: float  # above the floor, where the fading starts
 
-    def __bool__(self) -> bool:
-        return bool(self._floors)
+    def share(self, values: Tensor, shocks: Tensor) -> Tensor:
+        """The share (N,) of their shocks that its variables take at `values` (d, N), whichever their sign."""
+        weights = values.new_tensor(self.combinations)
+        reach = (weights @ shocks).abs().clamp(min=self.room)  # so that no single shock jumps the floor
+        return ((weights @ values - self.floor) / reach).amin(0).clamp(LEAST_SHARE, 1.0)
 
-    def shares(self, values: Tensor, shocks: Tensor) -> Tensor:
-        """The share of its shock that each of `values` (d, N) takes. It is the same for the opposite shock."""
-        shares = torch.ones_like(values)
-        for variables, combinations, floor, room in self._floors:
-            weights = values.new_tensor(combinations)
-            reach = (weights @ shocks).abs().clamp(min=room)  # so that no single shock jumps the floor
-            share = ((weights @ values - floor) / reach).amin(0).clamp(LEAST_SHARE, 1.0)
-            for variable in variables:
-                shares[variable] *= share
-        return shares
+
+def floors_of(sample: HistorySample, curves: Iterable[YieldCurve], deviations: np.ndarray) -> Iterator[Floor]:
+    """`deviations` are those of one step's change."""
+    values, identity = sample.values, np.eye(len(sample.columns))
+    for curve in curves:
+        rates = identity[curve.variables] * [[UNITS[quote.unit]] for quote in curve.quotes]
+        combinations = np.vstack([rates, curve.level_weights @ rates])
+        today = (combinations @ values[-1]).min()
+        floor = min(0.0, today, (values @ rates.T).min()) - RATE_MARGIN
+        yield Floor(curve.variables, combinations, floor, today - floor)
+    for index, column in enumerate(sample.columns):
+        if column.kind != "price" and math.isfinite(column.lower) and deviations[index] > 0:
+            room = max(values[-1, index] - column.lower, deviations[index])
+            yield Floor([index], identity[[index]], column.lower, room)

@@ -7,7 +7,7 @@ those. This file ties the variables together, and centres them on a forward curv
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.history.common.messages import counted, day
-from torchlattice.processes.fitting.calendar import Calendar, calendar_of, checked_country
+from torchlattice.processes.fitting.calendar import calendar_of, checked_country
 from torchlattice.processes.fitting.decomposition import Decomposition, FilteredState, decompose
 from torchlattice.processes.fitting.factors import variogram_lags
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
@@ -67,7 +67,7 @@ class Energy(FittedModel):
             self._schedule = replace(schedule, start=schedule.beginnings(np.zeros(1, int))[0])
         self._positive = np.array(self.lower) >= 0
 
-        calendar = self._calendar(1 - len(known), 0)
+        calendar = calendar_of(self._schedule, 1 - len(known), 0, country)
         series = sample.averages.T
         self._parts = [decompose(*each, calendar) for each in zip(series, sample.columns, strict=True)]
         states = [part.states(values, calendar) for part, values in zip(self._parts, series, strict=True)]
@@ -132,10 +132,6 @@ class Energy(FittedModel):
         sample.refuse_rules("energy")
         return cls(sample=sample, curve=curve, country=checked_country(country))
 
-    @classmethod
-    def _of(cls, sample: HistorySample) -> Self:
-        return cls(sample=sample)
-
     def initial(self) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         start = torch.from_numpy(self._sample.averages[-1].clip(self.lower, self.upper))
         spike = torch.from_numpy(np.concatenate([state.spike for state in self._today]))
@@ -144,11 +140,8 @@ class Energy(FittedModel):
     def stage_means(self, t: int) -> Tensor:
         # A variable that has no forward curve gets NaN.
         self._reach(t)
-        return torch.from_numpy(
-            np.array(
-                [self._curves[index][t - 1] if index in self._curves else np.nan for index in range(len(self.names))]
-            )
-        )
+        means = [self._curves[index][t - 1] if index in self._curves else np.nan for index in range(len(self.names))]
+        return torch.from_numpy(np.array(means))
 
     def step(
         self, values: Tensor, hidden: tuple[Tensor, Tensor], t: int, noise: Noise
@@ -157,9 +150,8 @@ class Energy(FittedModel):
         factors, spike = (part[None] for part in hidden)
         if t:
             factors, spike = self._simulator.agreeing(values[None], factors, spike, at_stage(self._outlooks, t))
-        ahead = at_stage(self._outlooks, t + 1)
-        factors, spike = self._simulator.step(factors, spike, ahead, noise)
-        return self._bounded(self._simulator.values(factors, spike, ahead))[0], (factors[0], spike[0])
+        stepped, factors, spike = self._simulator.step(factors, spike, at_stage(self._outlooks, t + 1), noise)
+        return self._bounded(stepped)[0], (factors[0], spike[0])
 
     def _replay(
         self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
@@ -175,15 +167,11 @@ class Energy(FittedModel):
         spike = torch.from_numpy(at_stage(outlooks, 0).spike_mean).expand(-1, paths, -1)
         factors = spike.new_zeros(*spike.shape, MOST_FACTORS)
         for t in range(1, steps + 1):
-            stage = at_stage(outlooks, t)
-            factors, spike = self._simulator.step(factors, spike, stage, noise)
-            yield self._bounded(self._simulator.values(factors, spike, stage)).flatten(0, 1)
-
-    def _calendar(self, first: int, last: int) -> Calendar:
-        return calendar_of(self._schedule, first, last, self._country)
+            stepped, factors, spike = self._simulator.step(factors, spike, at_stage(outlooks, t), noise)
+            yield self._bounded(stepped).flatten(0, 1)
 
     def _own_outlooks(self, steps: int) -> list[Outlook]:
-        calendar = self._calendar(0, steps).at(np.arange(steps + 1)[None])
+        calendar = calendar_of(self._schedule, 0, steps, self._country).at(np.arange(steps + 1)[None])
         return [outlook(part, today, calendar) for part, today in zip(self._parts, self._today, strict=True)]
 
     def _follow(self, index: int, quotes: ForwardQuotes) -> None:
@@ -265,15 +253,10 @@ def _summary(sample: HistorySample, parts: list[Decomposition], today: list[Filt
             | {"volatility_today": math.sqrt(state.unrest[0])}
         )
         speeds = {1: ["only"], 2: ["fast", "slow"], 3: ["fast", "middle", "slow"]}[len(part.factors.shares)]
+        rows = zip(speeds, part.factors.persistence, part.factors.variances, state.factors[0].tolist(), strict=True)
         factors += [
             {"name": name, "factor": speed, "half_life_days": half_life(kept)}
             | {"standard_deviation": unit * math.sqrt(variance), "today": unit * level}
-            for speed, kept, variance, level in zip(
-                speeds,
-                part.factors.persistence.tolist(),
-                part.factors.variances,
-                state.factors[0].tolist(),
-                strict=True,
-            )
+            for speed, kept, variance, level in rows
         ]
     return {"fit": sample.record("energy"), "variables": variables, "factors": factors}

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 from torch import Tensor
 
 from torchlattice.processes.fitting.calendar import Calendar
@@ -49,8 +50,6 @@ class Outlook(NamedTuple):
 
 def outlook(part: Decomposition, today: FilteredState, calendar: Calendar) -> Outlook:
     """`today` has a row for each origin, and the arrays of the `calendar` are (origins, stages)."""
-    from scipy.signal import lfilter  # slow to load, and only a fitted model needs it
-
     kept, shares = part.factors.persistence, part.factors.shares
     stages = np.arange(calendar.years.shape[1])
     centre = part.level + part.shape(calendar) + today.factors @ kept[:, None] ** stages
@@ -67,8 +66,6 @@ def outlook(part: Decomposition, today: FilteredState, calendar: Calendar) -> Ou
 
 
 def _spike_means(part: Decomposition, today: np.ndarray, unit: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    from scipy.signal import lfilter
-
     arriving = (unit * part.spikes.jumps.mean(1)[hours])[:, 1:]
     return lfilter([1.0], [1, -part.spikes.persistence], np.c_[today, arriving])
 
@@ -93,17 +90,15 @@ class EnergySimulator:
         self._spike_leaders = spike_leaders.tolist()
         self._positive = positive
 
-    def values(self, factors: Tensor, spike: Tensor, stage: Outlook) -> Tensor:
-        return spike.new_tensor(self._bends) * (spike.new_tensor(stage.centre) + factors.sum(-1)).sinh() + spike
-
-    def step(self, factors: Tensor, spike: Tensor, stage: Outlook, noise: Noise) -> tuple[Tensor, Tensor]:
-        """Move into `stage`, whose arrays are (origins, 1, d)."""
+    def step(self, factors: Tensor, spike: Tensor, stage: Outlook, noise: Noise) -> tuple[Tensor, Tensor, Tensor]:
+        """The values, the factors and the spike at `stage`, whose arrays are (origins, 1, d)."""
         tensor, dim = spike.new_tensor, len(self._bends)
         shocks = (noise.normal(dim) @ self._root.to(spike.device).T).view_as(spike) * tensor(stage.shock)
         factors = tensor(self._persistence) * factors + tensor(self._shares) * shocks[..., None]
         cells = (CELLS * noise.uniform(dim)[:, self._spike_leaders]).long().view_as(spike)
         jumps = tensor(self._jumps[np.arange(dim), stage.hours[:, 0]] * stage.spike_unit[:, 0, :, None])
-        return factors, tensor(self._spike_persistence) * spike + jumps.mT.gather(1, cells)
+        spike = tensor(self._spike_persistence) * spike + jumps.mT.gather(1, cells)
+        return tensor(self._bends) * (tensor(stage.centre) + factors.sum(-1)).sinh() + spike, factors, spike
 
     def agreeing(self, values: Tensor, factors: Tensor, spike: Tensor, stage: Outlook) -> tuple[Tensor, Tensor]:
         """The hidden state of samples whose values a lattice has replaced by their nodes'.
@@ -123,7 +118,7 @@ class EnergySimulator:
         # A negative spike could take a positive variable below zero.
         most = torch.where(positive & (values > 0), (values / bends).asinh() - scaled, torch.inf)
         factors = factors + tensor(stage.gains) * torch.minimum(correction, most)[..., None]
-        return factors, values - self.values(factors, torch.zeros_like(spike), stage)
+        return factors, values - bends * (tensor(stage.centre) + factors.sum(-1)).sinh()
 
 
 def at_stage(outlooks: Sequence[Outlook], t: int) -> Outlook:

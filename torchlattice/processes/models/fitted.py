@@ -1,5 +1,6 @@
 """`FittedModel`: what every model that is fitted to a history offers, beside the methods of a `Process`."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -11,13 +12,16 @@ from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample
 from torchlattice.processes.market.forward_rules import ForwardRules
 from torchlattice.processes.noise import Noise
+from torchlattice.tensors.inputs import as_bound
+from torchlattice.tensors.nested import each_tensor
 
 
 class FittedModel:
     """The base of the package's fitted models, on which the command, the report and `choose_model` rely.
 
     A subclass has a public `fit`, which starts from `checked_sample`. It passes the result to `_adopt`, adds to
-    `notes`, and sets `rules` and `summary`. To take part in `choose_model`, it also has `_of` and `_replay`.
+    `notes`, and sets `rules` and `summary`. To take part in `choose_model`, it overrides `_of` and
+    `_replay` where these do not suit it.
     """
 
     names: list[str]
@@ -34,7 +38,7 @@ class FittedModel:
     @classmethod
     def _of(cls, sample: HistorySample) -> Self:
         """Fit a history that has been checked, with the default settings."""
-        raise NotImplementedError
+        return cls(sample=sample)  # type: ignore[call-arg]
 
     def _replay(
         self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
@@ -42,9 +46,17 @@ class FittedModel:
         """Yield the values (origins x paths, d) of stages 1 to `steps`, simulated from all the `origins` at once.
 
         `origins` are rows of a sample that may go on past the fit. The model follows it to each of them with the fitted
-        parameters, and must not look further.
+        parameters, and must not look further. This one serves a model whose `step` is the same at every date.
         """
-        raise NotImplementedError
+        state = torch.from_numpy(sample.values[origins]), self._hidden_at(sample, origins)
+        values, hidden = each_tensor(lambda part: part.repeat_interleave(paths, 0), state)
+        for t in range(steps):
+            values, hidden = self.step(values, hidden, t, noise)  # type: ignore[attr-defined]
+            yield values
+
+    def _hidden_at(self, sample: HistorySample, origins: np.ndarray) -> Tensor | None:
+        """The hidden state at each of those `origins`."""
+        return None
 
     def dates(self, steps: int) -> list[str]:
         """Return the date of each stage of a lattice that is built from this model.
@@ -86,7 +98,9 @@ class FittedModel:
         return self
 
     def _bounded(self, values: Tensor) -> Tensor:
-        return values.clamp(values.new_tensor(self.lower), values.new_tensor(self.upper))
+        lower = as_bound(self.lower, "lower", len(self.names), -math.inf, values.device)
+        upper = as_bound(self.upper, "upper", len(self.names), math.inf, values.device)
+        return values.clamp(lower.to(values.dtype), upper.to(values.dtype))
 
 
 class MarketModel(FittedModel):

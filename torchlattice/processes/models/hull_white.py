@@ -4,12 +4,10 @@
 the next rate is normal. So there is no error from the length of the step.
 """
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchlattice.errors import InputError
@@ -52,8 +50,6 @@ class HullWhite:
             positive.
     """
 
-    _checked: HullWhiteCurve | None = None  # only the copy for one run has it
-
     def __init__(
         self, curve: Mapping[Any, Any], volatility: Any, reversion: Any, *, dt: float, name: str = "rate"
     ) -> None:
@@ -65,8 +61,6 @@ class HullWhite:
     @property
     def _market(self) -> HullWhiteCurve:
         """Made afresh, so that it follows parameters that an optimiser changes."""
-        if self._checked is not None:
-            return self._checked
         if not hasattr(self.curve, "items") or len(self.curve) == 0:
             raise InputError("curve must map maturities to zero rates, as in {'1Y': 0.031, '10Y': 0.033}.")
         keys, quoted = zip(*self.curve.items(), strict=True)
@@ -85,12 +79,6 @@ class HullWhite:
             )
         order = maturities.argsort()
         return HullWhiteCurve(self.names[0], self.dt, maturities[order], rates[order], reversion, volatility)
-
-    def _for_one_run(self, device: torch.device) -> "HullWhite":
-        """A copy that has checked its parameters once and for all."""
-        run = copy.copy(self)
-        run._checked = self._market
-        return run
 
     def initial(self) -> tuple[Tensor, None]:
         return self._market.first_rate(), None

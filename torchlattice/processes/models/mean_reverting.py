@@ -6,7 +6,7 @@ It is made from parameters, or fitted to a history by regression.
 import copy
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,14 +15,14 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
-from torchlattice.processes.fitting.statistics import correlation_of, exact_mean, ratio, shocks_of
+from torchlattice.processes.fitting.statistics import correlation_of, ratio, shocks_of
 from torchlattice.processes.market.forward_curve import FUTURES, warn_if_not_by_stage, warn_if_not_from_stage_one
 from torchlattice.processes.models.ar1 import Ar1Step, Reversion, reversion_to
 from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
-from torchlattice.tensors.inputs import as_bound, as_tensor, require_finite
+from torchlattice.tensors.inputs import as_tensor, require_finite
 
 
 class ReversionParameters(NamedTuple):
@@ -78,9 +78,9 @@ class MeanReverting(FittedModel):
         31.0
     """
 
+    _TITLE = "mean-reverting"
     _NOT_POSITIVE = "To allow negative values set positive=False, or in a fit give the column kind: level."
-    _checked: ReversionParameters | None = None  # only the copy for one run has these two
-    _checked_bounds: tuple[Tensor, Tensor] | None = None
+    _checked: ReversionParameters | None = None  # only the copy for one run has them
 
     def __init__(
         self,
@@ -106,15 +106,14 @@ class MeanReverting(FittedModel):
         spot = self.initial()[0]
         self.names = variable_names(names, len(spot))
         _, law, curves = self._parameters(spot.device)
-        factors = [False] * len(spot) if law.positive is None else law.positive.tolist()
         for index, forwards in curves.items():
-            if factors[index] and bool((forwards <= 0).any()):
+            if law.positive[index] and bool((forwards <= 0).any()):
                 raise InputError(
                     f"The curve of {self.names[index]!r} must be positive, as that variable is. {self._NOT_POSITIVE}"
                 )
         warn_if_not_by_stage(curve, step_length(dt, spot.device).item())
         self.rules = [FUTURES if index in curves else OWN_MEAN for index in range(len(spot))]
-        self.lower = [0.0 if factor else -math.inf for factor in factors]
+        self.lower = [0.0 if factor else -math.inf for factor in law.positive.tolist()]
         self.upper = [math.inf] * len(spot)
         self.notes, self.summary = [], {}
 
@@ -149,28 +148,29 @@ class MeanReverting(FittedModel):
 
     @classmethod
     def _of(cls, sample: HistorySample, curve: Any = None) -> Self:
-        sample.refuse_rules("mean-reverting")
-        values = sample.values
-        positive = np.array([column.kind == "price" for column in sample.columns])
-        fit = reversion_to(exact_mean(values), values, sample)
-        squares = ((values[fit.lag :] - fit.means) ** 2).mean(0)
-        process = cls(
-            values[-1].copy(),
-            fit.volatility(np.where(positive, np.log1p(ratio(squares, (fit.means**2).mean(0))), squares)),
-            fit.reversion,
-            dt=sample.schedule.dt,
-            curve=curve,
-            level=fit.level,
-            positive=positive.tolist(),
-            correlation=correlation_of(shocks_of(values[fit.lag :], fit.means, positive)),
-            names=sample.names,
-        )
-        process._describe(sample, fit, "mean-reverting")
+        sample.refuse_rules(cls._TITLE)
+        fit, shocks, volatility, own = cls._estimates(sample)
+        own |= {"dt": sample.schedule.dt, "correlation": correlation_of(shocks), "names": sample.names}
+        process = cls(sample.values[-1].copy(), volatility, fit.reversion, curve=curve, **own)
+        process._describe(sample, fit)
         return process
 
-    def _describe(self, sample: HistorySample, fit: Reversion, model: str) -> None:
+    @staticmethod
+    def _estimates(sample: HistorySample) -> tuple[Reversion, np.ndarray, np.ndarray, dict[str, Any]]:
+        """The regression, its shocks, their yearly volatility, and the constructor's other arguments."""
+        values = sample.values
+        positive = np.array([column.kind == "price" for column in sample.columns])
+        fit = reversion_to(values, sample)
+        squares = ((values[fit.lag :] - fit.means) ** 2).mean(0)
+        volatility = fit.volatility(np.where(positive, np.log1p(ratio(squares, (fit.means**2).mean(0))), squares))
+        shocks = shocks_of(values[fit.lag :], fit.means, positive)
+        return fit, shocks, volatility, {"level": fit.level, "positive": positive.tolist()}
+
+    def _describe(self, sample: HistorySample, fit: Reversion) -> None:
         """Take on the history that this was fitted to, and sum up the fit."""
+        own = self.lower  # 0 for a positive variable, whatever its column allows
         self._adopt(sample)
+        self.lower = list(map(max, self.lower, own))
         warn_if_not_from_stage_one(self.curve, sample.schedule)
         for name in np.array(sample.names)[fit.capped].tolist():
             self.notes.append(f"{name!r} shows no mean reversion, so it moves almost as a random walk.")
@@ -181,16 +181,7 @@ class MeanReverting(FittedModel):
             | {"reversion": speed, "half_life_days": 365 * math.log(2) / speed, "volatility": size}
             for name, logs, mean, speed, size in zip(self.names, positive, *numbers, strict=True)
         ]
-        self.summary = {"fit": sample.record(model), "variables": variables}
-
-    def _replay(
-        self, sample: HistorySample, origins: np.ndarray, paths: int, steps: int, noise: Noise
-    ) -> Iterator[Tensor]:
-        values = torch.from_numpy(sample.values[origins]).repeat_interleave(paths, 0)
-        law = self._law(self._parameters(values.device), 0)  # with no curve, every step has the same
-        for _ in range(steps):
-            values = self._bounded(law.step(values, noise))
-            yield values
+        self.summary = {"fit": sample.record(self._TITLE), "variables": variables}
 
     def initial(self) -> tuple[Tensor, None]:
         spot = torch.atleast_1d(as_tensor(self.spot, "spot"))
@@ -199,8 +190,7 @@ class MeanReverting(FittedModel):
         return spot.clone(), None
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
-        parameters = self._parameters(values.device)
-        return self._law(parameters, t).step(values, noise).clamp(*self._bounds(values.device)), None
+        return self._bounded(self._law(self._parameters(values.device), t).step(values, noise)), None
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
         return self._law(self._parameters(values.device), t).mean(values)
@@ -208,13 +198,11 @@ class MeanReverting(FittedModel):
     def _for_one_run(self, device: torch.device) -> "MeanReverting":
         """A copy that has checked its parameters once and for all. Doing so takes longer than a step does."""
         run = copy.copy(self)
-        run._checked, run._checked_bounds = self._parameters(device), self._bounds(device)
+        run._checked = self._parameters(device)
         return run
 
     def _law(self, parameters: ReversionParameters, t: int) -> Ar1Step:
         spot, law, curves = parameters
-        if not curves:
-            return law
         now, ahead = list(law.level), list(law.level)
         for index, forwards in curves.items():
             if t >= len(forwards):
@@ -224,13 +212,6 @@ class MeanReverting(FittedModel):
                 )
             now[index], ahead[index] = forwards[t - 1] if t else spot[index], forwards[t]
         return law._replace(level=torch.stack(now), next_level=torch.stack(ahead))
-
-    def _bounds(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        dim = len(self.names)
-        return self._checked_bounds or (
-            as_bound(self.lower, "lower", dim, -math.inf, device),
-            as_bound(self.upper, "upper", dim, math.inf, device),
-        )
 
     def _parameters(self, device: torch.device) -> ReversionParameters:
         if self._checked is not None:
@@ -247,8 +228,7 @@ class MeanReverting(FittedModel):
         volatility = finite_vector(self.volatility, "volatility", dim, device, least=0.0)
         deviation = volatility * torch.sqrt(dt * -torch.expm1(-2 * decay) / (2 * decay))
         root = triangular_root(correlation_matrix(self.correlation, dim, device))
-        factors = positive if bool(positive.any()) else None
-        return ReversionParameters(spot, Ar1Step(level, level, torch.exp(-decay), deviation, root, factors), curves)
+        return ReversionParameters(spot, Ar1Step(level, level, torch.exp(-decay), deviation, root, positive), curves)
 
     def _curves(self, device: torch.device) -> dict[int, Tensor]:
         """The forwards of stages 1, 2, ... for each variable that has some."""

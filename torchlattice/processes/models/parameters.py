@@ -57,8 +57,6 @@ def triangular_root(correlation: Tensor) -> Tensor:
 
     A root from eigenvectors would have no gradient at the identity, and torch's Cholesky refuses a singular matrix.
     """
-    if len(correlation) == 1:
-        return torch.ones_like(correlation)
     columns = []
     rest = correlation
     for index in range(len(correlation)):

@@ -20,13 +20,14 @@ from torchlattice.tensors.autograd import as_array
 _DROPPED_BITS = 15  # of a float32's 23, which leaves 256 cells for each halving
 
 
-def quick_normals(noise: Noise, out: np.ndarray) -> None:
-    """Fill `out`, a contiguous array (columns, rows), with the next columns of `noise`."""
-    if getattr(noise.normal, "__func__", None) is Noise.normal:
-        bits = noise._bits(len(out)).T.astype(np.uint32, order="C", copy=False)
-        _look_up(bits.view(np.int32).ravel(), _lines(), out.ravel())
-    else:  # a user's own kind of noise
-        out[:] = as_array(noise.normal(len(out))).T
+def quick_normals(noise: Noise, columns: int) -> np.ndarray:
+    """The next columns of `noise`, as an array (columns, rows)."""
+    if getattr(noise.normal, "__func__", None) is not Noise.normal:  # a user's own kind of noise
+        return as_array(noise.normal(columns)).T.astype(np.float64)
+    bits = noise._bits(columns).T.astype(np.uint32, order="C", copy=False)
+    normals = np.empty(bits.shape)
+    _look_up(bits.view(np.int32).ravel(), _lines(), normals.ravel())
+    return normals
 
 
 @cache

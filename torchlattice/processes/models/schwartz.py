@@ -7,7 +7,7 @@ With a forward curve the mean varies in time, so that each stage's expected pric
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +15,7 @@ from torch import Tensor
 
 from torchlattice.errors import InputError
 from torchlattice.processes.fitting.history_sample import HistorySample, checked_sample
-from torchlattice.processes.fitting.statistics import correlation_of, exact_mean
-from torchlattice.processes.models.ar1 import Ar1Step, LogAr1Step, reversion_to
+from torchlattice.processes.models.ar1 import Ar1Step, LogAr1Step, Reversion, reversion_to
 from torchlattice.processes.models.mean_reverting import MeanReverting, ReversionParameters
 from torchlattice.processes.models.parameters import finite_vector
 from torchlattice.processes.protocol import OWN_MEAN
@@ -58,6 +57,7 @@ class Schwartz(MeanReverting):
     """
 
     _gives_dates = True
+    _TITLE = "Schwartz"
     _NOT_POSITIVE = "For prices that may be zero or negative, use MeanReverting or Energy."
 
     def __init__(
@@ -107,9 +107,8 @@ class Schwartz(MeanReverting):
         """
         return cls._of(checked_sample(history, columns, step), curve)
 
-    @classmethod
-    def _of(cls, sample: HistorySample, curve: Any = None) -> Self:
-        sample.refuse_rules("Schwartz")
+    @staticmethod
+    def _estimates(sample: HistorySample) -> tuple[Reversion, np.ndarray, np.ndarray, dict[str, Any]]:
         for name, least in zip(sample.names, sample.values.min(0), strict=True):
             if least <= 0:
                 raise InputError(
@@ -117,22 +116,10 @@ class Schwartz(MeanReverting):
                     "MeanReverting (model=mean_reverting)."
                 )
         logs = np.log(sample.values)
-        fit = reversion_to(exact_mean(logs), logs, sample)
+        fit = reversion_to(logs, sample)
         shocks = logs[fit.lag :] - fit.means
         volatility = fit.volatility((shocks**2).mean(0))
-        process = cls(
-            sample.values[-1].copy(),
-            volatility,
-            fit.reversion,
-            dt=sample.schedule.dt,
-            curve=curve,
-            level=np.exp(fit.level + volatility**2 / (4 * fit.reversion)),
-            correlation=correlation_of(shocks),
-            names=sample.names,
-        )
-        process._describe(sample, fit, "Schwartz")
-        process.lower = [max(bound, 0.0) for bound in process.lower]
-        return process
+        return fit, shocks, volatility, {"level": np.exp(fit.level + volatility**2 / (4 * fit.reversion))}
 
     def stage_means(self, t: int) -> Tensor:
         # The forwards are not linear in the price, so they alone would let the stage's mean drift.

@@ -6,7 +6,7 @@ Each season, such as a month of the year, has its own mean, variance and depende
 import calendar
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,8 +51,7 @@ class Seasonal(FittedModel):
         sample.refuse_rules("seasonal")
         self._adopt(sample)
         self.rules = [OWN_MEAN] * len(sample.columns)
-        self._positive = positive = np.array([column.lower >= 0 for column in sample.columns])
-        self._positive &= sample.values.min(0) >= 0
+        self._positive = positive = (np.array(self.lower) >= 0) & (sample.values.min(0) >= 0)
         labels = _labels(self._schedule)
         stages, firsts = np.unique(sample.stages, return_index=True)
         seasons, values = _seasons(sample.index[firsts], self._schedule), sample.averages[stages - stages[0]]
@@ -85,7 +84,7 @@ class Seasonal(FittedModel):
         now = seasons[follows]
         expected = self._means[now] + units[now] * self._persistence[now] * gaps[follows - 1]
         shocks = shocks_of(values[follows], expected, positive)
-        self._correlation = correlation_of(ratio(shocks, self._deviations[now]))
+        self._root = triangular_root(torch.from_numpy(correlation_of(ratio(shocks, self._deviations[now]))))
         self.summary = {"fit": sample.record("seasonal")} | {
             title: [
                 {"season": label} | dict(zip(self.names, row, strict=True))
@@ -121,16 +120,11 @@ class Seasonal(FittedModel):
         """
         return cls(sample=checked_sample(history, columns, step, least=2 * LEAST_CYCLES))
 
-    @classmethod
-    def _of(cls, sample: HistorySample) -> Self:
-        return cls(sample=sample)
-
     def initial(self) -> tuple[Tensor, None]:
         return torch.from_numpy(self._start.copy()), None
 
     def step(self, values: Tensor, hidden: None, t: int, noise: Noise) -> tuple[Tensor, None]:
-        now, ahead = self._seasons_from(t)
-        return self._step(values, now, ahead, noise), None
+        return self._bounded(self._law(values, *self._seasons_from(t)).step(values, noise)), None
 
     def forwards(self, values: Tensor, t: int) -> Tensor:
         # No market sets these: they are the model's own conditional means.
@@ -143,22 +137,17 @@ class Seasonal(FittedModel):
         seasons = _seasons(sample.schedule.beginnings(stages.ravel()), self._schedule).reshape(stages.shape)
         values = torch.from_numpy(sample.averages[stages[0] - sample.stages[0]]).repeat_interleave(paths, 0)
         for now, ahead in itertools.pairwise(seasons):
-            values = self._step(values, now.repeat(paths), ahead.repeat(paths), noise)
+            values = self._bounded(self._law(values, now.repeat(paths), ahead.repeat(paths)).step(values, noise))
             yield values
 
     def _seasons_from(self, t: int) -> np.ndarray:
         return _seasons(self._schedule.beginnings(np.array([t, t + 1])), self._schedule)
 
-    def _step(self, values: Tensor, now: np.ndarray, ahead: np.ndarray, noise: Noise) -> Tensor:
-        return self._bounded(self._law(values, now, ahead).step(values, noise))
-
     def _law(self, values: Tensor, now: np.ndarray, ahead: np.ndarray) -> Ar1Step:
         """From the season `now` to that `ahead`: one for all rows of `values`, or one for each."""
         parts = self._means[now], self._means[ahead], self._persistence[ahead], self._deviations[ahead]
-        level, next_level, persistence, deviation = (values.new_tensor(part) for part in parts)
-        root = triangular_root(values.new_tensor(self._correlation))
-        positive = values.new_tensor(self._positive).bool()
-        return Ar1Step(level, next_level, persistence, deviation, root, positive)
+        level, next_level, persistence, deviation, positive = map(values.new_tensor, (*parts, self._positive))
+        return Ar1Step(level, next_level, persistence, deviation, self._root.to(values), positive.bool())
 
     def __repr__(self) -> str:
         return f"Seasonal(names={self.names}, step='{self._schedule.period}')"
