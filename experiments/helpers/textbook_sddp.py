@@ -20,8 +20,8 @@ MAX_ITERATIONS = 3000  # hours of work; a target that is not reached by then is 
 
 
 class _Node:
-    def __init__(self, program: StageProgram, varied: np.ndarray, discount: float) -> None:
-        entries, rhs, costs, (constant,) = program.data(varied)
+    def __init__(self, program: StageProgram, random_data: np.ndarray, discount: float) -> None:
+        entries, rhs, costs, (constant,) = program.data(random_data)
         matrix = sparse.csr_array((entries, (program.rows, program.columns)), (len(rhs), len(costs)))
         lower = program.lower.copy()
         costs[program.cost_to_go], lower[program.cost_to_go] = discount, 0.0
@@ -59,7 +59,8 @@ def textbook_bounds(lattice: tl.Lattice, stage: Callable[[Any], Any], discount: 
     """The bound after each iteration."""
     compiled = list(compile_stages(lattice, stage))
     nodes = [
-        [_Node(item.program, row, discount) for row in item.program.varied(item.at_nodes.numpy())] for item in compiled
+        [_Node(item.program, row, discount) for row in item.program.random_data(item.at_nodes.numpy())]
+        for item in compiled
     ]
     transitions = [matrix.numpy() for matrix in lattice.transitions]
     initial, random = compiled[0].initial.numpy(), np.random.default_rng(seed)

@@ -145,6 +145,15 @@ def test_a_given_bound_serves_where_none_can_be_derived(optimize):
         optimize(lattice, lambda s: stage(s, penalty=1), bound=1e6)
 
 
+def test_an_unbounded_gain_at_one_rare_node_is_not_hidden_by_a_given_bound(optimize):
+    def stage(s):
+        held = s.state("held", initial=0, lower=0)
+        return cp.Problem(cp.Maximize(s.value("x0") * held.before if s.last else -held.after))
+
+    with pytest.raises(tl.InputError, match="Either the problem is unbounded"):
+        optimize(tl.Lattice(nodes=[[1.0], [0.0, 20.0]], transitions=[[[0.9, 0.1]]]), stage, bound=10)
+
+
 def test_a_fair_lattice_promises_a_trader_nothing(optimize):
     def stage(s):
         held = s.state("held", initial=0, lower=-1, upper=1)

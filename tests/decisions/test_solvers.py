@@ -45,7 +45,7 @@ def random_case(seed, most_cuts=12):
     table = CutTable(np.zeros(1, np.int64), planes, int(cuts), np.ones(1, bool), *limits)
     nodes, states = np.zeros(6, np.int64), random.integers(-3, 4, (6, STATES)).astype(float)
     batch = ProgramBatch(np.zeros((1, 0)), nodes, nodes, states, states, np.full(1, 0.9), table)
-    return scale_programs([program], [batch.varied], states[0])[0], batch
+    return scale_programs([program], [batch.random_data], states[0])[0], batch
 
 
 def by_linprog(program, table, state):

@@ -134,6 +134,18 @@ def test_the_checkpoint_of_another_problem_is_refused_and_kept(tmp_path):
     assert path.read_bytes() == saved
 
 
+def test_cuts_that_rest_on_a_wrong_bound_do_not_converge_under_a_right_one(tmp_path):
+    def stage(s):
+        held = s.state("held", initial=1, lower=1)
+        return cp.Problem(cp.Maximize(cp.minimum(3 * held.before, 2e6 + held.before / 2) if s.last else -held.after))
+
+    lattice = tl.Lattice(nodes=[[1.0], [1.0]], transitions=[[[1.0]]])
+    assert tl.optimize(lattice, stage, bound=1e7).value.item() == pytest.approx(1.6e6)
+    for bound in (0, 1e7):
+        with pytest.raises(tl.InputError, match=r"beats bound=0 .*new file"):
+            tl.optimize(lattice, stage, bound=bound, checkpoint=tmp_path)
+
+
 def test_progress_is_shown_when_asked_for(capsys):
     tl.optimize(prices(), store)
     assert capsys.readouterr().out == ""

@@ -72,11 +72,13 @@ def stage_error(
     is_given = np.array_equal(batch.low[i], batch.high[i])
     start = _described(stage.compiled, batch.low[i]) if is_given else "from any state that it can start in"
     # The file shows the stage as the user wrote it, whatever was asked of it here.
-    plain = stage.batch(program.node, program.low, high=program.high, varied=program.varied, source=program.source)
+    plain = stage.batch(
+        program.node, program.low, high=program.high, random_data=program.random_data, source=program.source
+    )
     write = partial(ExplicitProgram.of(stage.compiled.program, plain, 0).write, _names_in_file(stage.compiled))
     if solutions.status[i] == FAILED:
         return UnsolvedStageError(
-            f"{place} could not be solved {start}: HiGHS met numerical trouble. Look for coefficients that differ "
+            f"{place} could not be solved {start}: the solver met numerical trouble. Look for coefficients that differ "
             "by a factor of 1e9 or more, such as a huge penalty or bound, and bring them closer.",
             write,
         )

@@ -1,7 +1,7 @@
 """The graph of a problem's stages. A stage is a batch of nodes that share one program, and it has a successor.
 
-The stages form a chain, and only `PolicyGraph` knows it: `_link` gives each stage its successor, and `walk` says which
-stages a path passes. All else follows `stage.successor` or a walk, so a cycle would be closed in those two places.
+The stages form a chain: `PolicyGraph._link` gives each its successor, and `walk` says which stages a path passes.
+Training and acting follow those two and never count stages, so that is where a cycle would be closed.
 """
 
 import warnings
@@ -35,7 +35,7 @@ _STATE_DIGITS = 9  # in the solver's units; states that agree to these are solve
 class GraphStage:
     t: int
     compiled: CompiledStage
-    varied: Array  # the program's random data at each node
+    random_data: Array  # the program's random data at each node
     reached: Array  # the nodes whose probability is positive; the others are never solved
     solver: StageSolver
     # Of the step to the successor. The last stage has no children, and its cost-to-go stays empty.
@@ -54,7 +54,7 @@ class GraphStage:
     def batch(self, nodes: Array, states: Array, **options: Any) -> ProgramBatch:
         """The programs of these nodes (N,), from these states (N, d). The options are fields of the batch."""
         states = np.ascontiguousarray(states)
-        batch = ProgramBatch(self.varied, nodes, nodes, states, states, self.discount, self.cost_to_go.table())
+        batch = ProgramBatch(self.random_data, nodes, nodes, states, states, self.discount, self.cost_to_go.table())
         return batch._replace(**options)
 
     def distinct(self, states: Array) -> tuple[Array, Array]:
@@ -90,8 +90,10 @@ class PolicyGraph:
         self.sense = _common_sense(compiled)
         _warn_of_an_idle_target(*compiled[-2:])
         self.initial = compiled[0].initial.detach().numpy().copy()
-        varied = [np.ascontiguousarray(item.program.varied(item.at_nodes.detach().numpy())) for item in compiled]
-        scaled = scale_programs([item.program for item in compiled], varied, self.initial)
+        random_data = [
+            np.ascontiguousarray(item.program.random_data(item.at_nodes.detach().numpy())) for item in compiled
+        ]
+        scaled = scale_programs([item.program for item in compiled], random_data, self.initial)
         self.objective_scale = scaled[0].objective_scale
 
         factors = [*(part.numpy(force=True).copy() for part in discount), np.ones(len(lattice.nodes[-1]))]
@@ -102,7 +104,7 @@ class PolicyGraph:
                 GraphStage(
                     t=t,
                     compiled=compiled[t],
-                    varied=varied[t],
+                    random_data=random_data[t],
                     reached=reached,
                     solver=solver_for(scaled[t], solver),
                     transitions=transitions[t],

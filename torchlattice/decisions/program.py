@@ -52,14 +52,14 @@ class StageProgram:
     def has_random_constraints(self) -> bool:
         return bool((self.varying < self.sections[1]).any())
 
-    def varied(self, values: Array) -> Array:
+    def random_data(self, values: Array) -> Array:
         """The data at the varying places, (N, varying), for N rows of random values."""
         return self.fixed[self.varying] + (self.response @ values.T).T
 
-    def data(self, varied: Array) -> list[Array]:
-        """The entries, rhs, cost and constant, with one row of `varied` in place."""
+    def data(self, random_data: Array) -> list[Array]:
+        """The entries, rhs, cost and constant, with one row of `random_data` in place."""
         data = self.fixed.copy()
-        data[self.varying] = varied
+        data[self.varying] = random_data
         return np.split(data, self.sections)
 
     def sensitivity(self, x: Array, duals: Array, weight: Array) -> Array:

@@ -147,6 +147,14 @@ def test_vectors_matrices_and_variables_of_some_stages_have_their_columns():
     assert policy.decide(1, 10, {"held": [0, 0]})["grid"].tolist() == [[10, 20], [30, 40]]
 
 
+def test_a_state_that_the_last_stage_does_not_mention_is_kept_under_a_random_bound_too():
+    def stage(s):
+        level = s.state("level", initial=20, lower=0, upper=s.value("gas"))
+        return cp.Problem(cp.Minimize(0), [level.after == level.before] * (not s.last))
+
+    assert tl.optimize(prices(), stage).simulate([30.0, 26, 22, 25])["level"].tolist() == [20] * 4
+
+
 def needs_water(s):
     water = s.state("water", initial=0, lower=0)
     return cp.Problem(

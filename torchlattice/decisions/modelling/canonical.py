@@ -42,8 +42,9 @@ def canonical_form(
     problem: cp.Problem, parameters: list[cp.Parameter], wanted: list[cp.Variable], t: int
 ) -> CanonicalForm:
     """`parameters` are those of the random values, and `wanted` the variables that must be found again in x."""
-    # CVXPY does not say where a variable went. So a marker constraint, which is never imposed, sets the wanted entries
-    # equal to a tag. The tag's column shows which rows are the markers, and those rows show where the entries are.
+    # CVXPY replaces a variable that has bounds or a sign by a new one, so its `var_id_to_col` may lack the user's. So a
+    # marker constraint, which is never imposed, sets the wanted entries equal to a tag. The tag's column shows which
+    # rows are the markers, and those rows show where the entries are.
     tag = cp.Parameter(value=1.0)
     marked = cp.hstack([cp.vec(variable, order="C") for variable in wanted])
     maps, equality = _problem_data(problem, marked == tag, t)

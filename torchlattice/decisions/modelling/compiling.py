@@ -73,10 +73,12 @@ def compile_stages(lattice: Lattice, function: StageFunction) -> Iterator[Compil
         if missing := [name for name in first.states if name not in stage.states]:
             raise InputError(f"Stage {t} lacks the state {missing[0]!r}. Declare the same states at every stage.")
         stage.states = {name: stage.states[name] for name in first.states}
-        yield _compile(cp.Problem(problem.objective, problem.constraints + stage.constraints), stage, len(nodes))
+        yield _compile(problem, stage, len(nodes))
 
 
-def _compile(problem: cp.Problem, stage: Stage, nodes: int) -> CompiledStage:
+def _compile(written: cp.Problem, stage: Stage, nodes: int) -> CompiledStage:
+    problem = cp.Problem(written.objective, written.constraints + stage.constraints)
+
     # 1. Refuse what is no linear program. A random value whose sign keeps the stage convex is told that sign.
     _require_within_size(problem, stage.t)
     diagnosis.require_continuous_and_finite(problem, stage)
@@ -97,7 +99,7 @@ def _compile(problem: cp.Problem, stage: Stage, nodes: int) -> CompiledStage:
     # 4. Keep what a policy needs to show its decisions, and to know the stage again.
     shown_entries = np.r_[program.states : program.cost_to_go, program.cost_to_go + 1 : form.readout.shape[0]]
     shapes = {name: item.state.after.shape for name, item in stage.states.items()}
-    used = {variable.id for variable in problem.variables()}
+    used = {variable.id for variable in written.variables()}
     return CompiledStage(
         program=program,
         sense=0 if not form.objective.count_nonzero() else -1 if isinstance(problem.objective, cp.Maximize) else 1,

@@ -33,8 +33,8 @@ class State:
         after: The level as the stage leaves it, a CVXPY variable of the same shape.
     """
 
-    before: cp.Variable  # as the stage finds it
-    after: cp.Variable  # as the stage leaves it
+    before: cp.Variable
+    after: cp.Variable
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,12 +55,14 @@ def decide(graph: PolicyGraph, stage: GraphStage, values: Tensor, states: Array,
     nearest = nearest_nodes(values, candidates, root).numpy(force=True)
     places, points = (((part - candidates[0]) @ root).numpy(force=True) for part in (candidates, values))
     random = side_by_side([value(values, t, row) for value in compiled.random_values], len(values)).numpy()
-    varied = np.ascontiguousarray(compiled.program.varied(random))
+    random_data = np.ascontiguousarray(compiled.program.random_data(random))
 
     costs, shown, slopes = [], [], []
     size = len(compiled.program.lower) + len(places) * (1 + states.shape[1])
     for rows in np.array_split(np.arange(len(values)), min(len(values), 1 + len(values) * size // _BLOCK)):
-        batch = stage.batch(stage.reached[nearest[rows]], states[rows], varied=varied, source=rows, whole=True)
+        batch = stage.batch(
+            stage.reached[nearest[rows]], states[rows], random_data=random_data, source=rows, with_duals=True
+        )
         solutions = stage.solver.solve(batch)
         if stage.successor:
             _tilt(stage, batch, solutions, nearest[rows], weight_changes(places, nearest[rows], points[rows]))

@@ -85,7 +85,7 @@ def _gradients(graph: PolicyGraph, seed: int) -> list[Array]:
     visits = WeightedVisits(graph.root.reached, graph.initial[None], np.ones(1), 0 * graph.initial[None], np.ones(1))
     found = []
     for stage in graph.walk():
-        batch = stage.batch(visits.nodes, visits.states, whole=True)
+        batch = stage.batch(visits.nodes, visits.states, with_duals=True)
         chosen = _optima(stage, batch)
         priced = _optima(stage, _with_state_price(stage, batch, visits)) if stage.t else chosen
         if not stage.t:
@@ -116,7 +116,7 @@ def _stage_gradient(stage: GraphStage, visits: WeightedVisits, chosen: Solutions
     nodes, weights = visits.nodes, visits.weights
 
     def by_node(terms: Array) -> Array:
-        sums = np.zeros((len(stage.varied), *terms.shape[1:]))
+        sums = np.zeros((len(stage.random_data), *terms.shape[1:]))
         np.add.at(sums, nodes, terms)
         return sums
 

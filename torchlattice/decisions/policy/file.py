@@ -26,6 +26,7 @@ from torchlattice.lattice.sparse import matrix_of
 from torchlattice.lattice.transitions import arcs_of
 
 FILE = FileKind(key="torchlattice.policy", noun="policy", format=2, writer="policy.save", whole=("owners.",))
+_OF_RUN = ("status", "tolerance", "seed", "bound")
 _SAME = 1e-9  # relative; leaves room for another machine's rounding
 _SAME_RISK = 1e-7  # and for that of a user's measure which calls a solver
 _REMEDY = "Use the lattice, stage function, discount and risk that made it; or optimize anew, with another file."
@@ -45,7 +46,7 @@ def write(graph: PolicyGraph, run: TrainingRun, path: str | os.PathLike[str]) ->
         for name, array in arrays.items()
     }
     record = {"format": FILE.format, "needs": [], "states": _of_states(graph), "risk": list(map(_of_risk, graph.risks))}
-    record |= {"solver": graph.solver_name, "status": run.status, "tolerance": run.tolerance, "seed": run.seed}
+    record |= {"solver": graph.solver_name, **{key: getattr(run, key) for key in _OF_RUN}}
     FILE.write(path, FILE.sealed(record, arrays), arrays)
 
 
@@ -91,7 +92,7 @@ class SavedPolicy:
                 self._restore_cuts(stage)
         with FILE.unpacking(self.path):
             history = [Row(int(iteration), *rest) for iteration, *rest in self.arrays["history"].tolist()]
-            return TrainingRun(history, self.record["status"], self.record["tolerance"], self.record["seed"])
+            return TrainingRun(history, **{key: self.record[key] for key in _OF_RUN})
 
     def _restore_cuts(self, stage: GraphStage) -> None:
         """A user's measure is known by what it does: it must give the saved cuts again."""
@@ -143,7 +144,7 @@ def _from_format_1(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
     for t in range(len(risks)):
         arrays[f"owners.{t}"] = np.arange(len(arrays[f"discount.{t}"]))
         arrays[f"offsets.{t}"] = arrays.pop(f"limits.{t}")
-    return record | {"needs": [], "risk": risks, "solver": None}, arrays
+    return record | {"needs": [], "risk": risks, "solver": None, "bound": None}, arrays
 
 
 def _of_risk(risk: Any) -> Record:

@@ -71,7 +71,7 @@ def _pose(i: int, warm: bool, lp: SimplexLayout, batch: ProgramBatch, w: Simplex
     states, owner = lp.states, batch.cuts.owners[batch.node[i]]
     if not warm:
         for k in range(len(lp.varying)):
-            w.data[lp.varying[k]] = batch.varied[batch.source[i], k] * lp.factors[k]
+            w.data[lp.varying[k]] = batch.random_data[batch.source[i], k] * lp.factors[k]
     weight = batch.weight[i] if len(batch.weight) else 1.0
     for j in range(len(w.x)):
         w.costs[j] = weight * w.own_costs[j]

@@ -35,7 +35,7 @@ class ExplicitProgram(NamedTuple):
     def of(program: StageProgram, batch: ProgramBatch, i: int) -> "ExplicitProgram":
         """In the user's units. A cut that the node lacks has a row with no bound, so rows keep the cuts' numbers."""
         cuts, states, owner = batch.cuts, program.states, batch.cuts.owners[batch.node[i]]
-        entries, rhs, costs, (constant,) = program.data(batch.varied[batch.source[i]])
+        entries, rhs, costs, (constant,) = program.data(batch.random_data[batch.source[i]])
         planes = cuts.planes[owner, :, : cuts.filled].T
         slopes = np.vstack([planes[:, 1:], cuts.normals])
         of_cuts = sparse.csr_array(np.column_stack([0 * slopes, slopes, -1.0 * (np.arange(len(slopes)) < len(planes))]))

@@ -3,7 +3,7 @@
 Each thread keeps one model of the stage from batch to batch, and changes its random data in place. Optimality cuts
 become rows only when they are violated, so a new one costs nothing until it binds. Within a chain the basis is kept,
 from state to state and as rows are added. A chain may not depend on the one before it, so it starts from the basis of
-the stage's typical program.
+the stage's typical program, or from scratch if it is small.
 """
 
 from collections.abc import Container
@@ -102,21 +102,21 @@ class _HighsModel:
         self._slack = np.where(own.equality, 0.0, np.inf)
         self._random_rows = np.intersect1d(own.varying - own.sections[0], np.arange(self.height)).tolist()
         self._columns = np.arange(len(self.costs), dtype=np.int32)
-        self._data[own.varying] = program.typical_varied * program.factors[own.varying]
+        self._data[own.varying] = program.typical_data * program.factors[own.varying]
         self.rhs, self._cuts = self._own_rhs, [np.zeros((0, own.states + 1))]
         self._load()
 
         self._typical_basis = None
-        self.start(program.typical_varied, has_cuts=False)
+        self.start(program.typical_data, has_cuts=False)
         self.set_costs(self.costs)
         state = (program.typical_state / program.column_units[: own.states]).tolist()
         if self.run(state, state) == OPTIMAL:
             self._typical_basis = self.highs.getBasis()
 
-    def start(self, varied: Array, has_cuts: bool) -> None:
+    def start(self, random_data: Array, has_cuts: bool) -> None:
         """Take this random data, and drop the cuts and the basis that were there."""
         own = self.program.unscaled
-        self._data[own.varying] = varied * self.program.factors[own.varying]
+        self._data[own.varying] = random_data * self.program.factors[own.varying]
         self.rhs, self._cuts = self._own_rhs, self._cuts[:1]
         if own.has_random_coefficients:
             self._update_entries()
@@ -196,7 +196,7 @@ class _HighsNode:
         self._states, self._scale, self._units = program.states, program.objective_scale, program.column_units.copy()
         self._after = slice(self._states, 2 * self._states)
         owner = cuts.owners[node]
-        model.start(batch.varied[batch.source[first]], cuts.has_cuts[owner])
+        model.start(batch.random_data[batch.source[first]], cuts.has_cuts[owner])
         self._planes = cuts.planes[owner, :, : cuts.filled]  # in the user's units
         self._stretch = stretch
         self._units[2 * self._states] *= self._stretch
@@ -311,7 +311,7 @@ class _HighsNode:
         offsets = (duals * model.rhs[: duals.shape[1]]).sum(1) + (reduced * x)[:, states:].sum(1)
         solutions.offset[rows] = (offsets + model.constant) * scale
         solutions.slope[rows] = reduced[:, :states] * scale / self._units[:states]
-        if self._batch.whole:
+        if self._batch.with_duals:
             solutions.duals[rows] = duals[:, : model.height] * scale / model.program.row_units
         of_cuts = -duals[:, model.height :]
         feasibility, optimality = of_cuts[:, : len(self._feasibility)], of_cuts[:, len(self._feasibility) :]

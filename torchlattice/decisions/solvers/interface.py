@@ -20,7 +20,7 @@ _LONGEST_CHAIN = 64  # so that rounding errors cannot pile up, and threads have 
 
 
 class CutTable(NamedTuple):
-    """A stage's cuts, in the state `after` that it leaves. Nodes with equal transitions have one owner, of g in all.
+    """A stage's cuts, in the state `after` that it leaves. There are g owners: sets of nodes with equal transitions.
 
     An optimality cut says cost_to_go >= offset + slopes . after. A feasibility cut says offset + normal . after <= 0.
     An offset of minus infinity stands for a cut that an owner lacks.
@@ -44,8 +44,8 @@ class CutTable(NamedTuple):
 class ProgramBatch(NamedTuple):
     """Program i minimises weight[i] * (objective + discount * cost_to_go) + prices[i] . [before, after]."""
 
-    varied: Array  # (sources, varying): the program's random data, at some nodes or paths
-    source: Array  # (N,): the row of `varied`
+    random_data: Array  # (sources, varying): the program's random data, at some nodes or paths
+    source: Array  # (N,): the row of `random_data`
     node: Array  # (N,): whose discount and cuts
     low: Array  # (N, d): the bounds of `before`, which are equal when the state is given
     high: Array
@@ -54,7 +54,7 @@ class ProgramBatch(NamedTuple):
     weight: Array = np.empty(0)  # (N,), or empty for ones
     prices: Array = np.empty((0, 0))  # (N, 2 d), or with no rows for zeros
     chained: bool = False  # whether a program may start from the basis of the one before it; see `chain_starts`
-    whole: bool = False  # whether the duals are wanted, and the columns past the cost-to-go
+    with_duals: bool = False  # if so, the solutions also have the columns past the cost-to-go
     confirm: bool = True  # if not, a program that merely looks unbounded may be reported as such
 
     def take(self, rows: Array) -> "ProgramBatch":
@@ -78,9 +78,10 @@ class ProgramBatch(NamedTuple):
 class Solutions(NamedTuple):
     """For each program, a decision and a plane.
 
-    The plane is what cuts are made of: from any state s, the value is at least offset + slope . s. If the program is
-    infeasible, it is feasible only where offset + slope . s <= 0. The engine asks no more of the plane, so it need not
-    touch the value, and may come from another program than the decision, such as a relaxation.
+    The plane is what cuts are made of: from any state s, the value is at least offset + slope . s. It may come from
+    another program than the decision, such as a relaxation. But unless it touches the value, the gap may stay open, and
+    its slope is no marginal value or gradient. If the program is infeasible, offset + slope . s is above 0 at its
+    state, and at most 0 at every state from which it is feasible.
     """
 
     status: Array
@@ -102,7 +103,7 @@ class Solutions(NamedTuple):
     def blank(batch: ProgramBatch, program: ScaledProgram, slots: int) -> "Solutions":
         """For a solver to fill in. Every status is FAILED until then."""
         count, states = batch.low.shape
-        columns, rows = (len(program.column_units), len(program.row_units)) if batch.whole else (2 * states + 1, 0)
+        columns, rows = (len(program.column_units), len(program.row_units)) if batch.with_duals else (2 * states + 1, 0)
         return Solutions(
             status=np.full(count, FAILED),
             value=np.zeros(count),

@@ -30,7 +30,7 @@ class ScaledProgram:
     column_units: Array
     objective_scale: float
     # The random data's mean over the nodes, and the first state: a program whose optimum may serve as a start.
-    typical_varied: Array
+    typical_data: Array
     typical_state: Array
 
     @property
@@ -44,9 +44,11 @@ class ScaledProgram:
         return np.concatenate([columns[program.columns] / rows[program.rows], 1 / rows, columns / scale, [1 / scale]])
 
 
-def scale_programs(programs: Sequence[StageProgram], varied: Sequence[Array], initial: Array) -> list[ScaledProgram]:
-    """`varied` holds each program's data at its nodes, and `initial` is the first state."""
-    sizes = [program.data(np.abs(rows).max(0)) for program, rows in zip(programs, varied, strict=True)]
+def scale_programs(
+    programs: Sequence[StageProgram], random_data: Sequence[Array], initial: Array
+) -> list[ScaledProgram]:
+    """`random_data` holds each program's data at its nodes, and `initial` is the first state."""
+    sizes = [program.data(np.abs(rows).max(0)) for program, rows in zip(programs, random_data, strict=True)]
     units = [_equilibrated(program, np.abs(data[0])) for program, data in zip(programs, sizes, strict=True)]
     quantities = [initial / units[0][1][: len(initial)]]
     for program, (_, rhs, _, _), (rows, columns) in zip(programs, sizes, units, strict=True):
@@ -54,7 +56,7 @@ def scale_programs(programs: Sequence[StageProgram], varied: Sequence[Array], in
     quantity = _unit(quantities)
     scale = _unit([data[2] * columns * quantity for data, (_, columns) in zip(sizes, units, strict=True)])
     scaled = []
-    for program, at_nodes, (rows, columns) in zip(programs, varied, units, strict=True):
+    for program, at_nodes, (rows, columns) in zip(programs, random_data, units, strict=True):
         column_units = columns * quantity
         column_units[program.cost_to_go] = scale
         scaled.append(ScaledProgram(program, rows * quantity, column_units, scale, at_nodes.mean(0), initial))

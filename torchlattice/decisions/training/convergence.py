@@ -13,7 +13,7 @@ from torchlattice.decisions.graph import PolicyGraph
 from torchlattice.decisions.solvers.interface import OPTIMAL
 from torchlattice.decisions.training.gap import Gap, exact_gap, sampled_gap
 from torchlattice.decisions.training.history import Row
-from torchlattice.decisions.training.passes import Trials, forward, solve_root
+from torchlattice.decisions.training.passes import TrialStates, forward, solve_root
 from torchlattice.decisions.training.sampling import ExtremePaths, random_paths
 
 FEW_PATHS = 8  # enough to show the run's progress
@@ -66,7 +66,7 @@ class ConvergenceTest:
     def _sampled(self, paths: int, random: np.random.Generator) -> Gap:
         return sampled_gap(self.graph, random_paths(self.graph, paths, random))
 
-    def _infeasible_extremes(self) -> Trials:
+    def _infeasible_extremes(self) -> TrialStates:
         """The states of the extreme paths, if the policy is infeasible on any of them."""
         if not any(stage.compiled.program.has_random_constraints for stage in self.graph.stages):
             return []

@@ -27,12 +27,11 @@ Box = tuple[Array, Array]
 
 
 def first_cuts(graph: PolicyGraph, bound: float | None) -> Iterator[StageCuts]:
-    """From the last stage to the first, as `backward` gives them."""
-    boxes = [(graph.initial, graph.initial)]  # around the states that each stage of the walk starts in
-    for stage in graph.walk():
-        boxes.append(_reach(stage, boxes[-1]))
+    """From the last stage to the first. As with `backward`, a stage's cuts build on those added for its successor."""
+    box = graph.initial, graph.initial
+    boxes = [box := _reach(stage, box) for stage, _ in graph.steps()]
     floors: Array | float = 0.0  # under the cost-to-go of each of the successor's nodes
-    for (stage, successor), box in reversed(list(zip(graph.steps(), boxes[1:], strict=False))):
+    for (stage, successor), box in reversed(list(zip(graph.steps(), boxes, strict=True))):
         feasibility = _feasibility_cuts(stage, successor)
         values = _least_costs(successor, box) + successor.discount * floors
         values[values < -_HUGE * graph.objective_scale] = -np.inf
@@ -69,7 +68,7 @@ def _feasibility_cuts(parent: GraphStage, stage: GraphStage) -> list[Feasibility
     for k, normal in enumerate(np.vstack([-np.eye(states), np.eye(states)])):
         tighter = np.flatnonzero(offsets[:, k] > own[k] + _SAME_BOUND * parent.units[k % states])
         if len(tighter):
-            nodes, by_node = stage.reached[tighter], np.full(len(stage.varied), -np.inf)
+            nodes, by_node = stage.reached[tighter], np.full(len(stage.random_data), -np.inf)
             by_node[nodes] = offsets[tighter, k]
             programs = zip(nodes.tolist(), tighter * 2 * states + k, strict=True)
             origins = {node: origin_of_infeasibility(stage, node, solutions, i) for node, i in programs}
@@ -95,7 +94,7 @@ def _ranges(
 
 def _least_costs(stage: GraphStage, box: Box) -> Array:
     solutions = _solve_within(stage, stage.reached, box, cuts=stage.cost_to_go.table().emptied())
-    costs = np.zeros(len(stage.varied))
+    costs = np.zeros(len(stage.random_data))
     costs[stage.reached] = np.where(solutions.status == OPTIMAL, solutions.cost, -np.inf)
     return costs
 

@@ -16,7 +16,7 @@ from torchlattice.decisions.graph import GraphStage, PolicyGraph
 from torchlattice.decisions.program import Array
 from torchlattice.decisions.risk import risk_of
 from torchlattice.decisions.solvers.interface import OPTIMAL
-from torchlattice.decisions.training.passes import Trials, forward, solve_bounded, solve_root
+from torchlattice.decisions.training.passes import TrialStates, forward, solve_bounded, solve_root
 from torchlattice.decisions.training.sampling import MonteCarlo
 
 MOST_VISITS = 3000  # pairs of a node and a state in one stage, for an exact cost; about the work of a large sample
@@ -27,7 +27,7 @@ class Gap(NamedTuple):
     size: float  # infinite if the policy ran into an infeasible stage
     error: float  # its standard error; 0 if it is exact
     gross_cost: float  # the sum of the sizes of all terms of a path's cost
-    worst: Trials  # the states with the largest residuals
+    worst: TrialStates  # the states with the largest residuals
     is_conclusive: bool = False  # whether it was measured well enough to end a run
 
 

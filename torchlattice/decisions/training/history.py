@@ -33,6 +33,7 @@ class TrainingRun:
     status: str | None = None  # None while it goes on
     tolerance: float = 0.0
     seed: int = 0
+    bound: float | None = None  # the user's, on which the first cuts may rest
 
 
 def display(progress: Any) -> Callable[[Row], object]:

@@ -54,6 +54,8 @@ class Training:
             run.status = status_by(self._rules, self._progress(len(run.history), graph.sense * run.history[-1].bound))
         else:
             add_cuts(first_cuts(graph, settings.bound))
+        if run.bound is None:
+            run.bound = settings.bound
         try:
             while not run.status:
                 self._iterate()
@@ -86,7 +88,7 @@ class Training:
         if status == "converged":
             self._require_off_the_given_bound(random)
         elif gap and gap.worst:  # what is left may lie where random paths seldom go
-            add_cuts(backward(gap.worst))
+            add_cuts(backward(gap.worst))  # the row's gap stays that of the policy which was simulated
             row = row._replace(bound=graph.sense * lower_bound(graph))
         history.append(row._replace(seconds=self._earlier_seconds + monotonic() - self._settings.began))
         self._run.status = status
@@ -104,14 +106,15 @@ class Training:
 
     def _require_off_the_given_bound(self, random: np.random.Generator) -> None:
         """The user's bound stands in each stage's cut 0, on which a converged policy must no longer lean."""
-        graph, bound = self._graph, self._settings.bound
+        graph, bound = self._graph, self._run.bound
         if bound is None:
             return
-        halfway = (given_floor(graph, bound) + graph.sense * bound) / 2
         for stage, nodes, solutions, _ in forward(graph, random_paths(graph, FEW_PATHS, random)):
-            if (beaten := (solutions.cost_to_go < halfway) & (solutions.optimality_cuts == 0).any(1)).any():
+            weights, planes = stage.cost_to_go.optimality_cuts.behind(nodes, np.zeros_like(nodes))
+            has_floor = ((weights > 0) & (planes[..., 0] == given_floor(graph, bound))).any(1)
+            if (beaten := has_floor & (solutions.optimality_cuts == 0).any(1)).any():
                 raise InputError(
                     f"Stage {stage.t}, node {nodes[beaten][0]} has a future that beats bound={bound:g} by far. Either "
                     "the problem is unbounded, or the bound is wrong: it is a floor when minimising, and a ceiling "
-                    "when maximising."
+                    "when maximising. A checkpoint's cuts rest on its own bound, so take a new file for a new one."
                 )

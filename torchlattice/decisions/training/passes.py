@@ -14,7 +14,9 @@ from torchlattice.errors import LatticeError
 
 _EXPLORED = 3  # times the states' size: how far from the visited ones random states may lie, if their bounds allow it
 
-Trials = list[tuple[GraphStage, Array]]  # stages in the order of a walk, each with some states (K, d) that it leaves
+TrialStates = list[
+    tuple[GraphStage, Array]
+]  # stages in the order of a walk, each with some states (K, d) that it leaves
 StageCuts = tuple[GraphStage, NewCuts]
 
 
@@ -54,7 +56,7 @@ def forward(graph: PolicyGraph, sampling: Sampling, to_the_end: bool = False) ->
             nodes = sampling.next_nodes(visit)
 
 
-def trial_states(visits: Iterable[StageVisit], random: np.random.Generator) -> Trials:
+def trial_states(visits: Iterable[StageVisit], random: np.random.Generator) -> TrialStates:
     """One for each path at each stage. Where paths meet, random states take the spare places.
 
     The policy will be asked about states that no path on the lattice leaves, and its cuts should be close there too.
@@ -69,7 +71,7 @@ def trial_states(visits: Iterable[StageVisit], random: np.random.Generator) -> T
     return trials
 
 
-def backward(trials: Trials) -> Iterator[StageCuts]:
+def backward(trials: TrialStates) -> Iterator[StageCuts]:
     """The cuts at the trial states, from the last stage to the first.
 
     They are valid in any case, and tightest if each stage's are added before the next are asked for, as in `add_cuts`.
@@ -89,7 +91,7 @@ def _cuts_from(stage: GraphStage, states: Array) -> NewCuts:
     nodes, starts = np.repeat(stage.reached, len(states)), np.tile(states, (len(stage.reached), 1))
     solutions = solve_bounded(stage, nodes, starts, chained=True)
     rows = np.tile(np.arange(len(states)), len(stage.reached))
-    planes = np.zeros((len(states), len(stage.varied), 1 + states.shape[1]))
+    planes = np.zeros((len(states), len(stage.random_data), 1 + states.shape[1]))
     planes[rows, nodes, 0], planes[rows, nodes, 1:] = solutions.offset, solutions.slope
     is_bound = stage.cost_to_go.optimality_cuts.exist_at(nodes) | (stage.successor is None)
     known = np.zeros(planes.shape[:2], bool)
@@ -107,7 +109,7 @@ def _feasibility_cuts(stage: GraphStage, nodes: Array, solutions: Solutions) -> 
     cuts = []
     for number, normal in enumerate(normals):
         alike = which.ravel() == number
-        programs, offsets = infeasible[alike], np.full(len(stage.varied), -np.inf)
+        programs, offsets = infeasible[alike], np.full(len(stage.random_data), -np.inf)
         np.maximum.at(offsets, nodes[programs], solutions.offset[programs] / norms[alike])
         by_node = dict(zip(nodes[programs].tolist(), programs, strict=True))
         origins = {node: origin_of_infeasibility(stage, node, solutions, i) for node, i in by_node.items()}
