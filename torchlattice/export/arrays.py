@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from torchlattice.errors import InputError
 from torchlattice.lattice.fields import NEGATIVE_TOLERANCE, ROW_TOLERANCE, require_finite_nodes, stochastic_rows
@@ -53,10 +54,8 @@ def node_arrays(lattice: Lattice) -> list[np.ndarray]:
     return [nodes.numpy(force=True) for nodes in lattice.nodes]
 
 
-def sparse_steps(lattice: Lattice) -> list[Any]:
-    """Each step as SciPy's `csr_array`, with only the arcs that have a chance, in the order of their successors."""
-    from scipy.sparse import csr_array
-
+def sparse_steps(lattice: Lattice) -> list[csr_array]:
+    """Each step with only the arcs that have a chance, in the order of their successors."""
     steps = []
     for step, given in enumerate(arcs_of(lattice.transitions)):
         arcs = stochastic_rows(given, step)

@@ -3,25 +3,19 @@
 `to_frames` returns them as DataFrames, and `write` saves them as the `csv` format.
 """
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchlattice.export.arrays import node_arrays, sparse_steps
 from torchlattice.export.text_files import as_cell, write_files
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.sparse import is_large
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
-
-def to_frames(lattice: Lattice) -> tuple[DataFrame, DataFrame]:
-    import pandas as pd  # slow to load, and no other format needs it
-
+def to_frames(lattice: Lattice) -> tuple[pd.DataFrame, pd.DataFrame]:
     nodes, steps = node_arrays(lattice), sparse_steps(lattice)
     widths = [len(stage) for stage in nodes]
     reached = [np.ones(1)]

@@ -4,7 +4,6 @@ It is one JSON file with the matrices of SDDP.jl's `MarkovianGraph`, and the val
 """
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +18,10 @@ MATRICES = "transition_matrices"
 
 
 def write(lattice: Lattice, path: Path) -> list[Path]:
-    head = json.dumps({"names": lattice.names, "nodes": [nodes.tolist() for nodes in node_arrays(lattice)]})
-    # A row at a time, since Python's numbers take six times the memory of their text.
-    matrices = (_list(json.dumps(row.tolist()) for row in matrix) for matrix in incoming(lattice, "markovian"))
-    return write_files({path: f'{head[:-1]}, "{MATRICES}": {_list(matrices)}}}\n'})
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"[{', '.join(items)}]"
+    # A row becomes Python's numbers only as it is written, since they take six times the memory of their text.
+    document: dict[str, Any] = {"names": lattice.names, "nodes": node_arrays(lattice)}
+    document[MATRICES] = [list(matrix) for matrix in incoming(lattice, "markovian")]
+    return write_files({path: json.dumps(document, default=np.ndarray.tolist) + "\n"})
 
 
 def read(document: dict[str, Any]) -> ImportedArrays:

@@ -6,10 +6,10 @@ Each stage has two CSV files, as pandas writes them: its nodes, and the matrix t
 import csv
 import io
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import ImportedArrays, from_incoming, incoming, node_arrays
@@ -22,10 +22,10 @@ _EITHER = re.compile(r"(?:Markov_states|transition_matrix)_(\d+)\.csv")
 
 
 def write(lattice: Lattice, folder: Path) -> list[Path]:
-    texts = {}
+    names, texts = [as_cell(name) for name in lattice.names], {}
     for stage, (nodes, matrix) in enumerate(zip(node_arrays(lattice), incoming(lattice, "msppy"), strict=True)):
-        texts[folder / _NODES.format(stage)] = _format(nodes, [as_cell(name) for name in lattice.names])
-        texts[folder / _MATRIX.format(stage)] = _format(matrix, range(matrix.shape[1]))
+        texts[folder / _NODES.format(stage)] = pd.DataFrame(nodes).to_csv(header=names, lineterminator="\r\n")
+        texts[folder / _MATRIX.format(stage)] = pd.DataFrame(matrix).to_csv(lineterminator="\r\n")
     written = write_files(texts)
     remove_later_stages(folder, lattice.steps)
     return written
@@ -61,14 +61,6 @@ def read(folder: Path) -> ImportedArrays:
 def _stage_files(folder: Path) -> dict[Path, int]:
     matches = {path: _EITHER.fullmatch(path.name) for path in folder.glob("*.csv") if path.is_file()}
     return {path: int(match[1]) for path, match in matches.items() if match}
-
-
-def _format(matrix: np.ndarray, header: Sequence[object]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(["", *header])
-    writer.writerows([number, *row.tolist()] for number, row in enumerate(matrix))
-    return text.getvalue()
 
 
 def _parse(path: Path) -> tuple[tuple[str, ...], np.ndarray]:

@@ -6,9 +6,10 @@ and its size is checked before it is built.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from torchlattice.errors import InputError
 from torchlattice.export.arrays import sparse_steps
@@ -39,16 +40,6 @@ class TreeNode(NamedTuple):
     forwards: dict[str, float]
 
 
-class _Level(NamedTuple):
-    """One stage of the tree. Children follow their parents' order, so the last level is in depth-first order."""
-
-    names: list[str]
-    parents: np.ndarray
-    numbers: np.ndarray
-    conditional: np.ndarray
-    probabilities: np.ndarray
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class ScenarioTree:
     """A tree with a scenario for each path through a lattice, as `Lattice.to_tree` returns it.
@@ -57,17 +48,18 @@ class ScenarioTree:
     """
 
     _lattice: Lattice
-    _levels: list[_Level]
+    _matrices: list[csr_array]
+    _names: list[list[str]]  # by stage. Children follow their parents' order, so the leaves are in depth-first order
 
     @cached_property
     def node_names(self) -> list[str]:
         """The name of every node, stage by stage from `ROOT` to the leaves. This is mpi-sppy's `all_nodenames`."""
-        return [name for level in self._levels for name in level.names]
+        return [name for names in self._names for name in names]
 
     @cached_property
     def scenario_names(self) -> list[str]:
         """The name of every scenario, depth first. They are `scen0`, `scen1` and so on."""
-        return [f"scen{number}" for number in range(len(self._levels[-1].names))]
+        return [f"scen{number}" for number in range(len(self._names[-1]))]
 
     def scenario(self, name: str) -> list[TreeNode]:
         """List the nodes along one scenario.
@@ -84,29 +76,23 @@ class ScenarioTree:
         digits = str(name).removeprefix("scen")
         if not digits.isdecimal() or (position := int(digits)) >= len(self.scenario_names):
             raise InputError(f"There is no scenario {name!r}. They are named scen0 to {self.scenario_names[-1]}.")
-        path = []
-        for stage in reversed(range(len(self._levels))):
-            path.append(self._node(stage, position))
-            position = self._levels[stage].parents[position]
-        return path[::-1]
+        path = [self._node("ROOT", 0, 0, 1.0, 1.0)]
+        for matrix, child in zip(self._matrices, self._names[-1][position].split("_")[1:], strict=True):
+            parent = path[-1]
+            arc = matrix.indptr[parent.number] + int(child)
+            number, chance = int(matrix.indices[arc]), float(matrix.data[arc])
+            path.append(self._node(f"{parent.name}_{child}", len(path), number, chance, parent.probability * chance))
+        return path
 
-    def _node(self, stage: int, position: int) -> TreeNode:
+    def _node(self, name: str, stage: int, number: int, conditional: float, probability: float) -> TreeNode:
         lattice = self._lattice
-        level = self._levels[stage]
-        number = int(level.numbers[position])
-        forwards = lattice.forwards[stage][number].tolist() if stage < lattice.steps else []
-        return TreeNode(
-            name=level.names[position],
-            stage=stage,
-            number=number,
-            conditional_probability=float(level.conditional[position]),
-            probability=float(level.probabilities[position]),
-            values=dict(zip(lattice.names, lattice.nodes[stage][number].tolist(), strict=True)),
-            forwards=dict(zip(lattice.names, forwards, strict=False)),
-        )
+        values = dict(zip(lattice.names, lattice.nodes[stage][number].tolist(), strict=True))
+        ahead = lattice.forwards[stage][number].tolist() if stage < lattice.steps else []
+        forwards = dict(zip(lattice.names, ahead, strict=False))
+        return TreeNode(name, stage, number, conditional, probability, values, forwards)
 
     def __repr__(self) -> str:
-        sizes = [len(level.names) for level in self._levels]
+        sizes = list(map(len, self._names))
         return f"ScenarioTree(steps={len(sizes) - 1}, nodes={sum(sizes)}, scenarios={sizes[-1]})"
 
 
@@ -117,13 +103,15 @@ def expand(lattice: Lattice, steps: int | None, max_nodes: int) -> ScenarioTree:
     require_finite_nodes(lattice.nodes, lattice.names)
     matrices = sparse_steps(lattice)[:steps]
     _require_size(matrices, whole_number(max_nodes, "max_nodes"))
-    levels = [_Level(["ROOT"], np.zeros(1, int), np.zeros(1, int), np.ones(1), np.ones(1))]
+    names, numbers = [["ROOT"]], np.zeros(1, int)
     for matrix in matrices:
-        levels.append(_children(levels[-1], matrix))
-    return ScenarioTree(lattice, levels)
+        families = matrix[numbers]
+        sizes, numbers = np.diff(families.indptr), families.indices
+        names.append([f"{name}_{child}" for name, size in zip(names[-1], sizes, strict=True) for child in range(size)])
+    return ScenarioTree(lattice, matrices, names)
 
 
-def _require_size(matrices: list[Any], max_nodes: int) -> None:
+def _require_size(matrices: list[csr_array], max_nodes: int) -> None:
     """Count the paths into each lattice node, which needs no tree."""
     paths = np.ones(1)
     total = 1
@@ -136,11 +124,3 @@ def _require_size(matrices: list[Any], max_nodes: int) -> None:
                 f"The tree has {total:,} nodes by stage {stage} of {len(matrices)}, past the limit of {max_nodes:,}. "
                 f"Build a lattice with fewer nodes, {shorter}or raise max_nodes."
             )
-
-
-def _children(level: _Level, matrix: Any) -> _Level:
-    families = matrix[level.numbers]
-    sizes = np.diff(families.indptr)
-    parents = np.repeat(np.arange(len(sizes)), sizes)
-    names = [f"{name}_{child}" for name, size in zip(level.names, sizes, strict=True) for child in range(size)]
-    return _Level(names, parents, families.indices, families.data, level.probabilities[parents] * families.data)
