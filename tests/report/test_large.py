@@ -11,14 +11,14 @@ from tests.lattice.examples import full, has_no_matrix, random_lattice, wide
 from torchlattice.report.diagnostics import error_figure, pair_figure, transition_figure
 from torchlattice.report.plot import variable_figure
 from torchlattice.report.style import CHART_BYTES, data_url
-from torchlattice.report.view import view_of
+from torchlattice.report.view import LatticeView
 
 
 def test_a_wide_lattice_is_pooled_and_stays_sparse(tmp_path):
     lattice, _ = wide(widths=(600, 600))
     lattice.report(tmp_path / "page.html")
     assert "a cell pools" in (tmp_path / "page.html").read_text(encoding="utf-8")
-    cells = transition_figure(view_of(lattice)).axes[0].images[0].get_array()
+    cells = transition_figure(LatticeView(lattice)).axes[0].images[0].get_array()
     assert cells.shape == (50, 50)
     np.testing.assert_allclose(cells.sum(1), 1)
     axes = lattice.plot("x0").axes[0]
@@ -41,7 +41,7 @@ def test_a_long_table_keeps_the_worst_stage(tmp_path):
 def test_every_text_is_within_the_picture_and_clear_of_the_next_panel(size):
     days = ["2020-01-01", "2020-01-02", "2020-01-03"]
     lattice = replace(full(), nodes=[size * nodes for nodes in full().nodes], dates=days)
-    view = view_of(lattice)
+    view = LatticeView(lattice)
     drawn = variable_figure(view, 0), pair_figure(view, (0, 1)), transition_figure(view)
     for figure in (*drawn, error_figure(view, tl.check(lattice))):
         data_url(figure, CHART_BYTES)

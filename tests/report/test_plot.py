@@ -11,7 +11,7 @@ from tests.lattice.examples import AWKWARD_NAMES, full, random_lattice, uneven
 from torchlattice.lattice.lattice import with_context
 from torchlattice.report.diagnostics import chosen_pairs
 from torchlattice.report.plot import variable_figure
-from torchlattice.report.view import view_of
+from torchlattice.report.view import LatticeView
 
 
 def test_every_node_is_drawn_with_its_probability_as_area():
@@ -46,7 +46,7 @@ def test_plot_refuses_what_it_cannot_draw():
 def test_history_runs_into_the_fan_oldest_first_and_across_gaps(periods):
     days = pd.to_datetime(["2020-01-01", "2019-12-01", "2019-11-01"])
     history = pd.DataFrame({"курс": [2, 2, 2], "spot": [100, None, 96]}, index=days.to_period("M") if periods else days)
-    fan = variable_figure(view_of(with_context(full(), history=history)), 0).axes[0]
+    fan = variable_figure(LatticeView(with_context(full(), history=history)), 0).axes[0]
     (line,) = [line for line in fan.lines if line.get_label() == "history"]
     assert line.get_ydata().tolist() == [96, 100]
     assert line.get_xdata()[-1] == np.datetime64("2020-01-01")
@@ -55,7 +55,7 @@ def test_history_runs_into_the_fan_oldest_first_and_across_gaps(periods):
 def test_the_most_correlated_pairs_are_chosen():
     nodes = np.random.default_rng(0).normal(size=(40, 8))
     nodes[:, 7] = -nodes[:, 6]
-    pairs = chosen_pairs(view_of(tl.Lattice(nodes=[nodes[:1], nodes], transitions=[np.full((1, 40), 1 / 40)])))
+    pairs = chosen_pairs(LatticeView(tl.Lattice(nodes=[nodes[:1], nodes], transitions=[np.full((1, 40), 1 / 40)])))
     assert len(pairs) == 12
     assert (6, 7) in pairs
 

@@ -8,7 +8,6 @@ The audit trusts nothing but the lattice's arrays, so it works on one from any t
     means.py          holds the lattice to the start and the means of the process
     model_errors.py   compares each stage with fresh paths of the process
     payoffs.py        measures the errors of the user's payoffs or of default options, on as many paths as that takes
-    by_node.py        holds a figure for every node in one array
     verdicts.py       puts those numbers into words
     findings.py       the result, and how it prints
     tables.py         lays out tables in plain text, which the command prints too

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchlattice.audit.bonds import audit_with_bonds, bond_warnings
-from torchlattice.audit.by_node import ByNode
 from torchlattice.audit.constraints import audit_steps
 from torchlattice.audit.findings import Findings
 from torchlattice.audit.means import LatticeArrays, mean_problems, start_problems
@@ -41,6 +40,7 @@ Rule = Callable[[Tensor, int], Any]
 TOLERANCE = 1e-9  # far above float64 rounding, and far below any error that could be traded on
 
 
+@torch.no_grad()
 def check(
     lattice: Lattice,
     process: Any = None,
@@ -91,20 +91,6 @@ def check(
         >>> report.ok, report.verdicts, round(report.phantom_profit.item(), 6)
         (False, ['admits a martingale measure'], 2.0)
     """
-    return check_with_paths(lattice, process, forwards, payoffs, tolerance, paths, seed)[0]
-
-
-@torch.no_grad()
-def check_with_paths(
-    lattice: Lattice,
-    process: Any,
-    forwards: Rule | Sequence[Any] | None = None,
-    payoffs: Mapping[str, Rule] | None = None,
-    tolerance: float = TOLERANCE,
-    paths: int | None = None,
-    seed: int = 0,
-) -> tuple[Findings, Tensor | None]:
-    """`check`, and the first batch of fresh paths if it drew any."""
     if not isinstance(lattice, Lattice):
         raise InputError(
             f"check takes a Lattice; got {type(lattice).__name__}. Read a file with load or import_lattice."
@@ -121,7 +107,7 @@ def check_with_paths(
         transitions = arcs_of(fields.as_transitions(lattice.transitions, nodes))
         stored = fields.as_forwards(lattice.forwards, nodes)
     except InputError as fault:
-        return _malformed(names, list(lattice.rules), str(fault)), None
+        return _malformed(names, list(lattice.rules), str(fault))
     checked = None if process is None else process_for(process, names, nodes[0].device)
     reach = list(accumulate(transitions, lambda weights, arcs: arcs.reached(weights), initial=nodes[0].new_ones(1)))
     built = LatticeArrays(nodes, transitions, reach, lattice.config)
@@ -131,14 +117,14 @@ def check_with_paths(
     market = market if forwards is None else None
     findings = _audit(lattice, built, targets, rules, tested, tolerance, market, stored)
     if checked is None:
-        return findings, None
+        return findings
 
     count = path_count(len(transitions), len(names)) if paths is None else whole_number(paths, "paths", 2)
     fresh = paths_by_stage(process, len(transitions), count, seed, nodes[0].device)
     if forwards is None and "invalid" not in findings.verdicts:
         findings = _with_means(findings, built, checked, fresh, seed)
     further = further_batches(process, fresh, seed) if paths is None else ()
-    return with_model(findings, compare(nodes, reach, names, fresh, further, book), lattice, count), fresh
+    return with_model(findings, compare(nodes, reach, names, fresh, further, book), lattice, count)
 
 
 def _audit(
@@ -161,18 +147,16 @@ def _audit(
     else:
         steps, profit = audit_with_bonds(market, built, targets, stored, traded, tolerance)
         doubts = bond_warnings(names, rules, profit, market.dt * len(steps))
-    values = ByNode.of(nodes)
-    bound_errors = values.holding(torch.maximum(lattice.lower - values.values, values.values - lattice.upper).relu())
-    forward_errors = ByNode.of([step.forward_error for step in steps])
-    row_errors = ByNode.of([step.row_error for step in steps])
-    forward_error, bound_error = forward_errors.by_stage("amax"), bound_errors.by_stage("amax")
+    bound_errors = [torch.maximum(lattice.lower - stage, stage - lattice.upper).relu() for stage in nodes]
+    forward_errors, row_errors = [step.forward_error for step in steps], [step.row_error for step in steps]
+    forward_error, bound_error = _stage_maxima(forward_errors), _stage_maxima(bound_errors)
 
     problems = row_problems(row_errors, tolerance)
     verdicts = []
     rows_hold = not problems
     outside = hull_problems(steps)
     for variable, (name, rule) in enumerate(zip(names, rules, strict=True)):
-        problems += variable_problems(name, forward_errors.column(variable), bound_errors.column(variable), tolerance)
+        problems += variable_problems(name, variable, forward_errors, bound_errors, tolerance)
         worst = float(forward_error[:, variable].max())
         valid = rows_hold and math.isfinite(worst) and bool((bound_error[:, variable] == 0).all())
         verdicts.append(verdict(rule, valid, worst <= tolerance, not outside, tested[variable]))
@@ -183,16 +167,20 @@ def _audit(
         rules=rules,
         verdicts=verdicts,
         problems=problems + outside,
-        warnings=[*noted, *doubts, *node_warnings(names, values, reach, steps)],
+        warnings=[*noted, *doubts, *node_warnings(names, nodes, reach, steps)],
         forward_error=forward_error,
         phantom_profit=torch.stack([step.phantom_profit for step in steps]),
         bond_profit=profit,
-        row_error=row_errors.by_stage("amax"),
+        row_error=_stage_maxima(row_errors),
         bound_error=bound_error,
         conditional_variance=[step.conditional_variance for step in steps],
         riskless=[step.riskless for step in steps],
         interior=[step.interior for step in steps],
     )
+
+
+def _stage_maxima(errors: list[Tensor]) -> Tensor:
+    return torch.stack([stage.amax(0) for stage in errors])
 
 
 def _forwards(

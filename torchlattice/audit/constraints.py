@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import milp
+from scipy.sparse import block_diag, coo_array
 from torch import Tensor
 
 from torchlattice.lattice.groups import alike, stacked
@@ -140,9 +142,6 @@ def _tilt_is_positive(directions: Tensor, weights: Tensor) -> Tensor:
 
 def _no_arbitrage(directions: np.ndarray) -> np.ndarray:
     """The parents' LPs as one, since a call of HiGHS costs more than a small LP."""
-    from scipy.optimize import milp
-    from scipy.sparse import block_diag, coo_array
-
     blocks = [coo_array(block[block.any(1)]) for block in directions]
     totals = directions.sum(1)
     result = milp(

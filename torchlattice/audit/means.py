@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.audit.by_node import ByNode
 from torchlattice.errors import InputError
 from torchlattice.processes.protocol import CheckedProcess
 from torchlattice.tensors.arcs import Arcs
@@ -89,44 +88,34 @@ def _step_gaps(built: LatticeArrays, process: CheckedProcess, seed: int) -> tupl
     A wrong level shows in their signed sum over the steps so far. A wrong speed of reversion cancels in that, and shows
     in their sizes. None if the process cannot step from the nodes.
     """
-    try:
-        sampled = [_sampled_step(parents, process, t, seed) for t, parents in enumerate(built.nodes[:-1])]
-    except InputError:
-        return None
-    # The first two moments of each node's step, side by side.
-    values = torch.cat(built.nodes[1:])
-    powers = torch.cat([values, values.square()], 1).split([len(nodes) for nodes in built.nodes[1:]])
-    expected, squares = torch.cat([arcs @ ends for arcs, ends in zip(built.transitions, powers, strict=True)]).chunk(
-        2, 1
-    )
-    means, variances = map(torch.cat, zip(*sampled, strict=True))
-    parents = ByNode.of(built.reach[:-1])
-    reach, gaps = parents.values[:, None], expected - means
-    # A rare jump may be in the lattice's samples and not in these.
-    spread = torch.maximum(variances, squares - expected.square())
-    behind = torch.cat([built.samples(t) for t in range(len(sampled))])
-    noise = parents.holding(reach * (spread * (1 / behind + 1 / _SAMPLES)[:, None]).sqrt())
-    variance = parents.holding(noise.values.square()).by_stage("sum")
-    level = parents.holding(reach * gaps).by_stage("sum").cumsum(0).abs()
-    level_limit = _SIGNIFICANT * variance.cumsum(0).sqrt()
-    size = parents.holding(reach * gaps.abs()).by_stage("sum")
+    rows = []
+    for t, (arcs, reach, successors) in enumerate(zip(built.transitions, built.reach, built.nodes[1:], strict=False)):
+        try:
+            variances, means = _sampled_step(built.nodes[t], process, t, seed)
+        except InputError:
+            return None
+        expected = arcs @ successors
+        # A rare jump may be in the lattice's samples and not in these.
+        spread = torch.maximum(variances, arcs @ successors.square() - expected.square())
+        noise = reach[:, None] * (spread * (1 / built.samples(t) + 1 / _SAMPLES)[:, None]).sqrt()
+        gaps = expected - means
+        rows.append((reach @ gaps, reach @ gaps.abs(), noise.square().sum(0), noise.sum(0), noise.amax(0)))
+    signed, size, variance, all_noise, most_noise = map(torch.stack, zip(*rows, strict=True))
+    level, level_limit = signed.cumsum(0).abs(), _SIGNIFICANT * variance.cumsum(0).sqrt()
     # The sum of the sizes is near normal when many nodes share it, and has a longer tail when one dominates.
-    usual = _MEAN_ABSOLUTE * noise.by_stage("sum") + _SIGNIFICANT * _STD_OF_ABSOLUTE * variance.sqrt()
-    size_limit = usual + _LONG_TAIL * noise.by_stage("amax")
+    usual = _MEAN_ABSOLUTE * all_noise + _SIGNIFICANT * _STD_OF_ABSOLUTE * variance.sqrt()
+    size_limit = usual + _LONG_TAIL * most_noise
     worse = size * level_limit > level * size_limit
     return torch.where(worse, size, level), torch.where(worse, size_limit, level_limit)
 
 
 def _sampled_step(parents: Tensor, process: CheckedProcess, t: int, seed: int) -> tuple[Tensor, Tensor]:
-    """The mean and the variance (K, d) of fresh samples of each parent's step."""
+    """The variance and the mean (K, d) of fresh samples of each parent's step."""
     random = random_source(seed, _STREAM, t)
-    means, variances = [], []
-    for block in parents.split(_PARENTS):
-        samples = process.step(block.repeat_interleave(_SAMPLES, 0), None, t, random, _SAMPLES)[0]
-        samples = samples.view(len(block), _SAMPLES, -1).mT.contiguous()
-        means.append(samples.mean(2))
-        variances.append((samples - means[-1][..., None]).square_().sum(2) / (_SAMPLES - 1))
-    return torch.cat(means), torch.cat(variances)
+    blocks = (block.repeat_interleave(_SAMPLES, 0) for block in parents.split(_PARENTS))
+    samples = (process.step(block, None, t, random, _SAMPLES)[0].unflatten(0, (-1, _SAMPLES)) for block in blocks)
+    variances, means = zip(*(torch.var_mean(block, 1) for block in samples), strict=True)
+    return torch.cat(variances), torch.cat(means)
 
 
 def _stage_gaps(built: LatticeArrays, paths: Tensor) -> tuple[Tensor, Tensor]:

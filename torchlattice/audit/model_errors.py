@@ -15,7 +15,6 @@ from torch import Tensor
 from torchlattice.audit.payoffs import DefaultOptions, OwnPayoffs, PayoffErrors, payoff_errors
 from torchlattice.errors import InputError
 from torchlattice.lattice.context import LEVELS
-from torchlattice.lattice.groups import alike, at_ranks, in_order, stacked
 from torchlattice.processes.fresh import fresh_stages
 from torchlattice.tensors.inputs import as_tensor
 from torchlattice.tensors.neighbours.search import nearest
@@ -128,79 +127,53 @@ def compare(
 ) -> ModelErrors:
     """Compare the nodes of stages 1, 2, ... with `paths` (N, steps + 1, d). Prices may take `further` batches too."""
     levels = paths.new_tensor(LEVELS)
-    count, _, dim = paths.shape
-    groups = list(alike([len(stage) for stage in nodes[1:]], lambda width: max(width, count) * dim))
-    measured = []
-    for group in groups:
-        stages = [step + 1 for step in group]
-        values = torch.stack([paths[:, t].T for t in stages])
-        measured.append(_stages(stacked(nodes, stages).mT.contiguous(), stacked(probabilities, stages), values, levels))
+    measured = [_stage(nodes[t], probabilities[t], paths[:, t], levels) for t in range(1, len(nodes))]
     book = payoffs or DefaultOptions(paths, names)
-    prices = payoff_errors(nodes, probabilities, book, chain([paths.unbind(1)], further), count)
+    prices = payoff_errors(nodes, probabilities, book, chain([paths.unbind(1)], further))
     by_name = [dict(zip(book.names, figures.T, strict=True)) for figures in prices]
-    return ModelErrors(*(in_order(groups, parts) for parts in zip(*measured, strict=True)), levels, *by_name)  # type: ignore[call-arg, arg-type]
+    return ModelErrors(*map(torch.stack, zip(*measured, strict=True)), levels, *by_name)  # type: ignore[call-arg, arg-type]
 
 
-def _stages(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
-    """The errors of S stages, from their nodes (S, d, n) and the paths' values (S, d, N)."""
-    equal = torch.full_like(values[0, 0], 1 / values.shape[2])
-    probabilities = probabilities / probabilities.sum(1, keepdim=True)
-    std, *shape = _moments(values, None)
+def _stage(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
+    """The errors of one stage, from its nodes (n, d) and the paths' values (N, d)."""
+    equal = torch.full_like(values[:, 0], 1 / len(values))
+    probabilities = probabilities / probabilities.sum()
+    std, *shape = _moments(values, equal)
     own_std, *own_shape = _moments(nodes, probabilities)
     shape_errors = (own - true for own, true in zip(own_shape, shape, strict=True))
-    varies = std > 0
-    unit = torch.where(varies, std, torch.inf)[..., None]
+    unit = torch.where(std > 0, std, torch.inf)
 
-    quantiles = at_ranks(values, _positions(equal, levels).tolist())
-    ordered, order = nodes.sort(2)
-    own_quantiles = ordered.gather(2, _positions(probabilities[:, None].expand_as(order).gather(2, order), levels))
-    quantile_error = (own_quantiles - quantiles) / unit
-    mean = values.mean(2, keepdim=True)
-    squares = _squared_distances((values[..., :DISTORTION_PATHS] - mean) / unit, (nodes - mean) / unit)
-    distortion = squares.mean(1) / varies.sum(1).clamp_min(1)
+    quantiles = _quantiles(values, equal, levels)
+    quantile_error = (_quantiles(nodes, probabilities, levels) - quantiles) / unit
+    mean = values.mean(0)
+    squares = nearest((values[:DISTORTION_PATHS] - mean) / unit, (nodes - mean) / unit)[0]
+    distortion = torch.where(nodes.isnan().any(), torch.nan, squares.mean() / (std > 0).sum().clamp_min(1))
 
-    wide = quantiles[..., -1:] > quantiles[..., :1]  # a variable that only ever jumps has no body to keep to
-    least, most = torch.where(wide, quantiles[..., :1], -torch.inf), torch.where(wide, quantiles[..., -1:], torch.inf)
-    body, own_body = _moments(values.clamp(least, most), None), _moments(nodes.clamp(least, most), probabilities)
+    wide = quantiles[-1] > quantiles[0]  # a variable that only ever jumps has no body to keep to
+    least, most = torch.where(wide, quantiles[0], -torch.inf), torch.where(wide, quantiles[-1], torch.inf)
+    body, own_body = _moments(values.clamp(least, most), equal), _moments(nodes.clamp(least, most), probabilities)
     body_errors = _relative(own_body[0], body[0]), own_body[1] - body[1]
-    return _relative(own_std, std), *shape_errors, quantile_error.mT, quantiles.mT, distortion, *body_errors
+    return _relative(own_std, std), *shape_errors, quantile_error, quantiles, distortion, *body_errors
 
 
 def _relative(own: Tensor, true: Tensor) -> Tensor:
     return torch.where((true > 0) | (own != 0), own / true - 1, 0.0)
 
 
-def _moments(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Standard deviation, correlation, skew and kurtosis; all 0 for a variable that is constant but for rounding.
-
-    `values` are (S, d, N), and their `weights` (S, N), or None if they are equal.
-    """
-
-    def average(terms: Tensor) -> Tensor:
-        return terms.mean(2, keepdim=True) if weights is None else terms @ weights[..., None]
-
-    mean = average(values)
-    offsets = values - mean
-    std = average(offsets.square()).sqrt()
+def _moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Standard deviation, correlation, skew and kurtosis; all 0 for a variable that is constant but for rounding."""
+    mean = weights @ values
+    std = (weights @ (values - mean).square()).sqrt()
     constant = std <= ROUNDING * mean.abs()
-    scores = offsets.div_(torch.where(constant, torch.inf, std))
+    scores = (values - mean) / torch.where(constant, torch.inf, std)
     squares = scores.square()
-    correlation = scores @ scores.mT / values.shape[2] if weights is None else scores * weights[:, None] @ scores.mT
-    skew, kurtosis = average(squares * scores), average(squares.square_())
-    return torch.where(constant, 0.0, std)[..., 0], correlation, skew[..., 0], kurtosis[..., 0]
+    skew, kurtosis = weights @ (squares * scores), weights @ squares.square()
+    return torch.where(constant, 0.0, std), scores.T * weights @ scores, skew, kurtosis
 
 
-def _positions(weights: Tensor, levels: Tensor) -> Tensor:
-    """Along the last axis of `weights`, the first position at which their running sum reaches each level."""
-    found = torch.searchsorted(weights.cumsum(-1), levels * weights.sum(-1, keepdim=True))
-    return found.clamp_max(weights.shape[-1] - 1)
-
-
-def _squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
-    """From each of `points` (S, d, N) to the nearest of its stage's `nodes` (S, d, n)."""
-    if nodes.shape[1] == 1:  # cells are intervals
-        ordered = nodes.sort(2).values
-        found = ordered.gather(2, torch.searchsorted((ordered[..., :-1] + ordered[..., 1:]) / 2, points))
-    else:
-        found = torch.stack([own[:, nearest(each.T, own.T)[1]] for each, own in zip(points, nodes, strict=True)])
-    return (points - found).square_().sum(1).masked_fill_(nodes.isnan().any(2).any(1, keepdim=True), torch.nan)
+def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """Of each variable, the least value at which the running sum of `weights` reaches each level: (levels, d)."""
+    ordered, order = values.T.contiguous().sort(1)
+    shares = weights[order]
+    found = torch.searchsorted(shares.cumsum(1), levels * shares.sum(1, keepdim=True))
+    return ordered.gather(1, found.clamp_max(len(values) - 1)).T

@@ -5,7 +5,7 @@ only while the answer is in doubt.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import compress, islice, pairwise
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchlattice.decisions.terms import Payoff, per_row
 from torchlattice.errors import InputError
-from torchlattice.lattice.groups import alike, at_ranks, stacked
 from torchlattice.tensors.tally import Tally
 
 _SURELY_SEEN = 4 / 3  # of a limit; paths are drawn until no larger error can have been missed
@@ -57,11 +56,11 @@ class DefaultOptions:
     """
 
     def __init__(self, paths: Tensor, variables: list[str]) -> None:
-        stages = paths[:_STRIKE_PATHS].permute(1, 2, 0).contiguous()  # (steps + 1, d, N)
-        self._centre, spread = stages.mean(2, keepdim=True), stages.std(2, correction=0, keepdim=True)
+        sample = paths[:_STRIKE_PATHS]
+        spread, self._centre = torch.std_mean(sample, 0, correction=0)
         varies = spread > _FLAT * self._centre.abs()
         self._unit = torch.where(varies, spread, torch.inf)
-        self._used = varies[1:, :, 0].any(0).nonzero()[:, 0]
+        self._used = varies[1:].any(0).nonzero()[:, 0]
         labels = [repr(variables[variable]) for variable in self._used.tolist()]
         self._several = len(labels) > 1
         if self._several:
@@ -70,34 +69,32 @@ class DefaultOptions:
         if self._several:
             self.names += ["call on the best", "far call on the worst", "far put on the best", "put on the worst"]
         self.limits = [_FAR_LIMIT if name.startswith("far") else _LIMIT for name in self.names]
-        wings, live = [], []
-        tail = max(int(_WING * stages.shape[2]), 1)
-        for group in alike([stages[0].numel()] * len(stages), int):
-            scores = self._scores(stages[group], group)
-            wings.append(at_ranks(self._portfolios(scores), [tail - 1, -tail]))
-            live.append((self._payoffs(scores, wings[-1]) > _FLAT).double().mean(2, keepdim=True) >= _RAREST)
-        self._wings, self._live = torch.cat(wings), torch.cat(live)
+        self._wings: list[Tensor] = []
+        self._live = []
+        tail = max(int(_WING * len(sample)), 1)
+        for t, values in enumerate(sample.unbind(1)):
+            scores = self._scores(values, t)
+            self._wings.append(self._portfolios(scores).sort(1).values[:, [tail - 1, -tail]])
+            self._live.append((self._payoffs(scores, t) > _FLAT).double().mean(1, keepdim=True) >= _RAREST)
 
-    def __call__(self, values: Tensor, stages: list[int]) -> Tensor:
-        """From the values (S, N, d) at S stages, the payoffs (S, P, N) in the order of `names`."""
-        return self._payoffs(self._scores(values.mT, stages), self._wings[stages]).mul_(self._live[stages])
+    def __call__(self, values: Tensor, t: int) -> Tensor:
+        """From the values (N, d) at stage `t`, the payoffs (P, N) in the order of `names`."""
+        return self._payoffs(self._scores(values, t), t).mul_(self._live[t])
 
-    def _payoffs(self, scores: Tensor, wings: Tensor) -> Tensor:
-        portfolios = self._portfolios(scores)
+    def _payoffs(self, scores: Tensor, t: int) -> Tensor:
+        portfolios, wings = self._portfolios(scores), self._wings[t]
         # At the money, a call has the put's error by parity, and its price is the noisier of the two for a price.
-        gains = [-portfolios, wings[..., :1] - portfolios, portfolios - wings[..., 1:]]
+        gains = [-portfolios, wings[:, :1] - portfolios, portfolios - wings[:, 1:]]
         if self._several:
-            ends = torch.stack([scores.amax(1), scores.amin(1)], 1)
+            ends = torch.stack([scores.amax(0), scores.amin(0)])
             gains += [ends, -ends]
-        return torch.cat(gains, 1).relu_()
+        return torch.cat(gains).relu_()
 
-    def _scores(self, values: Tensor, stages: list[int]) -> Tensor:
-        return ((values.contiguous() - self._centre[stages]) / self._unit[stages]).index_select(1, self._used)
+    def _scores(self, values: Tensor, t: int) -> Tensor:
+        return ((values - self._centre[t]) / self._unit[t]).T.index_select(0, self._used)
 
     def _portfolios(self, scores: Tensor) -> Tensor:
-        if not self._several:
-            return scores
-        return torch.cat([scores, scores.mean(1, keepdim=True), -scores.diff(dim=1)], 1)
+        return torch.cat([scores, scores.mean(0, keepdim=True), -scores.diff(dim=0)]) if self._several else scores
 
 
 class OwnPayoffs:
@@ -113,47 +110,32 @@ class OwnPayoffs:
         self.names = list(payoffs)
         self.limits = [_LIMIT] * len(payoffs)
 
-    def __call__(self, values: Tensor, stages: list[int]) -> Tensor:
-        return torch.stack([self._at(rows, t) for rows, t in zip(values, stages, strict=True)])
-
-    def _at(self, values: Tensor, t: int) -> Tensor:
+    def __call__(self, values: Tensor, t: int) -> Tensor:
         rows = [per_row(payoff, f"payoffs[{name!r}]", values, t, "row") for name, payoff in self._payoffs.items()]
         return torch.stack(rows) if rows else values.T[:0]
 
 
 def payoff_errors(
-    nodes: list[Tensor],
-    probabilities: list[Tensor],
-    book: DefaultOptions | OwnPayoffs,
-    batches: Iterator[Iterable[Tensor]],
-    count: int,
+    nodes: list[Tensor], reach: list[Tensor], book: DefaultOptions | OwnPayoffs, batches: Iterator[Iterable[Tensor]]
 ) -> PayoffErrors:
-    """Price `book` at stages 1, 2, ... Each of the `batches` gives its `count` paths at stage 0, 1, ... in turn."""
-    on_lattice = _lattice_prices(nodes, probabilities, book)
-    runs = [[step + 1 for step in group] for group in alike([count * len(book.names)] * len(on_lattice), int)]
-    tallies = [Tally() for _ in runs]
+    """Price `book` at stages 1, 2, ... Each of the `batches` gives its paths' values at stage 0, 1, ... in turn."""
+    on_lattice = nodes[0].new_zeros(len(nodes) - 1, len(book.names))
+    for t, stage in enumerate(nodes[1:], 1):
+        # A node that is not finite is the audit's to report, and must not be blamed on a payoff.
+        if stage.isfinite().all():
+            on_lattice[t - 1] = book(stage, t) @ reach[t]
+    tallies = [Tally() for _ in nodes[1:]]
     for batch in batches:
-        values = islice(batch, 1, None)
-        for stages, tally in zip(runs, tallies, strict=True):
-            tally.add(book(torch.stack(list(islice(values, len(stages)))), stages).permute(2, 0, 1))
-        value = torch.cat([tally.mean for tally in tallies])
-        noise = (torch.cat([tally.error for tally in tallies]) / value.abs()).nan_to_num(0.0)
+        for t, (tally, values) in enumerate(zip(tallies, islice(batch, 1, None), strict=True), 1):
+            tally.add(book(values, t).T)
+        value = torch.stack([tally.mean for tally in tallies])
+        noise = (torch.stack([tally.error for tally in tallies]) / value.abs()).nan_to_num(0.0)
         error = torch.where(on_lattice == value, 0.0, on_lattice / value - 1)
         errors = PayoffErrors(error, noise, _worth_judging(value.abs()) * value.new_tensor(book.limits))
         imprecise = isinstance(book, OwnPayoffs) and bool((noise[errors.judged()] > _PRECISION).any())
         if not (imprecise or errors.in_doubt()):
             break
     return errors
-
-
-def _lattice_prices(nodes: list[Tensor], probabilities: list[Tensor], book: DefaultOptions | OwnPayoffs) -> Tensor:
-    prices = nodes[0].new_zeros(len(nodes), len(book.names))
-    for group in alike([len(stage) for stage in nodes[1:]], lambda width: width * len(book.names)):
-        # A node that is not finite is the audit's to report, and must not be blamed on a payoff.
-        finite = stacked(nodes[1:], group).isfinite().flatten(1).all(1).tolist()
-        if stages := [step + 1 for step in compress(group, finite)]:
-            prices[stages] = (book(stacked(nodes, stages), stages) @ stacked(probabilities, stages)[..., None])[..., 0]
-    return prices[1:]
 
 
 def _worth_judging(worth: Tensor) -> Tensor:

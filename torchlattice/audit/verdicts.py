@@ -5,17 +5,16 @@ variable, as docs/guides/checking.md lists.
 """
 
 import math
+from bisect import bisect
+from itertools import accumulate
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.audit.by_node import ByNode
 from torchlattice.audit.constraints import RISKLESS, StepAudit
 from torchlattice.audit.model_errors import ModelErrors
 from torchlattice.construction.sizes import MAX_NODES
 from torchlattice.processes.protocol import OWN_MEAN
-from torchlattice.tensors.autograd import as_array
 
 # Errors against the model that earn a warning. Both are well above the sampling error of the fresh paths.
 STD_WARNING = 0.05  # relative
@@ -26,31 +25,42 @@ _AIM = 2 / 3  # of a price's limit: the error for which nodes are advised, with 
 UNTESTED = "untested"
 
 
-def _count(flags: ByNode) -> str | None:
+def _worst(figures: list[Tensor], *variable: int) -> tuple[float, int, int]:
+    """The first of the largest of the nodes' figures, with its stage and node. NaN counts as largest."""
+    values = torch.cat(figures)[:, *variable].double()
+    position = int(values.argmax())
+    firsts = [0, *accumulate(stage.shape[0] for stage in figures)]
+    stage = bisect(firsts, position) - 1
+    return float(values[position]), stage, position - firsts[stage]
+
+
+def _count(flags: list[Tensor]) -> str | None:
     """How many nodes are flagged, and the first of them; None if none is."""
-    if not (count := int(flags.values.sum())):
+    if not (count := int(torch.cat(flags).sum())):
         return None
-    _, stage, node = flags.holding(flags.values.int()).worst()
+    _, stage, node = _worst(flags)
     where = f"stage {stage}, node {node}"
     return f"1 node ({where})" if count == 1 else f"{count} nodes (the first: {where})"
 
 
-def row_problems(errors: ByNode, tolerance: float) -> list[str]:
-    error, stage, node = errors.worst()
+def row_problems(errors: list[Tensor], tolerance: float) -> list[str]:
+    error, stage, node = _worst(errors)
     if error <= tolerance:
         return []
     return [f"The transitions of stage {stage}, node {node}, are negative or miss a sum of 1, by {error:.2g}."]
 
 
-def variable_problems(name: str, forward_errors: ByNode, bound_errors: ByNode, tolerance: float) -> list[str]:
+def variable_problems(
+    name: str, variable: int, forward: list[Tensor], bound: list[Tensor], tolerance: float
+) -> list[str]:
     problems = []
-    error, stage, node = forward_errors.worst()
+    error, stage, node = _worst(forward, variable)
     if not error <= tolerance:
         problems.append(
             f"The expected successor of stage {stage}, node {node}, misses the forward of {name!r} by {error:.2g} "
             "of the variable's size."
         )
-    error, stage, node = bound_errors.worst()
+    error, stage, node = _worst(bound, variable)
     if not error <= 0:
         fault = f"outside its bounds by {error:.3g}" if error < torch.inf else "not finite"
         problems.append(f"At stage {stage}, node {node}, {name!r} is {fault}.")
@@ -58,8 +68,7 @@ def variable_problems(name: str, forward_errors: ByNode, bound_errors: ByNode, t
 
 
 def hull_problems(steps: list[StepAudit]) -> list[str]:
-    inside = ByNode.of([step.interior for step in steps])
-    nodes = _count(inside.holding(~inside.values))
+    nodes = _count([~step.interior for step in steps])
     if nodes is None:
         return []
     return [f"At {nodes} the forward is not inside the hull of the successors: no reweighting of the arcs mends it."]
@@ -77,35 +86,26 @@ def verdict(rule: str, valid: bool, exact: bool, inside: bool, tested: bool) -> 
     return "admits a martingale measure" if inside else "open to arbitrage"
 
 
-def node_warnings(names: list[str], nodes: ByNode, reach: list[Tensor], steps: list[StepAudit]) -> list[str]:
+def node_warnings(names: list[str], nodes: list[Tensor], reach: list[Tensor], steps: list[StepAudit]) -> list[str]:
     warnings = []
-    probabilities = torch.cat(reach)
-    if unreachable := _count(nodes.holding(probabilities == 0)):
+    if unreachable := _count([probabilities == 0 for probabilities in reach]):
         warnings.append(f"No path reaches {unreachable}.")
-    if duplicates := _count(_repeated(nodes)):
+    if duplicates := _count([_repeated(stage) for stage in nodes]):
         warnings.append(f"The same values stand at another node of the stage for {duplicates}.")
-    riskless = ByNode.of([step.riskless for step in steps])
-    parents = len(riskless.values)
     # A very low price moves little beside the others, and yet much beside itself.
-    still = torch.cat([step.conditional_variance for step in steps]) <= RISKLESS * nodes.values[:parents] ** 2
-    flags = riskless.holding(riskless.values & still)
-    shares = flags.holding(torch.where(flags.values, probabilities[:parents, None], 0.0)).by_stage("sum").amax(0)
+    flags = [step.riskless & (step.conditional_variance <= RISKLESS * nodes[t] ** 2) for t, step in enumerate(steps)]
+    shares = torch.stack([torch.where(still, reach[t][:, None], 0.0).sum(0) for t, still in enumerate(flags)]).amax(0)
     for variable, (name, share) in enumerate(zip(names, shares.tolist(), strict=True)):
-        if share > RISKLESS_SHARE and not bool(riskless.values[:, variable].all()):
-            warnings.append(
-                f"{name!r} looks riskless at {_count(flags.column(variable))}, holding up to {share:.2%} of a stage's "
-                "probability."
-            )
+        if share > RISKLESS_SHARE and not all(step.riskless[:, variable].all() for step in steps):
+            where = _count([still[:, variable] for still in flags])
+            warnings.append(f"{name!r} looks riskless at {where}, holding up to {share:.2%} of a stage's probability.")
     return warnings
 
 
-def _repeated(nodes: ByNode) -> ByNode:
+def _repeated(nodes: Tensor) -> Tensor:
     """Which nodes equal an earlier one of their stage."""
-    rows = as_array(torch.column_stack([nodes.values, nodes.stages]))
-    order = np.lexsort(rows.T)
-    repeated = np.zeros(len(rows), bool)
-    repeated[order[1:]] = (rows[order[1:]] == rows[order[:-1]]).all(1)
-    return nodes.holding(torch.from_numpy(repeated).to(nodes.values.device))
+    firsts: dict[tuple[float, ...], int] = {}
+    return torch.tensor([firsts.setdefault(tuple(row), node) < node for node, row in enumerate(nodes.tolist())])
 
 
 def model_warnings(names: list[str], model: ModelErrors, paths: int) -> list[str]:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchlattice.audit.findings import Findings
-from torchlattice.report.style import BAR_LABEL, LATTICE, MODEL, MUTED, label, legend, strip, time_axis
+from torchlattice.report.style import LATTICE, MODEL, MUTED, label, legend, panels, time_axis
 from torchlattice.report.view import LatticeView
 
 MAX_PAIRS = 12  # pairs grow with the square of the variables, and each is a picture on the page
@@ -32,7 +32,7 @@ def chosen_pairs(view: LatticeView) -> list[tuple[int, int]]:
 
 
 def pair_figure(view: LatticeView, pair: tuple[int, int]) -> Figure:
-    figure, (axes,) = strip(1, (2.7, 2.4))
+    figure, (axes,) = panels(1, 1, (2.7, 2.4))
     across, up = view.nodes[-1][:, pair].T
     shrink = min(_FULL_SIZE_NODES / len(across), 1) ** 0.5
     areas = np.maximum(90 * view.probabilities[-1] / (view.probabilities[-1].max() or 1), 3) * shrink
@@ -54,7 +54,7 @@ def pair_figure(view: LatticeView, pair: tuple[int, int]) -> Figure:
 def transition_figure(view: LatticeView) -> Figure:
     last = view.lattice.steps - 1
     steps = sorted({min(1, last), (last + 1) // 2, last})
-    figure, grid = strip(len(steps), (3.1 * len(steps) + 1.1, 3.3))
+    figure, grid = panels(1, len(steps), (3.1 * len(steps) + 1.1, 3.3))
     maps = [_heat_map(view, step) for step in steps]
     most = max(*(cells.max() for cells in maps), 1e-9)
     shades = PowerNorm(0.5, 0, most, clip=True)
@@ -67,8 +67,7 @@ def transition_figure(view: LatticeView) -> Figure:
             axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         label(axes, f"Stage {step} to {step + 1}", "to node, by rank", "from node, by rank")
     ticks = [tick for tick in MaxNLocator(5).tick_values(0, most) if tick <= most]  # higher ones pile up at the top
-    beside = figure.add_axes((0.9, 0.1, 0.01, 0.8), label=BAR_LABEL)
-    bar = figure.colorbar(image, beside, ticks=ticks, format=PercentFormatter(1, 0))
+    bar = figure.colorbar(image, ax=grid, pad=0.01, aspect=25, ticks=ticks, format=PercentFormatter(1, 0))
     bar.ax.tick_params(length=0, labelsize=9, labelcolor=MUTED)
     bar.ax.spines[:].set_visible(False)
     return figure
@@ -92,7 +91,7 @@ def error_figure(view: LatticeView, findings: Findings) -> Figure:
     ratios = view.deviation_ratios()
     distortion = view.lattice.distortion if findings.model is None else findings.model.distortion.tolist()
     count = 1 + (ratios is not None) + (distortion is not None)
-    figure, grid = strip(count, (max(3.47 * count, 5), 2.8))
+    figure, grid = panels(1, count, (max(3.47 * count, 5), 2.8))
     for axes in grid:
         time_axis(axes, dated=False)
 

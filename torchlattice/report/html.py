@@ -13,7 +13,7 @@ from torchlattice.audit.findings import Findings, spaced_steps
 from torchlattice.audit.verdicts import UNTESTED
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.sparse import arc_count
-from torchlattice.report.view import HIGH, LOW, LatticeView, view_of
+from torchlattice.report.view import HIGH, LOW, LatticeView
 
 _TEMPLATES = Environment(
     loader=PackageLoader("torchlattice.report"),
@@ -35,7 +35,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def notebook_view(lattice: Lattice) -> str:
-    view = view_of(lattice)
+    view = LatticeView(lattice)
     return render("notebook.html", lattice=lattice, facts=facts(view), rows=_last_stage_rows(view))
 
 

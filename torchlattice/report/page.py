@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from torchlattice.audit.check import check, check_with_paths, with_saved_model
+from torchlattice.audit.check import check, with_saved_model
 from torchlattice.audit.findings import Findings
+from torchlattice.audit.model_errors import path_count
 from torchlattice.construction.fitted import fitted_history
 from torchlattice.errors import InputError
 from torchlattice.files.replacing import replacing
 from torchlattice.lattice.lattice import WARNING, Lattice, with_context
+from torchlattice.processes.fresh import paths_by_stage
 from torchlattice.report import diagnostics, html
 from torchlattice.report.plot import variable_figure
 from torchlattice.report.style import CHART_BYTES, data_url
-from torchlattice.report.view import LatticeView, view_of
+from torchlattice.report.view import LatticeView
 from torchlattice.version import __version__
 
 MAX_DRAWN = 30  # variables; the verdict covers them all
@@ -46,7 +48,7 @@ def write_report(
 ) -> None:
     """`store` is the section on a gas store's decisions, from `policy_plots.section`."""
     lattice, findings = _examine(lattice, process, history)
-    view = view_of(lattice)
+    view = LatticeView(lattice)
     config = json.loads(json.dumps(lattice.config, default=str))
     command = config.pop("command") if isinstance(config.get("command"), str) else None
     notes = [note.removeprefix(WARNING) for note in lattice.notes]
@@ -78,7 +80,9 @@ def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tu
     lattice = with_context(lattice, history=fitted_history(process) if history is None else history)
     if process is None:
         return lattice, with_saved_model(check(lattice), lattice)
-    findings, paths = check_with_paths(lattice, process)
+    findings = check(lattice, process)
+    count = path_count(lattice.steps, len(lattice.names))
+    paths = findings.model and paths_by_stage(process, lattice.steps, count, 0, lattice.nodes[0].device)
     summary = getattr(process, "summary", None)
     if not isinstance(summary, dict) or not summary:
         return with_context(lattice, paths=paths, model={}), findings

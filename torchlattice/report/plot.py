@@ -16,8 +16,8 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.fields import as_texts
 from torchlattice.lattice.lattice import Lattice
-from torchlattice.report.style import INK, LATTICE, MODEL, MUTED, label, legend, panels, strip, time_axis
-from torchlattice.report.view import LatticeView, parse_dates, view_of
+from torchlattice.report.style import INK, LATTICE, MODEL, MUTED, label, legend, panels, time_axis
+from torchlattice.report.view import LatticeView, parse_dates
 
 MAX_STAGES = 32  # more columns of nodes than this run into each other
 MAX_NODES = 500  # in a stage; more hide each other, and how likely they are together
@@ -33,7 +33,7 @@ def plot(lattice: Lattice, variables: str | Sequence[str] | None) -> Figure:
     names = lattice.names if variables is None else as_texts(variables, "variables")
     if not names or not set(names) <= set(lattice.names):
         raise InputError(f"variables must be some of {lattice.names}; got {names}.")
-    view = view_of(lattice)
+    view = LatticeView(lattice)
     if not view.drawable:
         raise InputError("The lattice holds numbers that are not finite, so it cannot be drawn. `check` finds them.")
     columns = 1 if len(names) == 1 else 2 if len(names) <= 8 else 3
@@ -47,7 +47,7 @@ def plot(lattice: Lattice, variables: str | Sequence[str] | None) -> Figure:
 
 
 def variable_figure(view: LatticeView, variable: int) -> Figure:
-    figure, (fan, nodes) = strip(2, (10.4, 3.4))
+    figure, (fan, nodes) = panels(1, 2, (10.4, 3.4))
     draw_fan(fan, view, variable)
     draw_nodes(nodes, view, variable, "Nodes, sized by probability")
     return figure
@@ -127,9 +127,7 @@ def _arcs(view: LatticeView, variable: int) -> LineCollection:
     for step in range(view.lattice.steps):
         parents, successors, chances = view.arcs(step)
         flows = view.probabilities[step][parents] * chances
-        least = np.partition(flows, -MAX_ARCS)[-MAX_ARCS] if len(flows) > MAX_ARCS else 0
-        drawn = np.flatnonzero((flows >= least) & (flows > 0))
-        drawn = drawn[np.argsort(-flows[drawn], kind="stable")[:MAX_ARCS]]
+        drawn = np.argsort(-flows, kind="stable")[: min(MAX_ARCS, (flows > 0).sum())]
         values = view.nodes[step][parents[drawn], variable], view.nodes[step + 1][successors[drawn], variable]
         segments.append(np.stack(np.broadcast_arrays(times[step : step + 2], np.column_stack(values)), 2))
         opacities.append(0.05 + 0.3 * flows[drawn] / flows.max(initial=0))

@@ -1,7 +1,5 @@
 """`LatticeView`: a lattice's arrays and statistics in NumPy, computed once for all its pictures and tables."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -9,32 +7,26 @@ from torchlattice.lattice.context import LEVELS
 from torchlattice.lattice.lattice import Lattice
 from torchlattice.lattice.moments import moments, quantiles
 from torchlattice.lattice.transitions import arcs_of
-from torchlattice.tensors.arcs import Arcs
 
 LOW, HIGH = LEVELS.index(0.05), LEVELS.index(0.95)
 
 _ROUNDING = 1e-10  # a variable whose standard deviation is this share of its mean is constant
 
 
-@dataclass(frozen=True, eq=False)
 class LatticeView:
-    lattice: Lattice
-    nodes: list[np.ndarray]
-    transitions: list[Arcs]
-    probabilities: list[np.ndarray]
-    means: np.ndarray  # (steps + 1, d)
-    covariances: np.ndarray  # (steps + 1, d, d)
-    quantiles: np.ndarray  # (steps + 1, len(LEVELS), d)
-    times: np.ndarray  # per stage, its date, or its number where there are no dates
-
-    @property
-    def dated(self) -> bool:
-        return self.times.dtype.kind == "M"
-
-    @property
-    def drawable(self) -> bool:
-        """A lattice under audit may hold NaN, or rows so far from probabilities that its moments overflow."""
-        return bool(np.isfinite(self.covariances).all())
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice = lattice
+        self.nodes = [nodes.numpy(force=True) for nodes in lattice.nodes]
+        self.transitions = arcs_of(lattice.transitions)
+        self.probabilities = [reached.numpy(force=True).clip(min=0) for reached in lattice.probabilities]
+        # Their shapes are (steps + 1, d), (steps + 1, d, d) and (steps + 1, len(LEVELS), d).
+        self.means, self.covariances = (moment.numpy(force=True) for moment in moments(lattice))
+        self.quantiles = quantiles(lattice, LEVELS)
+        dates = parse_dates(lattice.dates or [])
+        self.dated = dates is not None
+        self.times = np.arange(lattice.steps + 1) if dates is None else dates
+        # A lattice under audit may hold NaN, or rows so far from probabilities that its moments overflow.
+        self.drawable = bool(np.isfinite(self.covariances).all())
 
     def arcs(self, step: int) -> tuple[np.ndarray, ...]:
         """The parent, the successor and the chance of each arc."""
@@ -54,21 +46,6 @@ class LatticeView:
         """The lattice's standard deviations over the model's, where the model is known."""
         model = self.lattice.context.covariances
         return None if model is None else np.nan_to_num(self.deviations(self.covariances)) / self.deviations(model)
-
-
-def view_of(lattice: Lattice) -> LatticeView:
-    means, covariances = moments(lattice)
-    dates = parse_dates(lattice.dates or [])
-    return LatticeView(
-        lattice=lattice,
-        nodes=[nodes.numpy(force=True) for nodes in lattice.nodes],
-        transitions=arcs_of(lattice.transitions),
-        probabilities=[reached.numpy(force=True).clip(min=0) for reached in lattice.probabilities],
-        means=means.numpy(force=True),
-        covariances=covariances.numpy(force=True),
-        quantiles=quantiles(lattice, LEVELS),
-        times=np.arange(lattice.steps + 1) if dates is None else dates,
-    )
 
 
 def parse_dates(texts: list[str], today: int = 0) -> np.ndarray | None:
