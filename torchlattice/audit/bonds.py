@@ -55,10 +55,8 @@ def _profit(bonds: Any, reach: Tensor, arcs: Arcs, successors: Tensor, forwards:
 
 def bond_warnings(names: list[str], rules: list[str], profit: Tensor, years: float) -> list[str]:
     """For the worst of the rates under `forward: curve`. `profit` is (steps, d), over `years` in all."""
-    totals = {
-        name: total for name, rule, total in zip(names, rules, profit.sum(0).tolist(), strict=True) if rule == "curve"
-    }
-    large = {name: total for name, total in totals.items() if total > WORTH_A_WARNING * years}
+    totals = zip(names, rules, profit.sum(0).tolist(), strict=True)
+    large = {name: total for name, rule, total in totals if rule == "curve" and total > WORTH_A_WARNING * years}
     if not large:
         return []
     name = max(large, key=large.__getitem__)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.optimize import milp
-from scipy.sparse import block_diag, coo_array
 from torch import Tensor
 
 from torchlattice.lattice.groups import alike, stacked
@@ -21,7 +20,7 @@ from torchlattice.tensors.linalg import weighted
 
 RISKLESS = 1e-4  # of the stage's mean conditional variance: a hundredth of its standard deviation
 
-_BLOCK = 1 << 17  # gains held at once, which also bounds the size of one LP
+_BLOCK = 1 << 17  # gains held at once
 MOST_TILT = 0.99  # short of 1, so that rounding cannot pass a weight of zero for a positive one
 MOST_POSITION = 1e6  # bounds h in the LP, which rounding could otherwise leave unbounded
 
@@ -117,8 +116,8 @@ def interior(gains: Tensor, transitions: Tensor, tolerance: float) -> Tensor:
         return inside
     directions, weights = _directions(gains[inside], transitions[inside].clamp_min(0), tolerance)
     settled = _tilt_is_positive(directions, weights)
-    if not bool(settled.all()):
-        settled[~settled] = torch.as_tensor(_no_arbitrage(directions[~settled].cpu().numpy()), device=gains.device)
+    for parent in (~settled).nonzero()[:, 0].tolist():
+        settled[parent] = bool(_no_arbitrage(directions[parent].cpu().numpy()))
     return inside.masked_scatter(inside, settled)
 
 
@@ -140,15 +139,8 @@ def _tilt_is_positive(directions: Tensor, weights: Tensor) -> Tensor:
     return (failed == 0) & ((directions @ slope)[..., 0] < MOST_TILT).all(1)
 
 
-def _no_arbitrage(directions: np.ndarray) -> np.ndarray:
-    """The parents' LPs as one, since a call of HiGHS costs more than a small LP."""
-    blocks = [coo_array(block[block.any(1)]) for block in directions]
-    totals = directions.sum(1)
-    result = milp(
-        -totals.ravel(), constraints=(block_diag(blocks, format="csc"), 0, 1), bounds=(-MOST_POSITION, MOST_POSITION)
-    )
-    if result.x is not None:
-        return (totals * result.x.reshape(totals.shape)).sum(1) < 0.5
-    if len(directions) == 1:  # the LP is feasible and bounded, so this is rounding, at the very edge of the hull
-        return np.zeros(1, dtype=bool)
-    return np.concatenate([_no_arbitrage(half) for half in np.array_split(directions, 2)])
+def _no_arbitrage(directions: np.ndarray) -> bool:
+    """Solve one parent's LP. It is feasible and bounded, so a failure is rounding, at the very edge of the hull."""
+    constraints = directions[directions.any(1)], 0, 1
+    result = milp(-directions.sum(0), constraints=constraints, bounds=(-MOST_POSITION, MOST_POSITION))
+    return result.x is not None and -result.fun < 0.5

@@ -146,7 +146,7 @@ def _stage(nodes: Tensor, probabilities: Tensor, values: Tensor, levels: Tensor)
     quantiles = _quantiles(values, equal, levels)
     quantile_error = (_quantiles(nodes, probabilities, levels) - quantiles) / unit
     mean = values.mean(0)
-    squares = nearest((values[:DISTORTION_PATHS] - mean) / unit, (nodes - mean) / unit)[0]
+    squares = _squared_distances((values[:DISTORTION_PATHS] - mean) / unit, (nodes - mean) / unit)
     distortion = torch.where(nodes.isnan().any(), torch.nan, squares.mean() / (std > 0).sum().clamp_min(1))
 
     wide = quantiles[-1] > quantiles[0]  # a variable that only ever jumps has no body to keep to
@@ -177,3 +177,11 @@ def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     shares = weights[order]
     found = torch.searchsorted(shares.cumsum(1), levels * shares.sum(1, keepdim=True))
     return ordered.gather(1, found.clamp_max(len(values) - 1)).T
+
+
+def _squared_distances(points: Tensor, nodes: Tensor) -> Tensor:
+    """From each of `points` (N, d) to the nearest of the `nodes` (n, d). In one variable, cells are intervals."""
+    if nodes.shape[1] > 1:
+        return nearest(points, nodes)[0]
+    ordered = nodes[:, 0].sort().values
+    return (points - ordered[torch.searchsorted((ordered[:-1] + ordered[1:]) / 2, points.contiguous())]).square()

@@ -25,9 +25,10 @@ _AIM = 2 / 3  # of a price's limit: the error for which nodes are advised, with 
 UNTESTED = "untested"
 
 
-def _worst(figures: list[Tensor], *variable: int) -> tuple[float, int, int]:
+def _worst(figures: list[Tensor], variable: int = 0) -> tuple[float, int, int]:
     """The first of the largest of the nodes' figures, with its stage and node. NaN counts as largest."""
-    values = torch.cat(figures)[:, *variable].double()
+    values = torch.cat(figures).double()
+    values = values if values.ndim == 1 else values[:, variable]
     position = int(values.argmax())
     firsts = [0, *accumulate(stage.shape[0] for stage in figures)]
     stage = bisect(firsts, position) - 1

@@ -82,7 +82,7 @@ def _examine(lattice: Lattice, process: Any, history: pd.DataFrame | None) -> tu
         return lattice, with_saved_model(check(lattice), lattice)
     findings = check(lattice, process)
     count = path_count(lattice.steps, len(lattice.names))
-    paths = findings.model and paths_by_stage(process, lattice.steps, count, 0, lattice.nodes[0].device)
+    paths = paths_by_stage(process, lattice.steps, count, 0, lattice.nodes[0].device) if findings.model else None
     summary = getattr(process, "summary", None)
     if not isinstance(summary, dict) or not summary:
         return with_context(lattice, paths=paths, model={}), findings
