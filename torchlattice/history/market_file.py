@@ -54,8 +54,7 @@ class MarketFile:
         facts += [note for table in self.tables for note in table.notes]
         if self.settings.shift:
             facts.append(f"dates moved by {self.settings.shift:+} d")
-        words = [column.name for table in self.tables for column in table.words]
-        words = list(dict.fromkeys(words))
+        words = dict.fromkeys(column.name for table in self.tables for column in table.words)
         if words and not is_named and not self.settings.columns:
             facts.append(f"left out {listed(words)} (no numbers)")
         if not any(candidate.table in self.tables for candidate in taken):

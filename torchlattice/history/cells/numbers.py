@@ -16,7 +16,7 @@ import pandas as pd
 from babel.numbers import is_currency
 
 from torchlattice.errors import InputError
-from torchlattice.history.common.grid import Cell, Percent, map_cells, sampled, text
+from torchlattice.history.common.grid import Cell, Percent, sampled, text
 from torchlattice.history.common.messages import counted, setting
 
 _MISSING = re.compile(
@@ -124,14 +124,11 @@ class NumberReader:
     def is_gap(self, cell: Cell) -> bool:
         return is_missing(cell) or (bool(self.missing) and text(cell).casefold() in self.missing)
 
-    def gaps(self, cells: np.ndarray) -> np.ndarray:
-        return map_cells(self.is_gap, cells, bool)
-
     def holds_numbers(self, cells: np.ndarray) -> bool:
         """Tell a column of numbers, though some be spoilt, from one of text or of nothing."""
         filled = cells[cells != ""]
         seen = [cell for cell in sampled(filled) if not self.is_gap(cell)]
-        seen = seen or filled[~self.gaps(filled)].tolist()
+        seen = seen or [cell for cell in filled if not self.is_gap(cell)]
         return 2 * sum(map(is_number, seen)) >= len(seen) > 0
 
     def read(self, cells: np.ndarray, name: str, place: Callable[[int], str], *, is_power: bool = False) -> np.ndarray:

@@ -106,8 +106,6 @@ def _common_zone(timed: Sequence[tuple[pd.Series, Clock]]) -> Clock:
         # A short file may fit several zones, of which the others rule some out.
         guesses = [(series, clock) for series, clock in timed if clock.is_inferred]
         candidates = [Clock(zone, is_inferred=True) for zone in dict.fromkeys(clock.zone for clock in regional)]
-        if len(candidates) == 1:
-            return candidates[0]
         return max(candidates, key=lambda common: sum(_read_again(one, common) is not None for one, _ in guesses))
     fixed = [(nanoseconds(series.index), clock.offset * SECOND) for series, clock in timed if clock.offset is not None]
     if len({offset for _, offset in fixed}) > 1:

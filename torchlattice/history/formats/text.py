@@ -71,8 +71,7 @@ def read_text(data: bytes, settings: ReadSettings) -> Grid:
             return page
     if foreign := _FOREIGN.match(content[:1000]):
         raise NoTable(f"It holds {foreign.lastgroup}, not a table. Download the data again as CSV or xlsx.")
-    if '="' in content:  # ="007", which makes a spreadsheet keep text
-        content = re.sub(r'(?<![^\r\n\t;,|])="', '"', content)
+    content = re.sub(r'(?<![^\r\n\t;,|])="', '"', content)  # ="007", which makes a spreadsheet keep text
     content = _without_line_quotes(_without_format_row(content))
     declared = re.match(r'"?sep=(.)"?[\r\n]', content)
     separator = settings.separator or (declared[1] if declared else _separator(content))

@@ -76,10 +76,8 @@ def gather(
             passes = _flagged_passes(np.isin(written, _TRUE), times)
         else:
             marks = written
-    codes, kinds = pd.factorize(marks)
-    marked = np.array([_PASSES.get(kind, UNMARKED) for kind in kinds])[codes]
-    passes = np.where(passes == UNMARKED, marked, passes)
-    letters = {word for word in [*kinds, *words_of(heading, bare=False).split()] if word in LETTERS or word == "utc"}
+    passes = np.where(passes == UNMARKED, map_cells(lambda mark: _PASSES.get(mark, UNMARKED), marks, int), passes)
+    letters = {word for word in {*marks, *words_of(heading, bare=False).split()} if word in LETTERS or word == "utc"}
     zone, offset = _named_clock(letters, heading, int(times[0]), timezone)
     if heading.startswith("SETTLEMENTDATE") and names & {"region", "regionid"} and not letters:
         offset = _AUSTRALIAN_MARKET

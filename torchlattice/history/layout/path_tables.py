@@ -227,8 +227,7 @@ def _data_rows(grid: Grid) -> tuple[int | None, np.ndarray]:
             raise InputError(f"There are no values on {grid.place(row)}. Complete or remove that row.")
     # Files that were glued together repeat their header and units.
     for row in range(header, first):
-        same = rows[grid.cells[rows, 0] == grid.cells[row, 0]]
-        rows = np.setdiff1d(rows, same[(grid.cells[same] == grid.cells[row]).all(axis=1)], assume_unique=True)
+        rows = rows[(grid.cells[rows] != grid.cells[row]).any(axis=1)]
     return header, rows
 
 

@@ -139,9 +139,7 @@ class DatedTable:
             series[column.rows if column.rows is not None else []] = number
         labels = {column.place for column in columns if is_identifier(column.name)}
         places = sorted({column.place for column in self.series} - labels)
-        filled = np.zeros(len(self.cells), dtype=bool)
-        for place in places:
-            filled[~filled] = ~self.numbers.gaps(self.cells[~filled, place])
+        filled = np.array([not all(map(self.numbers.is_gap, cells)) for cells in self.cells[:, places]])
 
         def values(row: int) -> tuple[str, ...]:
             """A zero counts as empty, since some publishers fill the skipped hour with it."""
@@ -171,13 +169,11 @@ class DatedTable:
         if self.settings.intraday:
             daily = self._one_a_day(pd.Series(values, days, name=name), moments[rows])
             return daily.set_axis(localized(daily.index, self.settings.timezone))
-        if timeline.clock is None:
-            return self._without_repeats(
-                pd.Series(values, localized(days, self.settings.timezone), name=name), column, rows
-            )
-        dates = timeline.index[rows] + pd.Timedelta(days=self.settings.shift)
+        shift = pd.Timedelta(days=self.settings.shift)
+        dates = timeline.index[rows] + shift if timeline.clock else localized(days, self.settings.timezone)
         series = self._without_repeats(pd.Series(values, dates, name=name), column, rows)
-        timeline.clock.attach(series)
+        if timeline.clock:
+            timeline.clock.attach(series)
         return series
 
     def _one_a_day(self, series: pd.Series, moments: np.ndarray) -> pd.Series:

@@ -150,8 +150,7 @@ def _periods(cells: np.ndarray, column: TableColumn, days: np.ndarray) -> TimesO
     dates, day = np.unique(days, return_inverse=True)
     if numbers is None or numbers.min() < 1 or len(dates) == len(days):
         return None
-    most = np.zeros(len(dates), dtype=int)
-    np.maximum.at(most, day, numbers)
+    most = pd.Series(numbers).groupby(day).max().to_numpy()
     is_whole = np.isin(24 * most[:, None] / _PERIODS_A_DAY, (23, 24, 25))
     a_day = (is_whole * _PERIODS_A_DAY).max(axis=1)
     if 2 * np.count_nonzero(a_day) < len(dates) or (
