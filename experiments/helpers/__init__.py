@@ -7,6 +7,7 @@ Running
 
 Inputs
     hydro_system.py     a hydro-thermal system and its inflows
+    markets.py          the processes that the command fits
     yield_curve.py      a made-up yield curve
     large_files.py      files of any length, and files just past each limit
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 import torchlattice as tl
 from experiments.helpers import harness
+from experiments.helpers.markets import market_process
 from torchlattice.cli.console import say
-from torchlattice.cli.job_inputs import market_process
 from torchlattice.quantization.solvers.paper.common import starting_point
 from torchlattice.tensors.inputs import random_source, whole_number
 

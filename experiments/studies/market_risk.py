@@ -7,8 +7,8 @@ import numpy as np
 
 import torchlattice as tl
 from experiments.helpers import harness
+from experiments.helpers.markets import market_process
 from torchlattice.cli.console import say
-from torchlattice.cli.job_inputs import market_process
 from torchlattice.lattice.moments import moments
 from torchlattice.processes.fresh import fresh_paths
 

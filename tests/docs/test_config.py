@@ -9,7 +9,7 @@ import yaml
 
 import torchlattice as tl
 from tests.docs.snippets import ROOT
-from torchlattice.cli import saved_arguments
+from torchlattice.cli.main import _MODEL_KEYS, _OWN_KEYS
 from torchlattice.cli.settings import GROUPS, defaults, dotted, option, options
 
 PAGE = ROOT / "docs" / "reference" / "config.md"
@@ -96,7 +96,7 @@ def test_the_defaults_that_conf_leaves_open_are_those_of_python(group, name):
         assert value is None or stated_default(key, name) == value, key
 
 
-@pytest.mark.parametrize("command", saved_arguments._OWN_KEYS)
+@pytest.mark.parametrize("command", _OWN_KEYS)
 def test_each_subcommand_has_its_keys(command):
-    keys = {*saved_arguments._OWN_KEYS[command], *(saved_arguments._MODEL_KEYS if command == "check" else ())}
+    keys = {*_OWN_KEYS[command], *(_MODEL_KEYS if command == "check" else ())}
     assert {row.key for row in ROWS if row.section == SUBCOMMANDS and row.subsection == [command]} == keys

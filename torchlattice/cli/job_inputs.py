@@ -31,18 +31,6 @@ LEAST_GROWTH = 0.5  # a smaller factor is surely a rate
 LEAST_DAYS_FOR_MONTHS, LEAST_DAYS_FOR_DAYS = 180, 12  # of an intraday history: six steps, and a default horizon
 
 
-def market_process(market: str = "bundled", path: Any = None, *, rates: str | None = None, **data: Any) -> Any:
-    """The process that `torchlattice market=... data.path=...` fits. `data` takes the other `data.` keys.
-
-    `rates` replaces the forward rule of the market's interest rates.
-    """
-    settings = defaults(market=market)
-    for column in (settings["market"]["columns"] or {}).values():
-        column |= {"forward": rates} if rates and "curve" in column else {}
-    settings["data"] |= {"path": path, **data}
-    return make_process(settings, DEFAULT_STEPS, lambda text: None)
-
-
 def make_process(settings: Settings, steps: int, say: Callable[[str], None]) -> Any:
     """The process for a lattice of `steps`."""
     name = settings["model"]["name"]

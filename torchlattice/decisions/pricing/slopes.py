@@ -33,7 +33,7 @@ _JUMP = 0.2  # of the payoff's range
 
 
 def nodes_spread(lattice: Lattice, t: int) -> bool:
-    """Whether a gradient is being taken through the spreading of stage `t`, as `construction/dilation.py` gives it."""
+    """Whether a gradient is being taken through the spreading of stage `t`, as `construction/gradients.py` gives it."""
     tracked = t > 0 and len(lattice.names) > 1 and torch.is_grad_enabled() and lattice.nodes[t].requires_grad
     return tracked and lattice.distortion is not None and lattice.distortion[t - 1] > _FLAT  # or there are no cells
 
