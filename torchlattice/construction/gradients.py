@@ -23,7 +23,7 @@ from torchlattice.construction.tails import StageBody
 from torchlattice.construction.variance import MomentGoal, model_covariance
 from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.feasibility.restoration import Restoration
-from torchlattice.quantization.plan import TransportPlan, soft_plan
+from torchlattice.quantization.plan import nearest_plan
 from torchlattice.quantization.problem import Problem
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import derivative_guard, first_order, solved_on_return
@@ -44,7 +44,6 @@ _LEAST_OWN_VARIANCE = 1e-30  # for a parent whose samples are all alike
 _LEAST_DISTORTION = 1e-12
 _BLUR = 4  # times the distortion over d^1.5 is the temperature; it blurs a boundary over about a third of a cell
 _MOST_SHARED = 12  # nodes that share a sample; further ones get too little to count
-_MOST_MEASURED = 400  # nodes; with more, as at the root of a wide lattice, a search is quicker than every distance
 _SAMPLES_AT_ONCE = 2**14  # their nodes then fit a CPU's cache
 
 _LEAST_VARIANCE = 1e-8  # in the frame; keeps the whitening finite where the model does not vary
@@ -146,12 +145,7 @@ def soft_flows(problem: Problem, nodes: Tensor, arcs: Arcs, distortion: float, c
     width = min(2 + 2 * dim, _MOST_SHARED)
     if arcs.targets is not None:
         return _ListedFlows.apply(samples, points, arcs.targets, temperature, width)
-    if nodes.is_cpu and len(nodes) > _MOST_MEASURED:
-        found = shared(samples.flatten(0, 1), points, points.new_zeros(len(points)), temperature, width)
-        index, share = (part.unflatten(0, samples.shape[:2]) for part in found)
-        plan = TransportPlan(index, share, len(nodes))
-    else:
-        plan = soft_plan(samples.detach(), points.expand(len(samples), -1, -1), temperature, width)
+    plan = nearest_plan(samples.detach(), points, points.new_zeros(len(points)), temperature, width)
     # A series in the samples' moves needs no exponentials and little memory.
     pulls = (points[plan.index] @ first_order(samples)[..., None])[..., 0] * (2 / temperature)
     pulls = pulls - (plan.share * pulls).sum(2, keepdim=True)

@@ -19,7 +19,6 @@ from torchlattice.processes.protocol import CheckedProcess, move_mean
 from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem
 from torchlattice.tensors.inputs import random_source
-from torchlattice.tensors.linalg import in_blocks
 from torchlattice.tensors.nested import each_tensor
 from torchlattice.tensors.sums import group_sums, running_sum
 
@@ -113,7 +112,7 @@ class Sampler:
 
 def cloud_means(samples: Tensor) -> Tensor:
     """Each parent's mean (K, d), exact for a constant variable."""
-    return in_blocks(lambda clouds: clouds[:, 0] + (clouds - clouds[:, :1]).mean(1), samples)
+    return samples[:, 0] + (samples - samples[:, :1]).mean(1)
 
 
 def fingerprint(samples: Tensor) -> Tensor:

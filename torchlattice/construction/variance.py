@@ -15,7 +15,7 @@ from torchlattice.construction.tails import StageBody
 from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.feasibility.least_change import Features, indicators_of
 from torchlattice.tensors.arcs import Arcs
-from torchlattice.tensors.linalg import covariance, identity, in_blocks, matrix_power, transport, weighted
+from torchlattice.tensors.linalg import covariance, identity, matrix_power, transport, weighted
 
 # Limits on a stretch's factor on a variance. Past them the nodes cannot carry that variance, however it is stretched.
 _SHARED_FACTORS = (0.05, 30.0)
@@ -34,13 +34,9 @@ _MASS_WEIGHT = 0.1  # of a relative error in a rare node's probability, against 
 
 def model_covariance(samples: Tensor, forwards: Tensor, weights: Tensor) -> Tensor:
     """The next stage's covariance under the model: that of the forwards, plus the mean of the parents' own."""
-    return covariance(forwards, weights) + weighted(weights, in_blocks(_own_covariances, samples))
-
-
-def _own_covariances(samples: Tensor) -> Tensor:
     offsets = samples - samples[:, :1]  # exactly zero for a constant variable
     offsets = offsets - offsets.mean(1, keepdim=True)
-    return offsets.mT @ offsets / samples.shape[1]
+    return covariance(forwards, weights) + weighted(weights, offsets.mT @ offsets / samples.shape[1])
 
 
 class Stretch:
@@ -56,7 +52,7 @@ class Stretch:
         self._centred = centred
         self._weights = weights
         self._own_covariances = centred.mT @ centred / centred.shape[1]
-        mean = self._mean(self._own_covariances)
+        mean = weighted(weights, self._own_covariances)
         self._source = mean + _RIDGE * (mean.trace() + _LEAST_TRACE) * identity(frame.rank, centred)
         self._root = matrix_power(self._source, 0.5)
         self._whiten = matrix_power(self._source, -0.5)
@@ -75,14 +71,11 @@ class Stretch:
         lacking = self._own_covariances - transitions.covariances(nodes)
         wanted = self._stretched_variances() + lacking.diagonal(dim1=1, dim2=2).sum(1)
         before = self._added
-        self._set(self._added + self._mean(lacking))
+        self._set(self._added + weighted(self._weights, lacking))
         steps = (wanted / self._stretched_variances()).nan_to_num(1.0).clamp(*_OWN_FACTOR_STEP)
         # In more variables a cloud reaches fewer nodes, and its variance answers a stretch more steeply.
         self._own_factors = (self._own_factors * steps ** (1 / self._frame.rank)).clamp(*_OWN_FACTORS)
         return (self._added - before).norm() / self._source.norm()
-
-    def _mean(self, matrices: Tensor) -> Tensor:
-        return (self._weights @ matrices.flatten(1)).view_as(matrices[0])
 
     def _stretched_variances(self) -> Tensor:
         return (self._own_covariances * (self._matrix @ self._matrix)).sum((1, 2)) * self._own_factors

@@ -10,7 +10,6 @@ import numpy as np
 from torch import Tensor
 
 from torchlattice.errors import InputError
-from torchlattice.lattice.groups import group_size
 from torchlattice.tensors.inputs import CPU, as_tensor
 
 # Part of the file format: `Context.quantiles` of every saved lattice are at these levels.
@@ -54,17 +53,8 @@ def history_arrays(history: Any, names: list[str]) -> tuple[np.ndarray, list[str
 
 def path_statistics(paths: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Return the quantiles and the covariances of paths (N, steps + 1, d) at each stage."""
-    stages = as_tensor(paths, "paths", CPU).detach().numpy().transpose(1, 2, 0)
-    count = stages.shape[2]
-    ranks = np.array(LEVELS) * (count - 1)
-    below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
     quantiles, covariances = [], []
-    size = group_size(stages[0].size)
-    for first in range(0, len(stages), size):
-        values = stages[first : first + size].copy()
-        offsets = values - values[..., :1]  # exactly zero for a constant variable
-        offsets -= offsets.mean(2, keepdims=True)
-        covariances.append(offsets @ offsets.swapaxes(1, 2) / count)
-        values.partition([*below, *above], 2)
-        quantiles.append(values[..., below] + (ranks - below) * (values[..., above] - values[..., below]))
-    return np.concatenate(quantiles).swapaxes(1, 2), np.concatenate(covariances)
+    for values in as_tensor(paths, "paths", CPU).detach().numpy().swapaxes(0, 1):
+        quantiles.append(np.quantile(values, LEVELS, 0))
+        covariances.append(np.atleast_2d(np.cov((values - values[0]).T, bias=True)))  # exactly zero for a constant
+    return np.stack(quantiles), np.stack(covariances)

@@ -14,18 +14,13 @@ Shape = TypeVar("Shape", bound=Hashable)
 _GROUP_ENTRIES = 1 << 17  # 1 MB, so that a group's arrays stay in a CPU's cache
 
 
-def group_size(entries: int) -> int:
-    """How many stages to take at once, if each has an array of so many entries."""
-    return max(_GROUP_ENTRIES // max(entries, 1), 1)
-
-
 def alike(shapes: Sequence[Shape], entries: Callable[[Shape], int]) -> Iterator[list[int]]:
     """The positions in `shapes`, in groups of one shape. `entries` gives the size of a stage's largest array."""
     positions = defaultdict(list)
     for position, shape in enumerate(shapes):
         positions[shape].append(position)
     for shape, found in positions.items():
-        size = group_size(entries(shape))
+        size = max(_GROUP_ENTRIES // max(entries(shape), 1), 1)
         yield from (found[first : first + size] for first in range(0, len(found), size))
 
 

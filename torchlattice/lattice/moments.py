@@ -4,21 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.lattice.groups import alike, in_order, stacked
 from torchlattice.lattice.lattice import Lattice
+from torchlattice.tensors.linalg import covariance
 
 
 def moments(lattice: Lattice) -> tuple[Tensor, Tensor]:
     """Return the means (steps + 1, d) and the covariances (steps + 1, d, d)."""
-    groups = list(alike([nodes.shape for nodes in lattice.nodes], torch.Size.numel))
-    means, covariances = [], []
-    for group in groups:
-        nodes, weights = stacked(lattice.nodes, group), stacked(lattice.probabilities, group)[:, None]
-        offsets = nodes - nodes[:, :1]  # exactly zero for a constant variable
-        shift = weights @ offsets
-        means.append((nodes[:, :1] + shift)[:, 0])
-        covariances.append((offsets - shift).mT * weights @ (offsets - shift))
-    return in_order(groups, means), in_order(groups, covariances)
+    stages = list(zip(lattice.nodes, lattice.probabilities, strict=True))
+    means = [nodes[0] + weights @ (nodes - nodes[0]) for nodes, weights in stages]  # exact for a constant variable
+    return torch.stack(means), torch.stack([covariance(*stage) for stage in stages])
 
 
 def quantiles(lattice: Lattice, levels: tuple[float, ...]) -> np.ndarray:

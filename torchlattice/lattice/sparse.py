@@ -63,9 +63,7 @@ def matrix_of(arcs: Arcs) -> Tensor:
             f"A transition matrix of {parents:,} by {count:,} nodes passes the limit of {MOST_MATRIX_ENTRIES:,} "
             "entries. Read the arcs from to_frames() instead."
         )
-    if arcs.targets is None:
-        return arcs.chances
-    return arcs.chances.new_zeros(arcs.shape).scatter_add_(1, arcs.targets.long(), arcs.chances)
+    return arcs.dense()
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,13 +40,13 @@ def subsample(samples: Tensor, weights: Tensor, count: int, random: np.random.Ge
     return rows_of(samples.flatten(-3, -2), owners * each + places)
 
 
-def kmeans_plus_plus(points: Tensor, count: int, random: np.random.Generator, greedy: int = _GREEDY_SEEDS) -> Tensor:
+def kmeans_plus_plus(points: Tensor, count: int, random: np.random.Generator) -> Tensor:
     """`count` of the points, each drawn in proportion to its squared distance from those before it.
 
     It returns fewer seeds only when they are all the distinct points. In a batch, seeds repeat instead.
     """
-    seeds = _greedy_seeds(points, min(count, greedy), random)
-    if seeds.shape[-2] < greedy:
+    seeds = _greedy_seeds(points, min(count, _GREEDY_SEEDS), random)
+    if seeds.shape[-2] < _GREEDY_SEEDS:
         return seeds
     exhausted = _EXHAUSTED * (points - seeds[..., :1, :]).square().sum()
     while (more := min(count - seeds.shape[-2], int(_SPLIT_CELLS * seeds.shape[-2]))) > 0:

@@ -6,13 +6,12 @@ each sample among its nearest nodes in proportion to exp(-distance^2 / temperatu
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from torchlattice.tensors.linalg import TINY, pairs_per_block, rows_of
-from torchlattice.tensors.nested import each_tensor
+from torchlattice.tensors.neighbours.search import FEWEST_FOR_LEAVES, shared
 from torchlattice.tensors.sums import group_sums
 
 _LEAST_EXPONENT = -200  # keeps shares clear of denormal numbers, which are slow
@@ -75,10 +74,6 @@ class TransportPlan:
 
     def costs(self, samples: Tensor, nodes: Tensor) -> Tensor:
         """(1/L) sum_ji g_kji |sample_kj - node_i|^2, (..., K)."""
-        parents = max(pairs_per_block(samples.device) // samples.shape[-2:].numel(), 1)  # at a time
-        if samples.ndim == 3 and parents < len(samples):
-            runs = (slice(first, first + parents) for first in range(0, len(samples), parents))
-            return torch.cat([each_tensor(itemgetter(run), self).costs(samples[run], nodes) for run in runs])
         shares, total = self.share, samples.new_zeros(())
         if self.kept is not None and self.redirected is not None:
             shares = shares * self.kept.gather(-1, self.index.flatten(-2)).view_as(shares)
@@ -132,6 +127,14 @@ def soft_plan(
         share[rows, columns] = top.values - top.values[..., :1]
     share.clamp_(min=_LEAST_EXPONENT).exp_()
     return TransportPlan(index.view(shape), share.div_(share.sum(2, keepdim=True)).view(shape), nodes)
+
+
+def nearest_plan(samples: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int) -> TransportPlan:
+    """`soft_plan` for samples (K, L, d) and nodes (n, d) that have one origin."""
+    if not nodes.is_cpu or len(nodes) < FEWEST_FOR_LEAVES:
+        return soft_plan(samples, nodes.expand(len(samples), -1, -1), temperature, width, charges)
+    index, share = shared(samples.flatten(0, 1), nodes, charges, temperature, width)
+    return TransportPlan(index.unflatten(0, samples.shape[:2]), share.unflatten(0, samples.shape[:2]), len(nodes))
 
 
 def full_soft_plan(samples: Tensor, offsets: Tensor, temperature: Tensor) -> TransportPlan:

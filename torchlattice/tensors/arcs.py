@@ -4,7 +4,6 @@ A parent reaches few of the nodes when there are many, so a K x n matrix would b
 with the square of the nodes. Formulas that are written with these methods serve a small step and a large one alike.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.runtime.threads import in_parts
 from torchlattice.runtime.torch_internals import is_plain
 from torchlattice.tensors.linalg import weighted
 from torchlattice.tensors.sums import group_sums
 
 MOST_DENSE = 100_000  # entries of a matrix; up to here its products are quicker than looking arcs up
-_MOST_TERMS_UNSHARED = 1_000_000  # of a product; with fewer, waking a thread costs more than it saves
-_PARTS = 2  # more would add SciPy's overhead to every product, on any number of threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +54,7 @@ class Arcs:
     def dense(self) -> Tensor:
         if self.targets is None:
             return self.chances
-        return self.chances.new_zeros(self.shape).scatter_add(1, self.targets.long(), self.chances)
+        return self.chances.new_zeros(self.shape).scatter_add_(1, self.targets.long(), self.chances)
 
     def compact(self) -> "Arcs":
         """A small step as a matrix, and a large one with no more padding than it needs."""
@@ -90,10 +86,7 @@ class Arcs:
             return self.chances @ values
         columns = values.reshape(self.count, values.shape[1:].numel())
         if self._is_plain(values):
-            array = columns.detach().numpy()
-            expected = torch.from_numpy(
-                np.concatenate(self._in_parts(lambda rows: self._in_scipy(rows) @ array, array))
-            )
+            expected = torch.from_numpy(self._in_scipy() @ columns.detach().numpy())
         else:
             expected = (self.chances[:, None] @ self.seen(columns))[:, 0]
         return expected.view(len(expected), *values.shape[1:])
@@ -103,8 +96,7 @@ class Arcs:
         if self.targets is None:
             return self.chances.mT @ values
         if self._is_plain(values):
-            array = values.detach().numpy()
-            return torch.from_numpy(sum(self._in_parts(lambda rows: self._in_scipy(rows).T @ array[rows], array)))
+            return torch.from_numpy(self._in_scipy().T @ values.detach().numpy())
         flows = (self.chances[..., None] * values[:, None]).flatten(0, 1)
         return group_sums(flows, self.targets.flatten().long(), self.count)
 
@@ -167,14 +159,10 @@ class Arcs:
         suits = values.is_cpu and values.dtype == self.chances.dtype
         return suits and not tracked and is_plain(values) and is_plain(self.chances)
 
-    def _in_parts(self, work: Callable[[slice], Any], values: np.ndarray) -> list[Any]:
-        is_large = self.chances.numel() * values.shape[1] > _MOST_TERMS_UNSHARED
-        return in_parts(work, self.shape[0], _PARTS if is_large else 1)
-
-    def _in_scipy(self, rows: slice = slice(None)) -> Any:
+    def _in_scipy(self) -> Any:
         from scipy.sparse import csr_array
 
         assert self.targets is not None
-        chances, targets = self.chances.detach().numpy()[rows], self.targets.numpy()[rows]
+        chances, targets = self.chances.detach().numpy(), self.targets.numpy()
         starts = np.arange(0, targets.size + 1, targets.shape[1], dtype=np.int32)
         return csr_array((chances.ravel(), targets.ravel(), starts), (len(targets), self.count))

@@ -18,9 +18,6 @@ MAX_VALUES = 1_000_000_000  # 8 GB of simulated values
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Return `value` as float64, keeping its autograd graph. Without `device`, a tensor stays where it is."""
-    if type(value) is Tensor and value.dtype == torch.float64 and device in (None, value.device):  # as at every step
-        refuse_vmap(value, name)
-        return value
     try:
         if isinstance(value, list | tuple) and any(_holds_tensor(item) for item in value):
             value = torch.stack([as_tensor(item, name, device) for item in value])

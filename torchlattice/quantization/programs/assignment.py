@@ -20,6 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlattice.quantization.batches import part_of, with_part
 from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import TOLERANCE, Problem
 from torchlattice.tensors.inputs import random_source
@@ -58,13 +59,6 @@ class Bases:
     duals: Tensor  # (B, d)
     targets: Tensor  # (B, d), the forward: 0, but for moves within the slack
     infeasible: Tensor  # (B,)
-
-    def select(self, rows: Tensor) -> "Bases":
-        return Bases(**{name: value[rows] for name, value in vars(self).items()})
-
-    def update(self, rows: Tensor, part: "Bases") -> None:
-        for name, value in vars(self).items():
-            value[rows] = getattr(part, name)
 
 
 def assign(problem: Problem, nodes: Tensor) -> Assignment:
@@ -125,9 +119,9 @@ def dual_simplex(costs: Tensor, nodes: Tensor) -> Bases:
     working = torch.arange(batch, device=costs.device)
     scratch = costs.new_empty(2, *costs.shape)  # fresh memory for every pivot would cost more than the arithmetic
     for _ in range(_PIVOTS_PER_VARIABLE * (dim + 2)):
-        bases = result.select(working)
+        bases = part_of(result, working)
         finished = _pivot(bases, costs, nodes, scratch[:, : len(costs)])
-        result.update(working, bases)
+        result = with_part(result, working, bases)
         if bool(finished.all()):
             break
         if bool(finished.any()):

@@ -12,7 +12,7 @@ from torchlattice.tensors.linalg import pairs_per_block, rows_of
 
 _FEWEST_FOR_A_TREE = 512  # nodes; with fewer, a matrix product is as quick as SciPy's tree
 _NODES_PER_ORTHANT = 16  # and that visits most of the nodes unless they are this many times 2^d
-_FEWEST_FOR_LEAVES = 64  # the same for the compiled loops
+FEWEST_FOR_LEAVES = 64  # the same for the compiled loops
 POINTS_PER_THREAD = 4096  # with fewer, waking a thread costs more than it saves
 
 
@@ -35,7 +35,7 @@ def nearest(points: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
 
 def roughly_nearest(points: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
     """`nearest`, but ten times as fast for many nodes. It may mistake nodes that float32 cannot tell apart."""
-    if nodes.ndim > 2 or not nodes.is_cpu or len(nodes) < _FEWEST_FOR_LEAVES:
+    if nodes.ndim > 2 or not nodes.is_cpu or len(nodes) < FEWEST_FOR_LEAVES:
         return nearest(points, nodes)
     which = shared(points, nodes, nodes.new_zeros(len(nodes)), 0.0, 1)[0][:, 0]
     return (points - rows_of(nodes, which)).square().sum(-1), which

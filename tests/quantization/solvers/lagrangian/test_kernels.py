@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
+from torchlattice.quantization.plan import nearest_plan, soft_plan
 from torchlattice.quantization.solvers.lagrangian.kernels import lists
 from torchlattice.quantization.solvers.lagrangian.kernels.base import CentredClouds, Terms
 from torchlattice.quantization.solvers.lagrangian.kernels.dense import DenseKernel
@@ -73,10 +73,11 @@ def test_lists_follow_the_nodes_as_they_move(move):
 
 
 @pytest.mark.parametrize(("dim", "nodes"), [(1, 3), (4, 70), (3, 900)])
-def test_both_kernels_give_the_same_plan(dim, nodes):
-    (clouds, _), (nodes, charges, *_) = arguments(dim, nodes, 50)
-    plans = (kernel.plan(*clouds[:2], nodes, charges, 0.5, 3).dense() for kernel in (FusedKernel, DenseKernel))
-    torch.testing.assert_close(*plans, rtol=0, atol=0.002)
+def test_the_compiled_search_gives_the_plan_that_every_distance_does(dim, nodes):
+    ((samples, forwards, _), _), (nodes, charges, *_) = arguments(dim, nodes, 50)
+    found = nearest_plan(samples + forwards[:, None], nodes, charges, 0.5, 3)
+    expected = soft_plan(samples, nodes - forwards[:, None], 0.5, 3, charges)
+    torch.testing.assert_close(found.dense(), expected.dense(), rtol=0, atol=0.002)
 
 
 @pytest.mark.parametrize(("dim", "nodes", "count"), [(1, 7, 100), (2, 33, 257), (5, 40, 64)])
@@ -106,16 +107,15 @@ def test_a_forward_far_outside_the_hull_gets_its_large_shift(make):
     torch.testing.assert_close(make(*held).solve(*given).shifts, expected, rtol=1e-3, atol=0)
 
 
-def test_the_compiled_memory_gives_the_same_directions():
+def test_the_memory_gives_a_direction_that_meets_the_latest_secant_equation():
     random = np.random.default_rng(0)
-    roots, gradient = torch.from_numpy(random.normal(size=(5, 3, 3))), torch.from_numpy(random.normal(size=(5, 3)))
-    blocks = roots @ roots.mT + torch.eye(3)
-    memories = LbfgsMemory.empty(gradient), CompiledLbfgsMemory(gradient)
-    for _ in range(20):  # past the end of the ring
-        torch.testing.assert_close(*(memory.direction(gradient, blocks) for memory in memories))
+    roots = torch.from_numpy(random.normal(size=(5, 3, 3)))
+    memory = LbfgsMemory.empty(roots[:, 0])
+    for _ in range(20):  # more pairs than it keeps
         step = torch.from_numpy(random.normal(size=(5, 3)))
         change = step * torch.from_numpy(random.uniform(0.5, 2, size=(5, 3)))
-        memories = [memory.with_pair(step, change) for memory in memories]
+        memory = memory.with_pair(step, change)
+        torch.testing.assert_close(memory.direction(change, roots @ roots.mT + torch.eye(3)), -step)
 
 
 @pytest.mark.parametrize("wild", [1e25, np.inf, np.nan])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -112,11 +111,7 @@ class Annealing:
     def objective(self) -> Tensor:
         """The distortion (3) as the search stands, on the samples that the last round used."""
         problem, search = self._problem, self.search
-        return search.frame.unit(problem).square() * search.inner.cost.sum(-1) + self._recentring_cost
-
-    @cached_property
-    def _recentring_cost(self) -> Tensor:
-        return recentring_cost(self._problem)
+        return search.frame.unit(problem).square() * search.inner.cost.sum(-1) + recentring_cost(problem)
 
     def _run(self, round_: Round, only: Tensor | None = None) -> None:
         search = self.search

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.batches import chosen, part_of
+from torchlattice.quantization.batches import part_of
 from torchlattice.quantization.coordinates import FramedProblem, ranks
 from torchlattice.quantization.feasibility.least_change import MOST_FACTORED
 from torchlattice.quantization.feasibility.restoration import restore_together
 from torchlattice.quantization.plan import TransportPlan, full_soft_plan
 from torchlattice.quantization.problem import Problem, is_feasible, objective, problems_of, recentred_samples
 from torchlattice.quantization.solution import Solution, make_solution
-from torchlattice.quantization.solvers.lagrangian import schedules, starts
+from torchlattice.quantization.solvers.lagrangian import starts
 from torchlattice.quantization.solvers.lagrangian.annealing import Annealing, first_twins
 from torchlattice.quantization.solvers.lagrangian.finish import CHEAP_CORRECTION, NAME, negligible_arc
 from torchlattice.quantization.solvers.lagrangian.kernels.base import MakeKernel
@@ -85,34 +85,14 @@ def _smoothed(
 
 
 def _cold(batch: Problem, count: int, random: np.random.Generator, make_kernel: MakeKernel) -> _BatchResult:
-    """The best of as many starts as one problem would get. All that follow one schedule are searched at once."""
+    """Per problem, its best start made exact. All the starts that would race in one problem are searched at once."""
     framed = FramedProblem(batch)
-    planned = [start for start in starts.planned(framed, count, random) if start.races or start.draw]
-    ends = []
-    for schedule in dict.fromkeys(start.schedule for start in planned):
-        guesses = [
-            (draw or starts.first_guess)(framed, count, own) for draw, rounds, own, _ in planned if rounds == schedule
-        ]
-        ends.append(_best_end(batch, guesses, schedule, random, make_kernel))
-    best, value, promised = ends[0]
-    for found, other_value, other_promised in ends[1:]:
-        best = chosen(other_value < value, found, best)
-        value, promised = torch.minimum(value, other_value), torch.minimum(promised, other_promised)
-    return best._replace(solved=value <= promised)
-
-
-def _best_end(
-    batch: Problem,
-    guesses: list[Tensor],
-    schedule: schedules.AnnealingSchedule,
-    random: np.random.Generator,
-    make: MakeKernel,
-) -> tuple[_BatchResult, Tensor, Tensor]:
-    """Per problem: its best start made exact, that one's objective or infinity, and the most to be accepted."""
-    size, count, _ = guesses[0].shape
+    schedule, racing, _ = starts.planned(framed, count, random)
+    guesses = [starts.first_guess(framed, count, own) for own in racing]
+    size = len(batch.samples)
     numbers = torch.arange(size, device=batch.samples.device)
     tiled = problems_of(batch, numbers.repeat(len(guesses)))
-    search = starts.begin_search(FramedProblem(tiled), count, torch.cat(guesses), random, make)
+    search = starts.begin_search(FramedProblem(tiled), count, torch.cat(guesses), random, make_kernel)
     samples = search.shuffle(random)
     annealing = Annealing(tiled, search, random)
     annealing.follow(schedule)
@@ -133,8 +113,8 @@ def _best_end(
     offsets = rows_of(search.nodes[rows], order)[:, None] - (search.forwards + search.shifts)[rows, :, None]
     plan = full_soft_plan(samples[rows], offsets, torch.full_like(least, schedule.closing[-1].temperature))
     value = objective(batch, nodes, plan.rerouted(transitions))
-    solved = is_feasible(batch, nodes, transitions) & transitions.any(1).all(1) & least.isfinite()
-    found = _BatchResult(nodes, transitions, plan.share, search.stationary_shifts[rows] @ frame.back, solved)
+    solved = transitions.any(1).all(1) & least.isfinite()
     close = least <= (1 + _NEARLY_BEST) * estimates.amin(0)
     accepted = torch.where(close, (1 + CHEAP_CORRECTION) * least, (1 + _NEARLY_BEST) * estimates.amin(0))
-    return found, torch.where(solved, value, torch.inf), accepted
+    shifts = search.stationary_shifts[rows] @ frame.back
+    return _BatchResult(nodes, transitions, plan.share, shifts, solved & (value <= accepted))

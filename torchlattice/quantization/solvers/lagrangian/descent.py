@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.batches import chosen, part_of, with_part
+from torchlattice.quantization.batches import chosen
 from torchlattice.quantization.solvers.lagrangian.function import Lagrangian, Preconditioner, SearchPoint
 from torchlattice.quantization.solvers.lagrangian.lbfgs import LbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.schedules import Round
@@ -47,7 +47,7 @@ class _Reading(NamedTuple):
 def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) -> SearchPoint:
     """Take the round's steps from the nodes. It may cancel charges of the `function`."""
     here = _read(function, nodes, shifts, hasty=round_.iterations > 0)
-    memory = function.kernel.empty_memory(nodes)
+    memory = LbfgsMemory.empty(nodes)
     gains = []
     for iteration in range(round_.iterations):
         point = here.point
@@ -55,13 +55,13 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
             preconditioner = function.preconditioner(point)
         direction = memory.direction(point.gradient, preconditioner.blocks)
         if not memory.is_empty and _is_wild(direction):
-            memory = function.kernel.empty_memory(nodes)
+            memory = LbfgsMemory.empty(nodes)
             direction = memory.direction(point.gradient, preconditioner.blocks)
         better = _line_search(function, here, preconditioner.limited(direction))
         if better is None:
             if memory.is_empty:
                 break
-            memory = function.kernel.empty_memory(nodes)
+            memory = LbfgsMemory.empty(nodes)
             preconditioner = function.preconditioner(point)
             continue
         if better.slope_after > better.slope_before:
@@ -148,24 +148,13 @@ def descend_together(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_
     for _ in range(_FIRST_TRIES):
         point = function.at(nodes, shifts, hasty=True)
         shifts = point.inner.shifts
-        if not function.kernel.was_hasty:
-            break
     ones = torch.ones_like(point.value)
     gains = ones.new_full((len(ones), round_.window), math.inf)
     spells = math.ceil(_TRIALS_PER_STEP * round_.iterations / _PRECONDITIONER_LIFE)
-    start = _BatchProgress(point, LbfgsMemory.blank(nodes), ones, 0 * ones, gains, going)
-    return _go_on(function, start, spells, int(round_.stragglers * len(ones)))
-
-
-def _go_on(function: Lagrangian, progress: _BatchProgress, spells: int, stragglers: int) -> SearchPoint:
-    """Each spell is a few trials with one preconditioner. When half the problems are done, the rest go on alone."""
-    for left in range(spells, 0, -1):
-        rows = progress.going.nonzero()[:, 0]
-        if len(rows) <= stragglers:
+    progress = _BatchProgress(point, LbfgsMemory.blank(nodes), ones, 0 * ones, gains, going)
+    for _ in range(spells):  # each is a few trials with one preconditioner
+        if int(progress.going.sum()) <= round_.stragglers * len(ones):
             break
-        if 2 * len(rows) <= len(progress.going):
-            rest = _go_on(function.part(rows), part_of(progress, rows), left, stragglers)
-            return with_part(progress.point, rows, rest)
         preconditioner = function.preconditioner(progress.point)
         for _ in range(_PRECONDITIONER_LIFE):
             progress = _after_trial(function, progress, preconditioner)

@@ -3,13 +3,12 @@
 Lengths are in the search's frame, where a cell's radius is about 1 in each direction.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.batches import part_of
 from torchlattice.quantization.coordinates import Bounds
 from torchlattice.quantization.solvers.lagrangian.kernels.base import InnerSolution, Kernel, Terms
 from torchlattice.tensors.linalg import identity
@@ -53,11 +52,6 @@ class Lagrangian:
     tolerance: float  # on a gain in value
     charges: Tensor  # (n,)
     ample_mass: float | None  # a node that has so much needs no charge; None if no node has had one
-
-    def part(self, rows: Tensor) -> "Lagrangian":
-        """The function for some problems of a batch."""
-        terms, penalty = part_of((self.terms, self.penalty), rows)
-        return replace(self, kernel=self.kernel.part(rows), terms=terms, penalty=penalty)
 
     def at(self, nodes: Tensor, guess: Tensor, hasty: bool) -> SearchPoint:
         """The function at these nodes, with the shifts found from a `guess`."""

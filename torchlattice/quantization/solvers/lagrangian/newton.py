@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchlattice.errors import ConvergenceError
-from torchlattice.quantization.batches import chosen, part_of, times, with_part
+from torchlattice.quantization.batches import chosen, times
 from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.derivatives.curvature import Curvature
 from torchlattice.quantization.feasibility.enclosing import explicit_start
 from torchlattice.quantization.feasibility.restoration import restore
 from torchlattice.quantization.plan import TransportPlan, full_soft_plan
-from torchlattice.quantization.problem import TOLERANCE, Problem, problems_of, residuals
+from torchlattice.quantization.problem import TOLERANCE, Problem, residuals
 from torchlattice.quantization.solution import Solution, Status, make_solution
 from torchlattice.quantization.solvers.lagrangian.finish import NAME
 from torchlattice.quantization.solvers.lagrangian.kernels.base import CentredClouds, InnerSolution, Terms
@@ -76,7 +76,7 @@ def polish(problem: Problem, search: Search, temperature: float) -> Polished:
         shifts,
         torch.zeros_like(unit),
     )
-    nodes, shifts, converged = newton.minimise(start, _STEPS)
+    nodes, shifts, converged = newton.minimise(start)
 
     # Sorted along a direction of irrational slopes, the nodes keep their order under a small change of the data.
     slopes = torch.arange(1, frame.rank + 1, dtype=nodes.dtype, device=nodes.device).rsqrt()
@@ -134,9 +134,9 @@ class _Newton:
         tolerance = (_INEXACTNESS * moved**4).clamp_min(_INNER_TOLERANCE)[..., None].expand_as(self._weights)
         return self._kernel.solve(nodes, charges, guess, Terms(multipliers, *self._terms, tolerance))
 
-    def minimise(self, point: _NewtonIterate, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The nodes, the shifts, and whether they converged. When half a batch has, the rest go on alone."""
-        for left in range(steps, 0, -1):
+    def minimise(self, point: _NewtonIterate) -> tuple[Tensor, Tensor, Tensor]:
+        """The nodes, the shifts, and whether they converged."""
+        for _ in range(_STEPS):
             nodes, inner = point.nodes, point.inner
             gradient = inner.gradient
             curvature = self._curvature(nodes, inner)
@@ -147,16 +147,11 @@ class _Newton:
             length = step.abs().amax((-2, -1))
             residual = residuals(self._problem, self.frame.leave(nodes), inner.transitions)
             converged = (length < _CONVERGED_STEP) & (residual < TOLERANCE / 10)
-            rows = (~converged).flatten().nonzero()[:, 0]
-            if len(rows) == 0:
-                return nodes, inner.shifts, converged
-            if 2 * len(rows) <= converged.numel():
-                problems = problems_of(self._problem, rows)
-                rest = _Newton(problems, self.frame.part(rows), self.temperature[rows], nodes.shape[-2])
-                return with_part((nodes, inner.shifts, converged), rows, rest.minimise(part_of(point, rows), left))
+            if bool(converged.all()):
+                break
             step = step * (_LONGEST_STEP / length.clamp_min(_LONGEST_STEP))[..., None, None]
             point = self._stepped(point._replace(damping=curvature.damping), step, curvature)
-        return point.nodes, point.inner.shifts, torch.zeros_like(converged)
+        return point.nodes, point.inner.shifts, converged
 
     def _stepped(self, point: _NewtonIterate, step: Tensor, curvature: Curvature) -> _NewtonIterate:
         """Backtrack along the step. If it is short, take it on trust, and update the multipliers at the same time."""

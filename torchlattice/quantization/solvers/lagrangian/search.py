@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.quantization.coordinates import Frame
-from torchlattice.quantization.plan import TransportPlan
+from torchlattice.quantization.plan import TransportPlan, nearest_plan
 from torchlattice.quantization.solvers.lagrangian.descent import descend, descend_together
 from torchlattice.quantization.solvers.lagrangian.function import Lagrangian, Penalty
 from torchlattice.quantization.solvers.lagrangian.kernels.base import (
@@ -147,7 +147,7 @@ class Search:
     def plan(self, samples: Tensor, numbers: Tensor, temperature: float, width: int) -> TransportPlan:
         """Share each of the centred `samples` among the `width` nearest of the nodes that have these numbers."""
         origins = self.forwards + self.shifts
-        return self.kernel.plan(samples, origins, self.nodes[numbers], self.charges[numbers], temperature, width)
+        return nearest_plan(samples + origins[:, None], self.nodes[numbers], self.charges[numbers], temperature, width)
 
     def tighten(self, allowed: float) -> Tensor | None:
         """Raise the penalty on each loose forward and bound. Return which problems had one, or None if none had.
@@ -223,8 +223,5 @@ class Search:
         if count != self._loaded[0] or self._loaded[1] is not self.samples:
             samples = self.samples[..., :count, :]
             centred = samples if count == self._all_samples else samples - samples.mean(-2, keepdim=True)
-            if count == self._loaded[0]:
-                self.kernel.stretch(centred)
-            else:
-                self.kernel = self._make_kernel(CentredClouds(centred, self.forwards, self.weights), len(self.charges))
+            self.kernel = self._make_kernel(CentredClouds(centred, self.forwards, self.weights), len(self.charges))
             self._loaded = count, self.samples

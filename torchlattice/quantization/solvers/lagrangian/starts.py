@@ -1,6 +1,6 @@
 """Where the default solver begins: how often, at which nodes, in which frame, and which starts it follows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,20 +29,15 @@ _FEW_SAMPLES_PER_NODE = 50  # under this the local optima differ widely, and fur
 # A start is chosen on a subsample: so many points a node, and some more so that few nodes still meet the tails.
 _POINTS_PER_NODE = 40
 _EXTRA_POINTS = 500
-_POINTS_PER_RIVAL_NODE = 10  # a rival in a race may be rougher,
-_GREEDY_RIVAL_SEEDS = 8  # and these few make it differ from the others
 _DENSITY_POINTS_PER_NODE = 400  # on a line, where the start is nearly the answer
 _VALUES_PER_NODE = 4  # with fewer distinct ones, samples are taken for discrete
 _LLOYD_ITERATIONS = 2  # enough to tell a good start from a bad one
-_OWN_LLOYD_ITERATIONS = 3  # within one parent's samples
 
 # A direction of far less variance than the distortion needs huge multipliers. So the search sees it widened to
 # this share of the distortion per direction, which is too little to move the other directions' nodes.
 _LEAST_VARIANCE = 0.03
 _CONSTANT_VARIANCE = 1e-30  # for a direction in which only parents of no weight differ
 _LEAST_DISTORTION = 1e-12  # for a start that sits on all its subsample's points
-
-Draw = Callable[[FramedProblem, int, np.random.Generator], Tensor]
 
 
 def begin_search(
@@ -72,25 +67,20 @@ def begin_search(
     return Search(frame, centred, framed.forwards * rows, weights, nodes * rows, make_kernel)
 
 
-class Start(NamedTuple):
-    draw: Draw | None  # of the first nodes, if they are not those of `begin_search`
+class Starts(NamedTuple):
+    """Each start is a generator of its own, so that a problem gets the same starts in a batch as alone."""
+
     schedule: AnnealingSchedule
-    random: np.random.Generator  # its own, so that a problem gets the same starts in a batch as alone
-    races: bool  # see `runners`
+    racing: list[np.random.Generator]  # see `runners`
+    spare: list[np.random.Generator]  # for a hard problem
 
 
-def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_start: bool = False) -> list[Start]:
+def planned(framed: FramedProblem, count: int, random: np.random.Generator, has_start: bool = False) -> Starts:
     """The starts of `quantize`."""
-    parents, samples = framed.samples.shape[-3:-1]
-    pairs = parents * samples * count
+    pairs = framed.samples.shape[-3:-1].numel() * count
     seeds = random.integers(2**63, size=1 if has_start else min(max(_PAIRS_FOR_STARTS // pairs, 1), _MOST_STARTS))
-    schedule, racing = for_quantize(has_start, pairs < _SMALL), max(_PAIRS_FOR_RACING // pairs, 1)
-    starts = [Start(None, schedule, np.random.default_rng(seed), turn < racing) for turn, seed in enumerate(seeds)]
-    if parents * samples < _FEW_SAMPLES_PER_NODE * count:
-        for number in range(1, len(starts)):
-            draw = random_own_nodes if number % 2 and count >= parents else random_samples
-            starts[number] = Start(draw, for_quench(), starts[number].random, races=False)
-    return starts
+    generators, racing = [np.random.default_rng(seed) for seed in seeds], max(_PAIRS_FOR_RACING // pairs, 1)
+    return Starts(for_quantize(has_start, pairs < _SMALL), generators[:racing], generators[racing:])
 
 
 def has_use_for(count: int, samples: Tensor, weights: Tensor, random: np.random.Generator) -> Tensor:
@@ -103,33 +93,6 @@ def first_guess(framed: FramedProblem, count: int, random: np.random.Generator) 
     """The nodes that `begin_search` takes without a start, in the user's units."""
     points = _points_for(count, framed.samples, framed.problem.weights, random)
     return framed.frame.leave(_first_nodes(framed, points, count, random))
-
-
-def rival_guess(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
-    """A start for a race. It needs no polish and no judging, since the race does both."""
-    if framed.frame.rank == 1:
-        return first_guess(framed, count, random)
-    points = subsample(framed.samples, framed.problem.weights, _POINTS_PER_RIVAL_NODE * count + _EXTRA_POINTS, random)
-    return framed.frame.leave(kmeans_plus_plus(points, count, random, _GREEDY_RIVAL_SEEDS))
-
-
-def random_samples(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
-    """A random start: `count` of the samples, distinct if there are so many, in the user's units."""
-    points = framed.samples.flatten(-3, -2)
-    order, new = first_of_each(points)
-    lots = torch.from_numpy(random.random(points.shape[-2])).to(points.device) + new
-    return framed.frame.leave(rows_of(points, order.gather(-1, lots.topk(min(count, lots.shape[-1])).indices)))
-
-
-def random_own_nodes(framed: FramedProblem, count: int, random: np.random.Generator) -> Tensor:
-    """A random feasible start for `count` >= K, in the user's units: each parent has k-means nodes of its own."""
-    parents = framed.samples.shape[-3]
-    shares = 1 + random.multinomial(count - parents, np.full(parents, 1 / parents))
-    own = [
-        lloyd(cloud, kmeans_plus_plus(cloud, share, random), _OWN_LLOYD_ITERATIONS)
-        for cloud, share in zip(framed.samples.unbind(-3), shares, strict=True)
-    ]
-    return framed.frame.leave(torch.cat(own, -2))
 
 
 def _points_for(count: int, samples: Tensor, weights: Tensor, random: np.random.Generator) -> Tensor:
@@ -188,37 +151,37 @@ class Runner(NamedTuple):
 
 
 def runners(
-    framed: FramedProblem,
-    count: int,
-    guess: Tensor | None,
-    starts: list[Start],
-    make: MakeKernel,
-    history: SolverHistory,
+    framed: FramedProblem, count: int, guess: Tensor | None, starts: Starts, make: MakeKernel, history: SolverHistory
 ) -> Iterator[Runner]:
     """The searches that are worth finishing. Finish each before asking for the next.
 
     The first round decides which local optimum a start ends in, and its value ranks the starts as well as their ends
     do. So several starts race through that round, and only the winner goes on. A hard problem is decided later, and
-    gets all its starts.
+    gets all its starts. With few samples a node, every second start is also quenched, from random nodes.
     """
 
-    def begun(start: Start) -> Runner:
-        nodes = guess if start.draw is None else start.draw(framed, count, start.random)
-        search = begin_search(framed, count, nodes, start.random, make)
-        samples = search.shuffle(start.random)
-        return Runner(Annealing(framed.problem, search, start.random, history=history), start.schedule, samples)
+    def begun(
+        random: np.random.Generator, nodes: Tensor | None = guess, schedule: AnnealingSchedule = starts.schedule
+    ) -> Runner:
+        search = begin_search(framed, count, nodes, random, make)
+        samples = search.shuffle(random)
+        return Runner(Annealing(framed.problem, search, random, history=history), schedule, samples)
 
-    first = begun(starts[0])
+    first = begun(starts.racing[0])
     rivals = [first.annealing]
-    for start in starts[1:]:
-        if start.races and len(nodes := rival_guess(framed, count, start.random)) == len(first.annealing.search.nodes):
+    for random in starts.racing[1:]:
+        if len(nodes := first_guess(framed, count, random)) == len(first.annealing.search.nodes):
             search = first.annealing.search.moved_to(nodes)  # one frame and one subsample, so that values compare
-            rivals.append(Annealing(framed.problem, search, start.random, history=history))
+            rivals.append(Annealing(framed.problem, search, random, history=history))
     opening, rest = first.schedule.split()
     for annealing in rivals:
         annealing.follow(opening)
     winner, *losers = sorted(rivals, key=lambda annealing: float(annealing.search.value))
     yield Runner(winner, rest, first.samples)
-    is_hard = winner.search.tightened is not None
-    yield from (Runner(loser, rest, first.samples) for loser in losers if is_hard)
-    yield from (begun(start) for start in starts[1:] if not start.races and (is_hard or start.draw is not None))
+    if len(points := framed.samples.flatten(0, 1)) < _FEW_SAMPLES_PER_NODE * count:
+        for random in (starts.racing + starts.spare)[1::2]:
+            drawn = torch.from_numpy(random.permutation(len(points))[:count]).to(points.device)
+            yield begun(random, framed.frame.leave(points[drawn]), for_quench())
+    elif winner.search.tightened is not None:
+        yield from (Runner(loser, rest, first.samples) for loser in losers)
+        yield from map(begun, starts.spare)

@@ -20,12 +20,10 @@ it is the geometry that sets them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlattice.quantization.plan import TransportPlan
-from torchlattice.quantization.solvers.lagrangian.lbfgs import LbfgsMemory
 from torchlattice.tensors.arcs import Arcs
 
 PASSES = 16  # over a parent's samples, at most; from the last trial's shift, two or three are usual
@@ -43,9 +41,6 @@ class CentredClouds(NamedTuple):
     samples: Tensor  # (..., K, L, d), centred
     forwards: Tensor  # (..., K, d)
     weights: Tensor  # (..., K)
-
-    def part(self, rows: Tensor) -> "CentredClouds":
-        return CentredClouds(*(tensor[rows] for tensor in self))
 
 
 class InnerSolution(NamedTuple):
@@ -75,8 +70,6 @@ class Kernel(ABC):
     """Holds the clouds in the layout that suits it, for a number of `nodes`."""
 
     is_compiled = False
-    empty_memory: Callable[[Tensor], Any] = staticmethod(LbfgsMemory.empty)  # the L-BFGS that suits it, for one problem
-    was_hasty = False  # in the last solve
 
     def __init__(self, clouds: CentredClouds, nodes: int) -> None:
         self.clouds, self.nodes = clouds, nodes
@@ -84,21 +77,6 @@ class Kernel(ABC):
     @abstractmethod
     def solve(self, nodes: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False) -> InnerSolution:
         """The best shifts, from these. If `hasty`, the kernel may leave the test of the tolerances to the caller."""
-
-    @abstractmethod
-    def stretch(self, samples: Tensor) -> None:
-        """Take as many other samples."""
-
-    @abstractmethod
-    def part(self, rows: Tensor) -> "Kernel":
-        """The kernel for some problems of a batch."""
-
-    @staticmethod
-    @abstractmethod
-    def plan(
-        samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int
-    ) -> TransportPlan:
-        """Share each of the `samples` (K, L, d), measured from its parent's origin, among its `width` nearest nodes."""
 
 
 MakeKernel = Callable[[CentredClouds, int], Kernel]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.plan import TransportPlan, blocks, soft_plan
+from torchlattice.quantization.plan import blocks
 from torchlattice.quantization.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
     LONGEST_CUT,
@@ -54,17 +54,12 @@ class _Parents(NamedTuple):
 class DenseKernel(Kernel):
     def __init__(self, clouds: CentredClouds, nodes: int, dtype: torch.dtype, may_hurry: bool = True) -> None:
         super().__init__(clouds, nodes)
-        samples = clouds.samples
+        samples = clouds.samples.flatten(0, -3)
         self._most_hasty_pairs = min(_MOST_HASTY_PAIRS, pairs_per_block(samples.device)) if may_hurry else 0
         self._eye = identity(samples.shape[-1], samples)
         self._rounding = 1 + _ROUNDING_ULPS * torch.finfo(dtype).eps * self._eye
         self._twice = (2 * self._eye).to(dtype)
         self._fractions = self._twice.new_tensor(_FRACTIONS)
-        self.stretch(samples)
-
-    def stretch(self, samples: Tensor) -> None:
-        self.clouds = self.clouds._replace(samples=samples)
-        samples, dtype = samples.flatten(0, -3), self._twice.dtype
         ones = torch.ones_like(samples[..., :1])
         # The samples lie along the last axis, which is the long one.
         self._points = torch.cat([2 * samples.mT, -ones.mT], 1).to(dtype)
@@ -72,22 +67,12 @@ class DenseKernel(Kernel):
         moments = torch.cat([-samples, ones, samples.square().sum(2, keepdim=True)], 2)
         self._moments = (moments / samples.shape[1]).to(dtype)
 
-    def part(self, rows: Tensor) -> "DenseKernel":
-        return DenseKernel(self.clouds.part(rows), self.nodes, self._twice.dtype, self._most_hasty_pairs > 0)
-
-    @staticmethod
-    def plan(
-        samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int
-    ) -> TransportPlan:
-        return soft_plan(samples, nodes - origins[:, None], temperature, width, charges)
-
     def solve(self, nodes: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False) -> InnerSolution:
         _, forwards, weights = self.clouds
         offsets = nodes.unsqueeze(-3) - forwards.unsqueeze(-2)
         if nodes.ndim > 2:
             offsets, shifts, terms = each_tensor(lambda part: part.flatten(0, 1), (offsets, shifts, terms))
         found = self._each_parent(offsets, charges, shifts, terms, hasty)
-        self.was_hasty = found.gain is not None
         if nodes.ndim > 2:
             found = each_tensor(lambda part: part.unflatten(0, weights.shape), found._replace(gain=None))
         sums = (weighted(weights, part) for part in (found.value, found.gradient, found.transitions, found.cost))
@@ -151,7 +136,7 @@ class DenseKernel(Kernel):
         pull = proximal[:, None] * drift
         error = torch.baddbmm(pull[:, None], found.transitions[:, None], offsets)[:, 0]
         back = torch.linalg.solve_ex(torch.addcmul(found.response, proximal[:, None, None], self._eye), error).result
-        return found.value - _dot(pull, drift), error, back, _dot(error, back).abs()
+        return found.value - torch.linalg.vecdot(pull, drift), error, back, torch.linalg.vecdot(error, back).abs()
 
     def _hasty_drift(self, coefficients: Tensor, drift: Tensor, terms: Terms) -> Tensor:
         """A better s - s', as a column, from the `coefficients` at s'. Values are in units of minus the temperature."""
@@ -190,7 +175,7 @@ class DenseKernel(Kernel):
             coefficients = self._coefficients(offsets, charges, trial, temperatures)
             found = self._sweep(coefficients, offsets, trial, temperatures, chosen if len(chosen) < parents else None)
             value, error, back, gain = self._newton(found, offsets, previous, proximal)
-            slope = -_dot(error, step)
+            slope = -torch.linalg.vecdot(error, step)
             overshot = (value < best) & (slope < 0)
             parts = found._replace(value=value + gain)[:-1]
             if not attempt:
@@ -232,7 +217,3 @@ def _block_sums(coefficients: Tensor, nodes: Tensor, points: Tensor, moments: Te
     shares.div_(partition)
     means = (nodes.mT @ shares).double()
     return (top + partition.log()).sum((1, 2), dtype=torch.float64), (shares @ moments).double(), means @ means.mT
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left[:, None] @ right[..., None])[:, 0, 0]

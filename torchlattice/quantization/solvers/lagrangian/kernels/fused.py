@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.quantization.plan import TransportPlan
-from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.kernels.base import (
     FIRST_RADIUS,
     PASSES,
@@ -21,13 +19,8 @@ from torchlattice.quantization.solvers.lagrangian.kernels.base import (
     Terms,
 )
 from torchlattice.quantization.solvers.lagrangian.kernels.compiled import KernelArrays, KernelScratch, solve_parents
-from torchlattice.quantization.solvers.lagrangian.kernels.lists import (
-    LIFE,
-    lister_for,
-    lists_for,
-    skin_for,
-)
-from torchlattice.runtime.threads import available_threads, in_parts, on_threads
+from torchlattice.quantization.solvers.lagrangian.kernels.lists import LIFE, lister_for, lists_for, skin_for
+from torchlattice.runtime.threads import available_threads, on_threads
 from torchlattice.tensors.arcs import MOST_DENSE, Arcs
 from torchlattice.tensors.neighbours.leaves import (
     MOST_NEAR,
@@ -35,7 +28,7 @@ from torchlattice.tensors.neighbours.leaves import (
     leaves_for,
     place_nodes,
 )
-from torchlattice.tensors.neighbours.search import POINTS_PER_THREAD, shared
+from torchlattice.tensors.neighbours.search import POINTS_PER_THREAD
 from torchlattice.tensors.neighbours.simd import LANES, ROW
 
 _MOST_GROUPS = 32  # enough to even out the parents' costs
@@ -43,7 +36,6 @@ _MOST_GROUPS = 32  # enough to even out the parents' costs
 
 class FusedKernel(Kernel):
     is_compiled = True
-    empty_memory = CompiledLbfgsMemory
 
     def __init__(self, clouds: CentredClouds, nodes: int) -> None:
         super().__init__(clouds, nodes)
@@ -56,6 +48,7 @@ class FusedKernel(Kernel):
             _flat(clouds.weights),
             np.zeros((LIFE, self._problems, nodes, dim)),
         )
+        torch.from_numpy(self._held.rows)[..., :dim] = clouds.samples.flatten(0, -3)
         self._held.rows[..., dim] = 1
         self._lists = lists_for(parents, count, dim, nodes)
         self._lists_arcs = clouds.weights.ndim == 1 and parents * nodes > MOST_DENSE
@@ -63,15 +56,7 @@ class FusedKernel(Kernel):
         self._scratch: list[Any] = []
         self._trial = 0
         self._charges = clouds.samples.new_zeros(nodes)
-        self.stretch(clouds.samples)
-
-    def stretch(self, samples: Tensor) -> None:
-        self.clouds = self.clouds._replace(samples=samples)
-        torch.from_numpy(self._held.rows)[..., : samples.shape[-1]] = samples.flatten(0, -3)
         self._terms: Terms | None = None  # of the round that the lists were made in
-
-    def part(self, rows: Tensor) -> "FusedKernel":
-        return FusedKernel(self.clouds.part(rows), self.nodes)
 
     def solve(self, nodes: Tensor, charges: Tensor, shifts: Tensor, terms: Terms, hasty: bool = False) -> InnerSolution:
         *batch, count, dim = nodes.shape
@@ -134,22 +119,8 @@ class FusedKernel(Kernel):
             return Arcs.of(torch.from_numpy(chances.reshape(*parents, self.nodes)))
         sizes = self._lists.sizes
         width = sizes.max()
-        listed, targets = np.zeros((len(sizes), width)), np.empty((len(sizes), width), np.int32)
-
-        def copy(rows: slice) -> None:
-            np.copyto(listed[rows], chances[rows, :width], where=np.arange(width) < sizes[rows, None])
-            targets[rows] = self._lists.members[rows, :width]
-
-        in_parts(copy, len(sizes), len(self._scratch))
-        return Arcs(torch.from_numpy(listed), torch.from_numpy(targets), self.nodes)
-
-    @staticmethod
-    def plan(
-        samples: Tensor, origins: Tensor, nodes: Tensor, charges: Tensor, temperature: float, width: int
-    ) -> TransportPlan:
-        found = shared((samples + origins[:, None]).flatten(0, 1), nodes, charges, temperature, width)
-        index, share = (part.unflatten(0, samples.shape[:2]) for part in found)
-        return TransportPlan(index, share, len(nodes))
+        listed = np.where(np.arange(width) < sizes[:, None], chances[:, :width], 0.0)
+        return Arcs(torch.from_numpy(listed), torch.from_numpy(self._lists.members[:, :width].copy()), self.nodes)
 
 
 def _flat(tensor: Tensor, *columns: int) -> np.ndarray:

@@ -24,7 +24,6 @@ _FIRST_DAMPING = 1e-3  # of the dual's typical curvature
 _LEAST_DAMPING = 1e-12
 _RIDGE = 1e-13  # of the Hessian's diagonal, against rounding
 _LEVEL_ROUNDING = 1e-15  # a projection's level that rises by less has stopped
-_BLOCK = 2**17  # entries of g that are projected at once, so that they stay in the cache
 
 
 class SubproblemStep(NamedTuple):
@@ -116,21 +115,14 @@ class Subproblem:
     def _trial(self, target: Tensor, linear: Vector, diagonal: Vector, duals: Tensor) -> _Trial:
         """The Lagrangian's minimum for these multipliers."""
         errors, by_transitions, by_nodes = self.constraints
-        parents, count, nodes = target.shape
+        count = target.shape[1]
         weight = float(diagonal.shares)
         prices = duals[:, None] @ by_transitions / (count * weight)
-        shares = torch.empty_like(target)
-        levels = target.new_empty(parents, count, 1)
-        blocks = []
-        size = max(1, _BLOCK // (count * nodes))
-        for part in (slice(first, first + size) for first in range(0, parents, size)):
-            projected, levels[part] = project_on_simplices(target[part] - prices[part])
-            torch.sub(projected, self.x.shares[part], out=shares[part])
-            support = projected.sign_()
-            columns = by_transitions[part]
-            sums = support @ columns.mT
-            within = (sums / support.sum(2, keepdim=True)).mT @ sums
-            blocks.append((columns * support.sum(1, keepdim=True) @ columns.mT - within) / (count**2 * weight))
+        projected, levels = project_on_simplices(target - prices)
+        shares, support = projected - self.x.shares, projected.sign_()
+        sums = support @ by_transitions.mT
+        within = (sums / support.sum(2, keepdim=True)).mT @ sums
+        blocks = (by_transitions * support.sum(1, keepdim=True) @ by_transitions.mT - within) / (count**2 * weight)
 
         wanted = -(linear.nodes + torch.einsum("kv,kviu->iu", duals, by_nodes)) / diagonal.nodes
         direction = Vector(shares, wanted.clamp(*self.room))
@@ -138,7 +130,7 @@ class Subproblem:
         errors = errors + torch.einsum("kviu,iu->kv", by_nodes, direction.nodes)
         value = linear.dot(direction) + _length(direction, diagonal) ** 2 / 2 + float((duals * errors).sum())
         step = SubproblemStep(direction, duals, weight * levels[..., 0], True)
-        return _Trial(step, value, errors, torch.cat(blocks), direction.nodes == wanted)
+        return _Trial(step, value, errors, blocks, direction.nodes == wanted)
 
 
 def project_on_simplices(values: Tensor) -> tuple[Tensor, Tensor]:
