@@ -15,7 +15,7 @@ about eight times as long to build 50 stages of 40 nodes. From the top down:
 
     stage       the way in: which stages suit, heavy tails, the check of the result, and the hidden state's samples
     correction  cutting negligible arcs, and making the forwards and the stage's variance exact
-    descent     Newton's method on the nodes, with its derivatives
+    descent     Newton's method on the nodes, with its derivatives and its linear algebra
     start       its first nodes
     cells       each parent's shift and squeeze, for fixed nodes
     clouds      from sorted samples to their moments, and to distributions that have a density

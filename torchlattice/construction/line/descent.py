@@ -1,9 +1,8 @@
-"""Newton's method on the nodes, damped in the manner of Levenberg and Marquardt, and its derivatives."""
+"""Newton's method on the nodes, damped in the manner of Levenberg and Marquardt; its derivatives and its solve."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from torchlattice.construction.line.cells import Cells, assign, boundary_moments, give
 from torchlattice.construction.line.clouds import CloudDensities
@@ -40,7 +39,7 @@ class Descent:
         clearance = _CLEARANCE * clouds.deviations
         self._highest[0] = max((clouds.forwards - clearance).min(), lower)
         self._lowest[-1] = min((clouds.forwards + clearance).max(), upper)
-        self.nodes = nodes.clip(self._lowest, self._highest)
+        self.nodes = self._confined(nodes)
         gaps = self.nodes[1:] - self.nodes[:-1]
         gaps = np.concatenate([gaps[:1], np.maximum(gaps[1:], gaps[:-1]), gaps[-1:]])
         self._charges = _CHARGE * least * gaps * gaps
@@ -73,7 +72,7 @@ class Descent:
             strain = (np.abs(step[1:] - step[:-1]) / (self.nodes[1:] - self.nodes[:-1])).max()
             length = _LONGEST_STEP / max(strain, _LONGEST_STEP)
             for _ in range(_BACKTRACKS):
-                trial = (self.nodes + length * step).clip(self._lowest, self._highest)
+                trial = self._confined(self.nodes + length * step)
                 if (trial[1:] > trial[:-1]).all() and (lower := self._cost(trial, cells)) < cost:
                     self.nodes, cost = trial, lower
                     break
@@ -100,6 +99,9 @@ class Descent:
             if self.nodes[end] == (self._lowest if gradient[end] > 0 else self._highest)[end]:
                 gradient[end] = hessian[end] = hessian[:, end] = 0.0
         return gradient, hessian
+
+    def _confined(self, nodes: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(nodes, self._lowest), self._highest)
 
 
 class Slopes(NamedTuple):
@@ -173,5 +175,33 @@ def _add_parents(
 
 def newton_step(gradient: np.ndarray, hessian: np.ndarray, damping: np.ndarray) -> np.ndarray | None:
     """The step for the Hessian with `damping` added to its diagonal; None if that is not positive definite."""
-    _, step, failed = dposv(hessian + np.diag(damping), -gradient)
-    return None if failed else step
+    step = -gradient
+    return step if _solve_in_place(hessian.copy(), damping, step) else None
+
+
+@cached
+def _solve_in_place(matrix: np.ndarray, damping: np.ndarray, vector: np.ndarray) -> bool:
+    """Symmetric elimination, which reads and overwrites the upper triangle.
+
+    A parent reaches only the nodes around it, so it skips the zeros far from the diagonal. LAPACK is as quick, but its
+    threads could round differently from one machine to the next.
+    """
+    size = len(vector)
+    for i in range(size):
+        matrix[i, i] += damping[i]
+        if not matrix[i, i] > 0:
+            return False
+        end = size
+        while matrix[i, end - 1] == 0:
+            end -= 1
+        for j in range(i + 1, end):
+            factor = matrix[i, j] / matrix[i, i]
+            vector[j] -= factor * vector[i]
+            target, source = matrix[j, j:end], matrix[i, j:end]
+            for column in range(end - j):
+                target[column] -= factor * source[column]
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            vector[i] -= matrix[i, j] * vector[j]
+        vector[i] /= matrix[i, i]
+    return True

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlattice.construction.line.clouds import clouds_of, nearest_node_distortion, summary_of
+from torchlattice.construction.line.clouds import StageMoments, clouds_of, nearest_node_distortion, summary_of
 from torchlattice.construction.line.correction import corrected
 from torchlattice.construction.line.descent import Descent
 from torchlattice.construction.line.start import first_nodes
@@ -55,7 +55,7 @@ def solve_on_a_line(
     size = max(-lowest, highest)
     if not (lower < lowest and highest < upper and narrowest > max(_LEAST_DEVIATION * size, _TINY)):
         return None
-    if not summary.kurtosis < heaviest or _is_discrete(ordered, count):
+    if not summary.kurtosis < heaviest or _is_discrete(ordered, summary, count):
         return None
 
     # The search sees a stage of mean 0 and variance 1, so a change of units changes nothing but units.
@@ -92,9 +92,9 @@ def _inner_bounds(ordered: np.ndarray, lower: float, upper: float) -> tuple[floa
     return least - BOUND_ROOM * (least - lower), most + BOUND_ROOM * (upper - most)
 
 
-def _is_discrete(ordered: np.ndarray, count: int) -> bool:
-    values, enough = 1 + (ordered[:, 1:] > ordered[:, :-1]).sum(1), _VALUES_PER_NODE * count
-    return values.min() < _FEWEST_VALUES or (values.max() < enough and len(np.unique(ordered)) < enough)
+def _is_discrete(ordered: np.ndarray, summary: StageMoments, count: int) -> bool:
+    enough = _VALUES_PER_NODE * count
+    return summary.fewest_values < _FEWEST_VALUES or (summary.most_values < enough and len(np.unique(ordered)) < enough)
 
 
 def _holds(

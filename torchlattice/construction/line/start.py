@@ -27,7 +27,19 @@ def _from_forwards(clouds: CloudDensities, count: int, old: float) -> np.ndarray
     forwards, deviations, mass = clouds.forwards, clouds.deviations, clouds.weights
     # A node can never come back inside its parent, so one with a narrow cloud, such as a low price, moves less.
     nodes = forwards * (1 + (old**-0.5 - 1) * np.minimum(deviations / (mass @ deviations), 1))
-    return np.interp(np.linspace(0, len(nodes) - 1, count), np.arange(len(nodes)), np.sort(nodes))
+    order = nodes.argsort()
+    nodes, mass = nodes[order], mass[order]
+    while len(nodes) < count:
+        gap = int(((mass[1:] + mass[:-1]) * np.diff(nodes) ** 2).argmax())
+        taken = mass[gap : gap + 2].sum() / 3
+        mass[gap : gap + 2] *= 2 / 3
+        nodes, mass = np.insert(nodes, gap + 1, nodes[gap : gap + 2].mean()), np.insert(mass, gap + 1, taken)
+    while len(nodes) > count:
+        gaps = np.diff(nodes)
+        spare = 1 + int((mass[1:-1] * gaps[1:] * gaps[:-1]).argmin())
+        mass[[spare - 1, spare + 1]] += mass[spare] / 2
+        nodes, mass = np.delete(nodes, spare), np.delete(mass, spare)
+    return nodes
 
 
 def _from_density(clouds: CloudDensities, count: int, least: float) -> np.ndarray:
