@@ -22,6 +22,7 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.lattice import WARNING, Lattice
 from torchlattice.processes.protocol import OWN_MEAN, call_forwards, move_mean
 from torchlattice.quantization.solvers import Solver, checked_solver
+from torchlattice.tensors.autograd import as_numbers
 from torchlattice.tensors.inputs import as_bound, random_source, require_finite, resolve_device, whole_number
 from torchlattice.tensors.neighbours.search import nearest
 
@@ -177,7 +178,7 @@ def _members(points: Tensor, parents: Tensor, scale: Tensor) -> list[Tensor]:
         torch.linalg.solve_triangular(factor, (x - parents[0]).T, upper=False).T for x in (points, parents)
     )
     which = nearest(points, parents)[1]
-    groups = which.argsort(stable=True).split(torch.bincount(which, minlength=len(parents)).tolist())
+    groups = which.argsort(stable=True).split(as_numbers(torch.bincount(which, minlength=len(parents))))
     fewest = min(_FEWEST, max(len(points) // (2 * len(parents)), 1))
     return [
         group if len(group) >= fewest else (points - parent).square().sum(1).topk(fewest, largest=False).indices

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlattice.construction import axes
 from torchlattice.errors import InputError
 from torchlattice.processes.protocol import variable_names
+from torchlattice.tensors.autograd import as_numbers
 from torchlattice.tensors.inputs import as_tensor, require_finite
 
 _SAME_START = 1e-6  # starts that differ by less than this share are one start, rounded to float32
@@ -231,4 +232,4 @@ def _far_variables(paths: Tensor, today: Tensor) -> list[int]:
     measured = (large > 0) | (steps > 1 and count >= _FEWEST_CONSTANT)
     level = torch.maximum(today.abs(), first.abs().amin(0))
     far = measured & (gap > _FAR * _FAR_ALONE ** (1 / count) * large) & (gap > _FAR_SHARE * level)
-    return far.nonzero()[:, 0].tolist()
+    return as_numbers(far.nonzero()[:, 0])

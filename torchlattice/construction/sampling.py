@@ -18,6 +18,7 @@ from torchlattice.errors import InputError
 from torchlattice.processes.protocol import CheckedProcess, move_mean
 from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.autograd import as_numbers
 from torchlattice.tensors.inputs import random_source
 from torchlattice.tensors.nested import each_tensor
 from torchlattice.tensors.sums import group_sums, running_sum
@@ -152,6 +153,6 @@ def draw_patterns(
 
     marks = torch.from_numpy(strata(len(nodes), count, random)).to(mass.device) + ((totals > 0).cumsum(0) - 1)[:, None]
     chosen = entries[torch.searchsorted(running, marks).clamp_max(len(entries) - 1)] // plan.index.shape[2]
-    for node in (totals == 0).nonzero()[:, 0].tolist():  # reached only by the last correction
+    for node in as_numbers((totals == 0).nonzero()[:, 0]):  # reached only by the last correction
         chosen[node] = ((problem.samples - nodes[node]) @ problem.metric_root).square().sum(2).argmin()
     return chosen

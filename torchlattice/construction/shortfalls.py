@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.construction.one_stage import StageTask
+from torchlattice.tensors.autograd import as_numbers
 from torchlattice.tensors.linalg import covariance, matrix_power
 
 _OFF = 0.1  # a gap in variance worth a note
@@ -35,12 +36,12 @@ class Shortfalls:
             return
         _, target, scale, compression = task.body
         if compression is not None:
-            for variable in compression.heavy.nonzero()[:, 0].tolist():
+            for variable in as_numbers(compression.heavy.nonzero()[:, 0]):
                 self._compressed.setdefault(self._names[variable], stage)
         nodes = task.body.enter(nodes)
         spread = scale.diagonal().sqrt()
         wanted, kept = (matrix / spread / spread[:, None] for matrix in (target, covariance(nodes, mass)))
-        ratios = torch.where(wanted.diagonal() > 0.5, kept.diagonal() / wanted.diagonal(), 1.0).tolist()
+        ratios = as_numbers(torch.where(wanted.diagonal() > 0.5, kept.diagonal() / wanted.diagonal(), 1.0))
         for name, ratio in zip(self._names, ratios, strict=True):
             if abs(ratio - 1) > _OFF:
                 self._ratios[repr(name)][stage] = ratio
@@ -84,7 +85,7 @@ class Shortfalls:
         return notes
 
     def _described(self, direction: Tensor) -> str:
-        main = sorted((direction.abs() >= _MAIN_LOADING * direction.abs().max()).nonzero()[:, 0].tolist())
+        main = sorted(as_numbers((direction.abs() >= _MAIN_LOADING * direction.abs().max()).nonzero()[:, 0]))
         names = [repr(self._names[variable]) for variable in main]
         if len(names) == 1:
             return names[0]

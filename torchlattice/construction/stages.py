@@ -37,7 +37,7 @@ from torchlattice.runtime.precision import full_precision
 from torchlattice.runtime.threads import threads_for
 from torchlattice.runtime.torch_internals import is_transformed, uncompiled
 from torchlattice.tensors.arcs import Arcs
-from torchlattice.tensors.autograd import first_order, outside_autograd, recomputed
+from torchlattice.tensors.autograd import as_numbers, first_order, outside_autograd, recomputed
 
 _MOST_KEPT = 600_000  # values of samples. A gradient keeps some thirty numbers for each, so more are drawn again
 _MOST_UNRELEASED = 2_000_000  # the same; they leave some 50 MB behind
@@ -143,11 +143,11 @@ class Stages:
         self.probabilities = solved.transitions.reached(self.probabilities)
 
     def _require_inside(self, root: Tensor) -> None:
-        lower, upper = self._lower.tolist(), self._upper.tolist()
+        lower, upper = as_numbers(self._lower), as_numbers(self._upper)
         if bool((self._lower > self._upper).any()):
             raise InputError(f"lower {lower} exceeds upper {upper}. Swap or widen the bounds.")
         construction = self._settings.construction
-        for name, value, least, most in zip(self._names, root.tolist(), lower, upper, strict=True):
+        for name, value, least, most in zip(self._names, as_numbers(root), lower, upper, strict=True):
             if not least <= value <= most:
                 remedy = "Widen the bounds or correct the start."
                 if value < construction.floor:

@@ -170,13 +170,13 @@ class OptimalityCuts:
 
         It is rounding unless the cuts were made under another risk measure.
         """
-        worst, size = 0.0, np.finfo(float).tiny
+        worst, size = 0.0, float(np.finfo(float).tiny)
         for some in np.array_split(np.arange(self.count), 1 + self.count // _FIRST_ROOM):
             trials, planes = self.trials[some], self.of_children[some]
             held = _heights(self.planes[:, :, some].transpose(2, 0, 1), trials)
             gaps = np.where(held > -np.inf, np.abs(held - _heights(self._from_children(trials, planes), trials)), 0.0)
             worst, size = gaps.max(initial=worst), _heights(np.abs(planes), np.abs(trials)).max(initial=size)
-        return worst / size
+        return float(worst / size)
 
     def _from_children(self, trials: Array, planes: Array) -> Array:
         """The owners' cuts (K, owners, 1 + d)."""

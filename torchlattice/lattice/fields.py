@@ -16,6 +16,7 @@ from torchlattice.errors import InputError
 from torchlattice.lattice.context import LEVELS, Context
 from torchlattice.lattice.transitions import SparseStep, Transitions, as_list, held, stored
 from torchlattice.tensors.arcs import Arcs
+from torchlattice.tensors.autograd import as_numbers
 from torchlattice.tensors.inputs import as_tensor, require_finite
 
 ROW_TOLERANCE = 1e-6  # admits rows that another tool normalised in float32
@@ -102,7 +103,7 @@ def as_scale(value: Any, nodes: list[Tensor]) -> list[Tensor]:
 def as_distortion(value: Any, steps: int) -> list[float]:
     distortion = as_tensor(value, "distortion")
     _require_shape(distortion, "distortion", (steps,), "one number per step")
-    return distortion.tolist()
+    return as_numbers(distortion)
 
 
 def as_names(value: Any, dim: int) -> list[str]:

@@ -4,11 +4,8 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
-
-from torchlattice.tensors.autograd import as_array
 
 Shape = TypeVar("Shape", bound=Hashable)
 _GROUP_ENTRIES = 1 << 17  # 1 MB, so that a group's arrays stay in a CPU's cache
@@ -31,10 +28,3 @@ def stacked(tensors: Sequence[Tensor], group: list[int]) -> Tensor:
 def in_order(groups: list[list[int]], parts: Sequence[Tensor]) -> Tensor:
     """Join the groups' results, which have a row for each position, in the order of the positions."""
     return torch.cat(list(parts))[torch.tensor([position for group in groups for position in group]).argsort()]
-
-
-def at_ranks(values: Tensor, ranks: list[int]) -> Tensor:
-    """What sorting the last axis would put at these places, with no graph. Selection takes a third of the time."""
-    if not values.is_cpu:
-        return values.detach().sort(-1).values[..., ranks]
-    return torch.from_numpy(np.partition(as_array(values), ranks).take(ranks, -1))

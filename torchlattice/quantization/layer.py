@@ -18,7 +18,7 @@ from torchlattice.quantization.solvers import Solver, checked_solver
 from torchlattice.runtime.precision import full_precision
 from torchlattice.runtime.threads import threads_for
 from torchlattice.runtime.torch_internals import uncompiled
-from torchlattice.tensors.autograd import first_order, outside_autograd
+from torchlattice.tensors.autograd import as_numbers, first_order, outside_autograd
 from torchlattice.tensors.inputs import as_tensor, random_source, whole_number
 
 
@@ -152,7 +152,7 @@ class Quantizer(torch.nn.Module):
             groups = outside_autograd(solve, batch)
         solutions = (joined(problems_of(batch, rows), solution, temperature) for rows, solution in groups)
         parts = [Quantized(each.nodes, each.transitions, each.objective) for each in solutions]
-        return [number for rows, _ in groups for number in rows.tolist()], parts
+        return [number for rows, _ in groups for number in as_numbers(rows)], parts
 
     def _alone(self, number: int, *given: Tensor | None) -> Quantized:
         samples, forwards, weights = _one(number, *given)
@@ -194,7 +194,7 @@ def _batch(first: Problem, samples: Tensor, forwards: Tensor | None, weights: Te
     nearest = forwards.detach().clamp(first.lower, first.upper)
     total = samples.detach().sum((1, 2, 3)) + nearest.sum((1, 2)) + weights.detach().sum(1)
     sound = total.isfinite() & (nearest == forwards).all((1, 2)) & (weights >= 0).all(1) & weights.any(1)
-    for number in (~sound).nonzero()[:, 0].tolist():
+    for number in as_numbers((~sound).nonzero()[:, 0]):
         with _naming(number):  # raises, unless a forward is outside a bound by rounding alone
             make_problem(samples[number], forwards[number], weights[number], None, first.lower, first.upper)
     shares = weights / weights.sum(1, keepdim=True)

@@ -77,6 +77,11 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return outside_autograd(lambda plain: plain.numpy(force=True), tensor.detach())
 
 
+def as_numbers(tensor: Tensor) -> Any:
+    """Older versions of torch, such as 2.5, refuse `tolist` under a transform."""
+    return as_array(tensor).tolist()
+
+
 class _Outside(torch.autograd.Function):
     generate_vmap_rule = True  # so that `jacfwd` and `hessian` get as far as the refusal
 

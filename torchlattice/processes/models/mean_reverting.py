@@ -22,6 +22,7 @@ from torchlattice.processes.models.fitted import FittedModel
 from torchlattice.processes.models.parameters import correlation_matrix, finite_vector, step_length, triangular_root
 from torchlattice.processes.noise import Noise
 from torchlattice.processes.protocol import OWN_MEAN, variable_names
+from torchlattice.tensors.autograd import as_numbers
 from torchlattice.tensors.inputs import as_tensor, require_finite
 
 
@@ -113,7 +114,7 @@ class MeanReverting(FittedModel):
                 )
         warn_if_not_by_stage(curve, step_length(dt, spot.device).item())
         self.rules = [FUTURES if index in curves else OWN_MEAN for index in range(len(spot))]
-        self.lower = [0.0 if factor else -math.inf for factor in law.positive.tolist()]
+        self.lower = [0.0 if factor else -math.inf for factor in as_numbers(law.positive)]
         self.upper = [math.inf] * len(spot)
         self.notes, self.summary = [], {}
 
