@@ -19,7 +19,6 @@ from torchlattice.errors import InputError
 from torchlattice.processes.market.bonds import Bond, Bonds
 from torchlattice.processes.market.columns import Quote
 from torchlattice.processes.market.rates import RateMarket
-from torchlattice.tensors.autograd import as_numbers
 
 _SERIES_BELOW = 1e-6  # where (1 - exp(-x)) / x and its derivative would lose their digits
 
@@ -54,8 +53,8 @@ class HullWhiteCurve(RateMarket):
 
     def record(self) -> dict[str, Any]:
         numbers = {"rates": self._rates, "reversion": self._reversion, "volatility": self._volatility}
-        head = {"kind": "hull_white", "name": self.names[0], "dt": self.dt, "maturities": as_numbers(self._maturities)}
-        return head | {key: as_numbers(value) for key, value in numbers.items()}
+        head = {"kind": "hull_white", "name": self.names[0], "dt": self.dt, "maturities": self._maturities.tolist()}
+        return head | {key: value.tolist() for key, value in numbers.items()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "HullWhiteCurve":
