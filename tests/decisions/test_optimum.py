@@ -1,5 +1,6 @@
 """The bound against optima that are known by other means. Every stage solver is run on every problem."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -199,6 +200,16 @@ def test_a_random_coefficient_may_be_zero_at_some_nodes(optimize):
         return cp.Problem(cp.Maximize(s.value("gas") * sold), [level.after + sold <= kept + 1])
 
     assert optimize(prices(), stage, tolerance=1e-9).value.item() == pytest.approx(tree_optimum(prices(), stage))
+
+
+@pytest.mark.parametrize(("value", "level"), [(1e30, 1.0), (1.0, 1e30)])
+def test_a_number_too_large_to_solve_with_is_not_taken_for_the_one_before(optimize, value, level):
+    def stage(s):
+        held, sold = s.state("held", initial=1, lower=0, upper=5), cp.Variable(name="sold")
+        return cp.Problem(cp.Minimize(held.after), [held.after + sold == held.before + s.value("gas")])
+
+    with pytest.raises(tl.ConvergenceError), warnings.catch_warnings(action="ignore"):
+        optimize(prices(), stage).decide(1, [value], {"held": level})
 
 
 def test_a_large_stage_reaches_the_optimum(optimize):

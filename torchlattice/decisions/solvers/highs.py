@@ -124,8 +124,9 @@ class _HighsModel:
         highs.clearSolver()
         cuts = np.arange(self.height, highs.getNumRow(), dtype=np.int32)
         highs.deleteRows(len(cuts), cuts)
+        self._refused = False  # HiGHS refuses to fix a side at 1e20 or more, and would go on with the one before
         for row in self._random_rows:
-            highs.changeRowBounds(row, self.rhs[row] - self._slack[row], self.rhs[row])
+            self._refused |= highs.changeRowBounds(row, self.rhs[row] - self._slack[row], self.rhs[row]).value < 0
         reach = np.inf if has_cuts else 0.0
         self.lower[own.cost_to_go], self.upper[own.cost_to_go] = -reach, reach
         highs.changeColBounds(own.cost_to_go, -reach, reach)
@@ -137,7 +138,8 @@ class _HighsModel:
         count, size = entries.shape
         starts = np.arange(0, entries.size, size, dtype=np.int32)
         columns = self._columns[None, size - 1 : 2 * size - 1].repeat(count, 0).ravel()
-        self.highs.addRows(count, rhs - np.inf, rhs, entries.size, starts, columns, entries.ravel())
+        added = self.highs.addRows(count, rhs - np.inf, rhs, entries.size, starts, columns, entries.ravel())
+        self._refused |= added.value < 0
         self.rhs = np.concatenate([self.rhs, rhs])
         self._cuts.append(entries)
 
@@ -147,7 +149,10 @@ class _HighsModel:
     def run(self, low: list[float], high: list[float]) -> int:
         """Solve it with `before` between these, and return the status."""
         for column, least in enumerate(low):
-            self.highs.changeColBounds(column, least, high[column])
+            if self.highs.changeColBounds(column, least, high[column]).value < 0:
+                return FAILED
+        if self._refused:
+            return FAILED
         self.highs.run()
         return _STATUS.get(self.highs.getModelStatus().value, FAILED)
 
@@ -293,17 +298,11 @@ class _HighsNode:
     def _report(self, rows: Array, optima: Array) -> None:
         if not len(rows):
             return
-        model, solutions, states, scale, width = (
-            self._model,
-            self._solutions,
-            self._states,
-            self._scale,
-            len(self._units),
-        )
+        model, solutions, states, scale = self._model, self._solutions, self._states, self._scale
+        width = len(self._units)
         x, reduced, duals = optima[:, :width], optima[:, width : 2 * width], optima[:, 2 * width :]
-        solutions.x[rows] = (np.minimum(np.maximum(x, model.lower), model.upper) * self._units)[
-            :, : solutions.x.shape[1]
-        ]
+        within_bounds = np.minimum(np.maximum(x, model.lower), model.upper)
+        solutions.x[rows] = (within_bounds * self._units)[:, : solutions.x.shape[1]]
         terms = x * model.costs
         solutions.cost[rows] = (terms.sum(1) + model.constant) * scale
         solutions.gross_cost[rows] = (np.abs(terms).sum(1) + abs(model.constant)) * scale
