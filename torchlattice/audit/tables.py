@@ -6,11 +6,11 @@ cropped. rich tells how wide each character is shown.
 
 from itertools import zip_longest
 
-from rich.cells import cell_len
-
 
 def text_table(columns: dict[str, list[str]], left: int = 0) -> str:
     """Return aligned columns under their titles: the first `left` to the left, the others to the right."""
+    from rich.cells import cell_len
+
     rows = [list(columns), *zip(*columns.values(), strict=True)]
     lines = [
         line for row in rows for line in zip_longest(*(cell.expandtabs().split("\n") for cell in row), fillvalue="")

@@ -106,7 +106,8 @@ def node_warnings(names: list[str], nodes: list[Tensor], reach: list[Tensor], st
 def _repeated(nodes: Tensor) -> Tensor:
     """Which nodes equal an earlier one of their stage."""
     firsts: dict[tuple[float, ...], int] = {}
-    return torch.tensor([firsts.setdefault(tuple(row), node) < node for node, row in enumerate(nodes.tolist())])
+    repeats = [firsts.setdefault(tuple(row), node) < node for node, row in enumerate(nodes.tolist())]
+    return torch.tensor(repeats, device=nodes.device)
 
 
 def model_warnings(names: list[str], model: ModelErrors, paths: int) -> list[str]:
