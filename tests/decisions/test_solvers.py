@@ -43,7 +43,7 @@ def random_case(seed, most_cuts=12):
     planes = random.integers(-4, 5, (1, 1 + STATES, cuts)).astype(float)
     limits = random.integers(1, 3, (1, STATES)).astype(float), -random.integers(0, 6, (1, 1)).astype(float)
     table = CutTable(np.zeros(1, np.int64), planes, int(cuts), np.ones(1, bool), *limits)
-    nodes, states = np.zeros(6, np.int64), random.integers(-3, 4, (6, STATES)).astype(float)
+    nodes, states = np.zeros(6, np.int64), random.integers(-3, 4, (3, STATES)).repeat(2, 0) + [[0], [0.125]] * 3
     batch = ProgramBatch(np.zeros((1, 0)), nodes, nodes, states, states, np.full(1, 0.9), table)
     return scale_programs([program], [batch.random_data], states[0])[0], batch
 
@@ -73,7 +73,7 @@ def truths(program, batch):
 @given(seed=st.integers(0, 100_000), chained=st.booleans(), most_cuts=st.sampled_from([12, 400]))
 def test_values_and_planes_are_right(solver, seed, chained, most_cuts):
     program, batch = random_case(seed, most_cuts)
-    solved, states = SOLVERS[solver](program).solve(batch._replace(chained=chained)), batch.low
+    solved, states = SOLVERS[solver](program).solve(batch._replace(chained=chained, with_duals=True)), batch.low
     statuses, values = truths(program, batch)
     assert solved.status.tolist() == statuses.tolist()
     for i, status in enumerate(statuses):
@@ -81,6 +81,9 @@ def test_values_and_planes_are_right(solver, seed, chained, most_cuts):
         if status == OPTIMAL:
             assert [solved.value[i], plane[i]] == pytest.approx([values[i]] * 2, abs=1e-8)
             assert (plane <= values + 1e-8).all()
+            explicit, x = ExplicitProgram.of(program.unscaled, batch, i), solved.x[i]
+            assert (explicit.least - 1e-8 <= explicit.matrix @ x).all() and x[:STATES] == pytest.approx(states[i])
+            assert (explicit.matrix @ x <= explicit.most + 1e-8).all()
         elif status == INFEASIBLE:
             assert plane[i] > 0 and (plane[statuses != INFEASIBLE] <= 1e-8).all()
             assert solved.optimality_duals[i].sum() <= 1e-9

@@ -110,7 +110,7 @@ class _HighsModel:
         self.start(program.typical_data, has_cuts=False)
         self.set_costs(self.costs)
         state = (program.typical_state / program.column_units[: own.states]).tolist()
-        if self.run(state, state) == OPTIMAL:
+        if len(own.rows) >= _SMALL_ENTRIES and self.run(state, state) == OPTIMAL:
             self._typical_basis = self.highs.getBasis()
 
     def start(self, random_data: Array, has_cuts: bool) -> None:

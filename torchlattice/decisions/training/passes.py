@@ -45,11 +45,12 @@ def lower_bound(graph: PolicyGraph) -> float:
 def forward(graph: PolicyGraph, sampling: Sampling, to_the_end: bool = False) -> Iterator[StageVisit]:
     """Follow the policy along paths. The walk's last stage leaves nothing to cut at, and is solved only if asked for.
 
-    A path that has no feasible decision goes on with the state that it came with.
+    Paths that meet are solved once. One that has no feasible decision goes on with the state that it came with.
     """
     nodes, states = np.zeros(sampling.paths, np.int64), np.tile(graph.initial, (sampling.paths, 1))
     for stage in graph.walk()[: None if to_the_end else -1]:
-        solutions = solve_bounded(stage, nodes, states)
+        _, first, which = np.unique(np.column_stack([nodes, states]), axis=0, return_index=True, return_inverse=True)
+        solutions = solve_bounded(stage, nodes[first], states[first]).take(which.ravel())
         states = np.where(solutions.status[:, None] == OPTIMAL, solutions.after, states)
         yield (visit := StageVisit(stage, nodes, solutions, states))
         if stage.successor:
