@@ -18,6 +18,7 @@ from torchlattice.construction.stages import Stages
 from torchlattice.construction.tails import BOUND_ROOM
 from torchlattice.processes.protocol import move_mean
 from torchlattice.quantization.problem import Problem, inverse_factor
+from torchlattice.tensors.linalg import in_blocks
 
 _RAREST = 0.01  # of an equal share: the default least probability. Without one, nodes chase ever rarer tail events
 _REGULARISER = 0.05  # added to the correlations; whitening in full would spend as many nodes on noise as on factors
@@ -38,7 +39,7 @@ def _grow(sampler: Sampler, stages: Stages) -> None:
 
 def _clouds(sampler: Sampler, t: int, parents: Tensor, probabilities: Tensor, floor: Tensor | None) -> SampledClouds:
     clouds = sampler.step(t, parents, probabilities)
-    moved = move_mean(clouds.samples, clouds.means[:, None], clouds.forwards[:, None], floor)
+    moved = in_blocks(partial(move_mean, lower=floor), clouds.samples, clouds.means[:, None], clouds.forwards[:, None])
     return clouds._replace(samples=moved)
 
 

@@ -20,6 +20,7 @@ from torchlattice.quantization.plan import TransportPlan
 from torchlattice.quantization.problem import Problem
 from torchlattice.tensors.autograd import as_numbers
 from torchlattice.tensors.inputs import random_source
+from torchlattice.tensors.linalg import in_blocks
 from torchlattice.tensors.nested import each_tensor
 from torchlattice.tensors.sums import group_sums, running_sum
 
@@ -113,7 +114,7 @@ class Sampler:
 
 def cloud_means(samples: Tensor) -> Tensor:
     """Each parent's mean (K, d), exact for a constant variable."""
-    return samples[:, 0] + (samples - samples[:, :1]).mean(1)
+    return in_blocks(lambda clouds: clouds[:, 0] + (clouds - clouds[:, :1]).mean(1), samples)
 
 
 def fingerprint(samples: Tensor) -> Tensor:

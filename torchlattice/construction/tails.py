@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlattice.quantization.problem import Problem
+from torchlattice.tensors.linalg import in_blocks
 from torchlattice.tensors.sums import running_sum
 
 # Past this kurtosis a variable is compressed. A lognormal price reaches it at a total variance of 0.7, up to which
@@ -36,8 +37,11 @@ class Compression:
     def needed(samples: Tensor, weights: Tensor) -> "Compression | None":
         """The compression for a stage's samples (K, L, d), or None if no variable has heavy tails."""
         first = samples[0, 0]  # offsets from it are exactly zero for a constant variable
-        squares = (samples - (first + weights @ (samples - first).mean(1))).square()
-        heavy = weights @ (squares / (weights @ squares.mean(1))).square().mean(1) > HEAVY
+        mean = first + weights @ in_blocks(lambda clouds: (clouds - first).mean(1), samples)
+        variance = weights @ in_blocks(lambda clouds: (clouds - mean).square().mean(1), samples)
+        heavy = (
+            weights @ in_blocks(lambda clouds: ((clouds - mean).square() / variance).square().mean(1), samples) > HEAVY
+        )
         if not bool(heavy.any()):
             return None
         ordered, order = samples.flatten(0, 1).T.contiguous().sort(1)

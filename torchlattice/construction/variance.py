@@ -15,7 +15,7 @@ from torchlattice.construction.tails import StageBody
 from torchlattice.quantization.coordinates import Frame
 from torchlattice.quantization.feasibility.least_change import Features, indicators_of
 from torchlattice.tensors.arcs import Arcs
-from torchlattice.tensors.linalg import covariance, identity, matrix_power, transport, weighted
+from torchlattice.tensors.linalg import covariance, identity, in_blocks, matrix_power, transport, weighted
 
 # Limits on a stretch's factor on a variance. Past them the nodes cannot carry that variance, however it is stretched.
 _SHARED_FACTORS = (0.05, 30.0)
@@ -34,9 +34,13 @@ _MASS_WEIGHT = 0.1  # of a relative error in a rare node's probability, against 
 
 def model_covariance(samples: Tensor, forwards: Tensor, weights: Tensor) -> Tensor:
     """The next stage's covariance under the model: that of the forwards, plus the mean of the parents' own."""
+    return covariance(forwards, weights) + weighted(weights, in_blocks(_own_covariances, samples))
+
+
+def _own_covariances(samples: Tensor) -> Tensor:
     offsets = samples - samples[:, :1]  # exactly zero for a constant variable
     offsets = offsets - offsets.mean(1, keepdim=True)
-    return covariance(forwards, weights) + weighted(weights, offsets.mT @ offsets / samples.shape[1])
+    return offsets.mT @ offsets / samples.shape[1]
 
 
 class Stretch:

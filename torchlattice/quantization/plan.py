@@ -6,12 +6,14 @@ each sample among its nearest nodes in proportion to exp(-distance^2 / temperatu
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from torchlattice.tensors.linalg import TINY, pairs_per_block, rows_of
 from torchlattice.tensors.neighbours.search import FEWEST_FOR_LEAVES, shared
+from torchlattice.tensors.nested import each_tensor
 from torchlattice.tensors.sums import group_sums
 
 _LEAST_EXPONENT = -200  # keeps shares clear of denormal numbers, which are slow
@@ -74,6 +76,10 @@ class TransportPlan:
 
     def costs(self, samples: Tensor, nodes: Tensor) -> Tensor:
         """(1/L) sum_ji g_kji |sample_kj - node_i|^2, (..., K)."""
+        parents = max(pairs_per_block(samples.device) // samples.shape[-2:].numel(), 1)  # at a time
+        if samples.ndim == 3 and parents < len(samples):
+            runs = (slice(first, first + parents) for first in range(0, len(samples), parents))
+            return torch.cat([each_tensor(itemgetter(run), self).costs(samples[run], nodes) for run in runs])
         shares, total = self.share, samples.new_zeros(())
         if self.kept is not None and self.redirected is not None:
             shares = shares * self.kept.gather(-1, self.index.flatten(-2)).view_as(shares)

@@ -43,7 +43,7 @@ from torchlattice.quantization.plan import TransportPlan
 from torchlattice.tensors.arcs import Arcs
 from torchlattice.tensors.autograd import first_order
 from torchlattice.tensors.inputs import as_bound, as_tensor, per_variable, require_finite
-from torchlattice.tensors.linalg import identity, weighted
+from torchlattice.tensors.linalg import identity, in_blocks, weighted
 
 TOLERANCE = 1e-11  # every returned solution holds its forwards to this share of each variable's size
 _ROW_TOLERANCE = 1e-12  # and its rows of transitions sum to 1 within this
@@ -86,7 +86,10 @@ class Problem:
         if both are 0.
         """
         forwards = self.forwards.detach()
-        spread = (self.samples.detach() - forwards[..., None, :]).abs().mean(-2).mean(-2)
+        gaps = in_blocks(
+            lambda clouds, means: (clouds - means[..., None, :]).abs().mean(-2), self.samples.detach(), forwards
+        )
+        spread = gaps.mean(-2)
         size = torch.maximum(forwards.abs().amax(-2), spread)
         return torch.where(size > 0, size, 1.0)
 

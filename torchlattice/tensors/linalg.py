@@ -1,5 +1,7 @@
 """Small pieces of linear algebra on points, which are the rows of a tensor. `...` stands for a batch, if any."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,17 @@ _GPU_PAIRS = 2**26  # and that fill a GPU
 def pairs_per_block(device: torch.device) -> int:
     """How many distances to hold at once."""
     return _CPU_PAIRS if device.type == "cpu" else _GPU_PAIRS
+
+
+def in_blocks(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """`function`, which must treat each row of its tensors alone, on runs of rows that fit a CPU's cache.
+
+    The temporaries of a whole large stage would each take fresh pages of memory, which costs more than the arithmetic.
+    """
+    rows = max(pairs_per_block(tensors[0].device) // max(tensors[0].shape[1:].numel(), 1), 1)
+    if 2 * rows >= len(tensors[0]):
+        return function(*tensors)
+    return torch.cat([function(*run) for run in zip(*(tensor.split(rows) for tensor in tensors), strict=True)])
 
 
 def on_host(*scalars: Tensor) -> list[float]:
