@@ -23,8 +23,3 @@ def alike(shapes: Sequence[Shape], entries: Callable[[Shape], int]) -> Iterator[
 
 def stacked(tensors: Sequence[Tensor], group: list[int]) -> Tensor:
     return torch.stack([tensors[position] for position in group])
-
-
-def in_order(groups: list[list[int]], parts: Sequence[Tensor]) -> Tensor:
-    """Join the groups' results, which have a row for each position, in the order of the positions."""
-    return torch.cat(list(parts))[torch.tensor([position for group in groups for position in group]).argsort()]

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from torchlattice.quantization.plan import nearest_plan, soft_plan
+from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.kernels import lists
 from torchlattice.quantization.solvers.lagrangian.kernels.base import CentredClouds, Terms
 from torchlattice.quantization.solvers.lagrangian.kernels.dense import DenseKernel
@@ -125,3 +126,15 @@ def test_a_wild_trial_has_no_low_value_and_harms_no_later_one(wild, count):
     kernel = FusedKernel(*held)
     assert not kernel.solve(nodes + wild, *rest).value < 1e20
     assert_alike(kernel.solve(nodes, *rest), FusedKernel(*held).solve(nodes, *rest))
+
+
+def test_the_compiled_memory_gives_the_same_directions():
+    random = np.random.default_rng(0)
+    roots, gradient = torch.from_numpy(random.normal(size=(5, 3, 3))), torch.from_numpy(random.normal(size=(5, 3)))
+    blocks = roots @ roots.mT + torch.eye(3)
+    memories = LbfgsMemory.empty(gradient), CompiledLbfgsMemory(gradient)
+    for _ in range(20):  # past the end of the ring
+        torch.testing.assert_close(*(memory.direction(gradient, blocks) for memory in memories))
+        step = torch.from_numpy(random.normal(size=(5, 3)))
+        change = step * torch.from_numpy(random.uniform(0.5, 2, size=(5, 3)))
+        memories = [memory.with_pair(step, change) for memory in memories]

@@ -31,5 +31,5 @@ From the top down:
     descent      that descent, for one problem and for a batch
     function     what it minimises
     kernels/     the inner maximum over the shifts, in torch or compiled; nearly all the time goes here
-    lbfgs        the quasi-Newton direction
+    lbfgs        the quasi-Newton direction; `compiled_lbfgs` is the same for the compiled kernel
 """

@@ -9,12 +9,13 @@ the gain that it leaves, and no node steps past its reach.
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlattice.quantization.batches import chosen
+from torchlattice.quantization.solvers.lagrangian.compiled_lbfgs import CompiledLbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.function import Lagrangian, Preconditioner, SearchPoint
 from torchlattice.quantization.solvers.lagrangian.lbfgs import LbfgsMemory
 from torchlattice.quantization.solvers.lagrangian.schedules import Round
@@ -47,7 +48,8 @@ class _Reading(NamedTuple):
 def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) -> SearchPoint:
     """Take the round's steps from the nodes. It may cancel charges of the `function`."""
     here = _read(function, nodes, shifts, hasty=round_.iterations > 0)
-    memory = LbfgsMemory.empty(nodes)
+    empty_memory: Any = CompiledLbfgsMemory if function.kernel.is_compiled else LbfgsMemory.empty
+    memory = empty_memory(nodes)
     gains = []
     for iteration in range(round_.iterations):
         point = here.point
@@ -55,13 +57,13 @@ def descend(function: Lagrangian, nodes: Tensor, shifts: Tensor, round_: Round) 
             preconditioner = function.preconditioner(point)
         direction = memory.direction(point.gradient, preconditioner.blocks)
         if not memory.is_empty and _is_wild(direction):
-            memory = LbfgsMemory.empty(nodes)
+            memory = empty_memory(nodes)
             direction = memory.direction(point.gradient, preconditioner.blocks)
         better = _line_search(function, here, preconditioner.limited(direction))
         if better is None:
             if memory.is_empty:
                 break
-            memory = LbfgsMemory.empty(nodes)
+            memory = empty_memory(nodes)
             preconditioner = function.preconditioner(point)
             continue
         if better.slope_after > better.slope_before:

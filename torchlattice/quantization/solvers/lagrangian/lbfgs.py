@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_PAIRS = 12  # about half a round's steps; older ones tell of a function that has since changed
-_RESCALING = (0.2, 5.0)  # the preconditioner is right to within these factors, so one odd step may not undo it
+PAIRS = 12  # about half a round's steps; older ones tell of a function that has since changed
+RESCALING = (0.2, 5.0)  # the preconditioner is right to within these factors, so one odd step may not undo it
 
 
 class LbfgsMemory(NamedTuple):
@@ -28,7 +28,7 @@ class LbfgsMemory(NamedTuple):
     @staticmethod
     def blank(nodes: Tensor) -> "LbfgsMemory":
         """For a batch."""
-        return LbfgsMemory(*[nodes.new_zeros(len(nodes), _PAIRS, nodes[0].numel())] * 2)
+        return LbfgsMemory(*[nodes.new_zeros(len(nodes), PAIRS, nodes[0].numel())] * 2)
 
     @property
     def is_empty(self) -> bool:
@@ -44,7 +44,7 @@ class LbfgsMemory(NamedTuple):
     def with_pair(self, step: Tensor, change: Tensor) -> "LbfgsMemory":
         """The pair must show positive curvature."""
         steps, changes = (
-            torch.cat([rows[..., 1 - _PAIRS :, :], row.reshape(*rows.shape[:-2], 1, -1)], -2)
+            torch.cat([rows[..., 1 - PAIRS :, :], row.reshape(*rows.shape[:-2], 1, -1)], -2)
             for rows, row in zip(self, (step, change), strict=True)
         )
         return LbfgsMemory(steps, changes)
@@ -67,7 +67,7 @@ class LbfgsMemory(NamedTuple):
             size = size.nan_to_num(1.0)
             curvatures.masked_fill_(curvatures == 0, 1.0)  # in `products` too
         first = torch.linalg.solve_triangular(products, steps @ flat, upper=True)
-        middle = size.clamp(*_RESCALING) * precondition(changes.mT @ first - flat)
+        middle = size.clamp(*RESCALING) * precondition(changes.mT @ first - flat)
         second = torch.linalg.solve_triangular(
             products.mT, torch.addcmul(changes @ middle, curvatures, first), upper=False
         )
